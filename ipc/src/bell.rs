@@ -1,0 +1,91 @@
+//! The handshake that lets one side of a link sleep without missing a frame.
+//!
+//! The sleeper announces, fences and looks at its lanes again. The sender commits, fences and
+//! looks at the announcement. One of them must see what the other did.
+
+use std::sync::atomic::Ordering;
+
+use crate::layout::BELL;
+use crate::segment::{Segment, View, fence};
+
+const CLOSED: u64 = 1;
+const ASLEEP: u64 = 2;
+const ONE_SLEEP: u64 = 4;
+
+/// Our half of the announcement.
+#[derive(Debug, Default)]
+pub struct Sleeper {
+    word: u64,
+}
+
+impl Sleeper {
+    /// Asks the peer to ring for its next frame. Follow with [`barrier`] and another look.
+    pub fn announce(&mut self, own: &Segment) {
+        if !self.is_announced() {
+            self.publish(own, (self.word + ONE_SLEEP) | ASLEEP);
+        }
+    }
+
+    /// Tells the peer that it need not ring.
+    #[inline]
+    pub fn retract(&mut self, own: &Segment) {
+        if self.is_announced() {
+            self.publish(own, self.word & !ASLEEP);
+        }
+    }
+
+    /// Tells the peer to send no more requests. Follow with [`barrier`] and another look.
+    pub fn close(&mut self, own: &Segment) {
+        self.publish(own, self.word | CLOSED);
+    }
+
+    /// Whether the peer has been asked to ring.
+    #[inline]
+    pub fn is_announced(&self) -> bool {
+        self.word & ASLEEP != 0
+    }
+
+    /// How often sleep has been announced, and so how often an honest peer can have rung.
+    pub fn sleeps(&self) -> u64 {
+        self.word / ONE_SLEEP
+    }
+
+    #[inline]
+    fn publish(&mut self, own: &Segment, word: u64) {
+        self.word = word;
+        // Relaxed: ordered by `barrier`.
+        own.word(BELL).store(word, Ordering::Relaxed);
+    }
+}
+
+/// Separates any number of announcements from the look that follows them.
+#[inline]
+pub fn barrier() {
+    // SeqCst: pair "bell", with `Ringer::must_ring`.
+    fence(Ordering::SeqCst);
+}
+
+/// The sender's half.
+#[derive(Debug, Default)]
+pub struct Ringer {
+    seen: u64,
+}
+
+impl Ringer {
+    /// After a commit: whether the peer must be woken. True once for each of its sleeps.
+    #[inline]
+    pub fn must_ring(&mut self, peer: &View) -> bool {
+        // SeqCst: pair "bell", with `barrier`.
+        fence(Ordering::SeqCst);
+        let word = peer.load(BELL);
+        let before = std::mem::replace(&mut self.seen, word);
+        word & ASLEEP != 0 && word & !CLOSED != before & !CLOSED
+    }
+
+    /// Whether the peer had closed at the last [`must_ring`](Self::must_ring). If not, it will
+    /// see every frame committed before then.
+    #[inline]
+    pub fn saw_closed(&self) -> bool {
+        self.seen & CLOSED != 0
+    }
+}

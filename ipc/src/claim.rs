@@ -1,0 +1,36 @@
+//! Settles whether a queued request is started by its reader or recalled by its writer.
+//!
+//! Neither can write the other's memory, so there is no word to compare and swap. Each instead
+//! announces, fences and looks at the other's announcement. They never both win. They can both
+//! lose, so a reader that sees a recall always says so, and the writer waits for that.
+
+use std::sync::atomic::Ordering;
+
+use crate::layout::CLAIMED;
+use crate::ring::{Reader, Writer};
+use crate::segment::{Segment, View, fence};
+
+/// Claims the frame at the front of `lane`. If this returns false, it must not be started.
+#[inline]
+pub fn claim(lane: &Reader, own: &Segment) -> bool {
+    // Relaxed: ordered by the fence.
+    own.word(CLAIMED).store(lane.position() + 1, Ordering::Relaxed);
+    // SeqCst: pair "claim", with `recall`.
+    fence(Ordering::SeqCst);
+    !lane.front_is_recalled()
+}
+
+/// Recalls the frame at `position`. If this returns true, it will never be started.
+/// `peer` must be the reader's segment, if it has sent one by now.
+pub fn recall(lane: &Writer, position: u64, peer: impl FnOnce() -> Option<View>) -> bool {
+    lane.mark_recalled(position);
+    // SeqCst: pair "claim", with `claim`.
+    fence(Ordering::SeqCst);
+    peer().is_none_or(|peer| claimed(&peer) <= position)
+}
+
+/// The reader has claimed every frame that starts before this position, and no other.
+#[inline]
+pub fn claimed(peer: &View) -> u64 {
+    peer.load(CLAIMED)
+}

@@ -1,0 +1,102 @@
+//! Keeps a forked child out of its parent's links.
+//!
+//! Peers learn of a death when the last copy of a socket closes, so a child must not hold its
+//! parent's. A fork handler closes every [`Fd`] in the child, and changes the [`Generation`].
+
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Once;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+// Relaxed throughout: the child is a single thread that reads a snapshot of these.
+static GENERATION: AtomicU32 = AtomicU32::new(0);
+/// One bit for each descriptor up to the kernel's default ceiling. Untouched pages cost nothing.
+static OURS: [AtomicU64; 1 << 14] = [const { AtomicU64::new(0) }; 1 << 14];
+static WORDS_USED: AtomicUsize = AtomicUsize::new(0);
+
+extern "C" fn in_child() {
+    GENERATION.fetch_add(1, Relaxed);
+    for (index, word) in OURS.iter().enumerate().take(WORDS_USED.load(Relaxed)) {
+        let mut bits = word.swap(0, Relaxed);
+        while bits != 0 {
+            // SAFETY: the descriptor belongs to an `Fd` of the old generation, which will not
+            // close it again, and whose users check the generation before they touch it.
+            unsafe { libc::close((index * 64) as i32 + bits.trailing_zeros() as i32) };
+            bits &= bits - 1;
+        }
+    }
+}
+
+/// Tells the process that made something from its forked children.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Generation(u32);
+
+impl Generation {
+    /// This process's generation.
+    pub fn current() -> Self {
+        static HANDLER: Once = Once::new();
+        // SAFETY: the handler uses only atomics and `close`, which are safe after a fork.
+        HANDLER.call_once(|| _ = unsafe { libc::pthread_atfork(None, None, Some(in_child)) });
+        Self(GENERATION.load(Relaxed))
+    }
+
+    /// Whether this is a child of the process that took this generation.
+    #[inline]
+    pub fn has_forked(self) -> bool {
+        self.0 != GENERATION.load(Relaxed)
+    }
+}
+
+/// A descriptor that a forked child does not inherit.
+#[derive(Debug)]
+pub struct Fd {
+    fd: ManuallyDrop<OwnedFd>,
+    generation: Generation,
+}
+
+impl Fd {
+    /// Takes charge of `fd`.
+    pub fn new(fd: impl Into<OwnedFd>) -> Self {
+        let fd = Self { fd: ManuallyDrop::new(fd.into()), generation: Generation::current() };
+        if let Some((index, bit)) = fd.bit() {
+            WORDS_USED.fetch_max(index + 1, Relaxed);
+            OURS[index].fetch_or(bit, Relaxed);
+        }
+        fd
+    }
+
+    /// Whether a fork has closed this descriptor.
+    #[inline]
+    pub fn has_forked(&self) -> bool {
+        self.generation.has_forked()
+    }
+
+    fn bit(&self) -> Option<(usize, u64)> {
+        let number = self.fd.as_raw_fd() as usize;
+        (number / 64 < OURS.len()).then_some((number / 64, 1 << (number % 64)))
+    }
+}
+
+impl AsFd for Fd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        if self.has_forked() {
+            // SAFETY: no descriptor can have this number, so every use fails with EBADF and none
+            // reaches whatever the child has since opened under the old one.
+            return unsafe { BorrowedFd::borrow_raw(i32::MAX) };
+        }
+        self.fd.as_fd()
+    }
+}
+
+impl Drop for Fd {
+    fn drop(&mut self) {
+        if self.has_forked() {
+            return;
+        }
+        if let Some((index, bit)) = self.bit() {
+            OURS[index].fetch_and(!bit, Relaxed);
+        }
+        // SAFETY: dropped once, here, and not closed by a fork.
+        unsafe { ManuallyDrop::drop(&mut self.fd) }
+    }
+}

@@ -1,0 +1,31 @@
+//! The parts of ringbus that touch shared memory and the kernel. This crate knows nothing of
+//! services, and its interface changes with any release of `ringbus`, its only user.
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("ringbus runs only on Linux: it needs sealed memfds, epoll and SCM_RIGHTS");
+
+pub mod bell;
+pub mod claim;
+pub mod layout;
+pub mod ring;
+
+#[cfg(not(loom))]
+pub mod clock;
+#[cfg(not(loom))]
+pub mod fork;
+#[cfg(not(loom))]
+pub mod poll;
+#[cfg(not(loom))]
+pub mod pool;
+#[cfg(not(loom))]
+pub mod socket;
+#[cfg(not(loom))]
+pub mod wait;
+
+#[cfg_attr(loom, path = "model.rs")]
+pub mod segment;
+
+/// A peer wrote something that the protocol does not allow.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Corrupt(pub &'static str);

@@ -1,0 +1,77 @@
+//! Stands in for `segment.rs` under loom, so that the models run the real ring, claim and bell
+//! code. Words are loom atomics, and each 8 bytes of payload is a cell that loom checks for races.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use loom::cell::UnsafeCell;
+pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+
+/// Modelled memory.
+#[derive(Debug, Clone)]
+pub struct Segment {
+    words: Arc<[(AtomicU64, UnsafeCell<[u8; 8]>)]>,
+    range: Range<usize>,
+}
+
+/// Readers see the same modelled memory.
+pub type View = Segment;
+
+impl Segment {
+    /// Makes `size` zeroed bytes.
+    pub fn zeroed(size: usize) -> Self {
+        let words = (0..size / 8).map(|_| (AtomicU64::new(0), UnsafeCell::new([0; 8])));
+        Self { words: words.collect(), range: 0..size }
+    }
+
+    /// A handle on `range` alone.
+    pub fn part(&self, range: Range<usize>) -> Self {
+        let range = self.range.start + range.start..self.range.start + range.end;
+        Self { words: self.words.clone(), range }
+    }
+
+    /// The size in bytes.
+    pub fn size(&self) -> usize {
+        self.range.len()
+    }
+
+    fn slot(&self, offset: usize) -> &(AtomicU64, UnsafeCell<[u8; 8]>) {
+        assert!(offset < self.size());
+        &self.words[(self.range.start + offset) / 8]
+    }
+
+    /// The word at `offset`.
+    pub fn word(&self, offset: usize) -> &AtomicU64 {
+        &self.slot(offset).0
+    }
+
+    /// A load with no ordering.
+    pub fn load(&self, offset: usize) -> u64 {
+        self.word(offset).load(Ordering::Relaxed)
+    }
+
+    /// A load followed by an acquire fence.
+    pub fn acquire(&self, offset: usize) -> u64 {
+        let value = self.load(offset);
+        fence(Ordering::Acquire);
+        value
+    }
+
+    pub(crate) fn write(&mut self, offset: usize, bytes: &[u8]) {
+        for (at, &byte) in (offset..).zip(bytes) {
+            // SAFETY: loom panics if this access races with another.
+            self.slot(at).1.with_mut(|cell| unsafe { (*cell)[at % 8] = byte });
+        }
+    }
+
+    /// Appends a copy of `len` bytes at `offset` to `out`.
+    pub fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        for at in offset..offset + len {
+            // SAFETY: loom panics if this access races with a write.
+            out.push(self.slot(at).1.with(|cell| unsafe { (*cell)[at % 8] }));
+        }
+    }
+
+    pub(crate) fn prepare_write(&self, _offset: usize) {}
+}

@@ -1,0 +1,331 @@
+//! A lane: frames from one writer to one reader, through a ring that can be swapped for a larger
+//! or smaller one while frames are in flight. Positions count bytes and never wrap.
+//!
+//! The reader trusts nothing: it loads each header once, checks it, and copies the payload out.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
+
+use crate::Corrupt;
+use crate::layout::{
+    FLAGS_MASK, HEADER, JUMP, LINE, MAX_PAYLOAD, RECALLED, WRAP, frame_size, is_stamped, stamp,
+};
+use crate::segment::{Segment, View};
+
+/// How far ahead of its position the writer asks for cache lines.
+const WRITE_AHEAD: usize = 4 * LINE;
+
+/// The fields of a frame's header that the layer above fills in.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Head {
+    /// What the frame is. The two highest values belong to the ring.
+    pub kind: u8,
+    /// Six bits that describe the payload.
+    pub flags: u8,
+    /// Whom the frame concerns.
+    pub id: u32,
+    /// A number whose meaning depends on the kind.
+    pub arg: u32,
+}
+
+impl Head {
+    #[inline]
+    fn unpack(commit: u64, second: u64) -> (Self, usize) {
+        let head = Self {
+            kind: commit as u8,
+            flags: (commit >> 8) as u8 & FLAGS_MASK,
+            id: second as u32,
+            arg: (second >> 32) as u32,
+        };
+        (head, usize::from((commit >> 16) as u16))
+    }
+}
+
+/// The payload of a frame that is being written.
+#[derive(Debug)]
+pub struct Fill<'a> {
+    ring: &'a mut Segment,
+    at: usize,
+    end: usize,
+}
+
+impl Fill<'_> {
+    /// Appends `bytes`.
+    #[inline]
+    pub fn put(&mut self, bytes: &[u8]) {
+        assert!(bytes.len() <= self.end - self.at);
+        self.ring.write(self.at, bytes);
+        self.at += bytes.len();
+    }
+}
+
+/// The writing end of a lane.
+#[derive(Debug)]
+pub struct Writer {
+    ring: Segment,
+    /// The position of the first byte of `ring`.
+    base: u64,
+    offset: usize,
+    position: u64,
+    /// Everything before this position may be overwritten.
+    reclaimed: u64,
+    /// Earlier rings that still hold unread frames, each with its base.
+    earlier: VecDeque<(u64, Segment)>,
+}
+
+impl Writer {
+    /// Starts a lane in `ring`, which must be zeroed.
+    pub fn new(ring: Segment) -> Self {
+        assert!(is_ring_size(ring.size()));
+        Self { ring, base: 0, offset: 0, position: 0, reclaimed: 0, earlier: VecDeque::new() }
+    }
+
+    /// The position after the last frame.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The position up to which the reader is known to have finished.
+    #[inline]
+    pub fn reclaimed(&self) -> u64 {
+        self.reclaimed
+    }
+
+    /// The size of the current ring.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.ring.size()
+    }
+
+    /// Whether a frame with `payload` bytes can be pushed now.
+    #[inline]
+    pub fn fits(&self, payload: usize) -> bool {
+        let size = frame_size(payload);
+        let to_end = self.capacity() - self.offset;
+        let needed = if size <= to_end { size } else { to_end + size };
+        let used = (self.position - self.reclaimed.max(self.base)) as usize;
+        // One line always stays free, for the jump to another ring.
+        used + needed + LINE <= self.capacity()
+    }
+
+    /// Writes and commits a frame whose payload `fill` provides, and returns its position.
+    ///
+    /// # Panics
+    /// If it does not [fit](Self::fits).
+    #[inline]
+    pub fn push(&mut self, head: Head, payload: usize, fill: impl FnOnce(&mut Fill<'_>)) -> u64 {
+        assert!(payload <= MAX_PAYLOAD && head.kind < WRAP && self.fits(payload));
+        let size = frame_size(payload);
+        let mut wrap = None;
+        if size > self.capacity() - self.offset {
+            wrap = Some((self.offset, self.position));
+            self.position += (self.capacity() - self.offset) as u64;
+            self.offset = 0;
+        }
+        let (offset, position) = (self.offset, self.position);
+        self.position += size as u64;
+        self.offset = if offset + size == self.capacity() { 0 } else { offset + size };
+
+        // The reader looks at the next line as soon as it has this frame. If a payload from an
+        // earlier lap left something there that would pass for a frame, wipe it first.
+        // Relaxed: we wrote that word, and the commit below publishes the wipe.
+        let next = self.ring.word(self.offset);
+        if is_stamped(next.load(Ordering::Relaxed), self.position) {
+            next.store(0, Ordering::Relaxed);
+        }
+
+        let start = offset + HEADER;
+        fill(&mut Fill { ring: &mut self.ring, at: start, end: start + payload });
+        // Relaxed: published by the commit.
+        let second = u64::from(head.arg) << 32 | u64::from(head.id);
+        self.ring.word(offset + 8).store(second, Ordering::Relaxed);
+        let flags = u64::from(head.flags & FLAGS_MASK);
+        self.commit(offset, position, (payload as u64) << 16 | flags << 8 | u64::from(head.kind));
+        if let Some((offset, position)) = wrap {
+            self.commit(offset, position, WRAP.into());
+        }
+        self.ring.prepare_write(self.offset + WRITE_AHEAD);
+        position
+    }
+
+    #[inline]
+    fn commit(&self, offset: usize, position: u64, fields: u64) {
+        // Release: pair "commit", with `Reader::peek`.
+        self.ring.word(offset).store(stamp(position) | fields, Ordering::Release);
+    }
+
+    /// Carries on in `ring`, which must be zeroed and already on its way to the reader.
+    pub fn switch(&mut self, ring: Segment) {
+        assert!(is_ring_size(ring.size()));
+        self.commit(self.offset, self.position, JUMP.into());
+        self.position += LINE as u64;
+        self.earlier.push_back((self.base, std::mem::replace(&mut self.ring, ring)));
+        self.base = self.position;
+        self.offset = 0;
+    }
+
+    /// Takes the reader's word that it has finished with everything before `cursor`.
+    #[inline]
+    pub fn reclaim(&mut self, cursor: u64) -> Result<(), Corrupt> {
+        if cursor < self.reclaimed || cursor > self.position {
+            return Err(Corrupt("its read cursor is out of range"));
+        }
+        self.reclaimed = cursor;
+        // A ring is finished once the reader stands at its jump: it needs nothing more of ours.
+        while !self.earlier.is_empty()
+            && self.earlier.get(1).map_or(self.base, |next| next.0) - LINE as u64 <= cursor
+        {
+            self.earlier.pop_front();
+        }
+        Ok(())
+    }
+
+    fn locate(&self, position: u64) -> (&Segment, usize) {
+        assert!((self.reclaimed..self.position).contains(&position));
+        let rings = self.earlier.iter().map(|(base, ring)| (*base, ring));
+        let (base, ring) = rings
+            .chain([(self.base, &self.ring)])
+            .rfind(|&(base, _)| base <= position)
+            .expect("rings are kept until they are reclaimed");
+        (ring, ((position - base) % ring.size() as u64) as usize)
+    }
+
+    /// Reads back the unreclaimed frame that `push` put at `position`.
+    pub fn read_back(&self, position: u64, payload: &mut Vec<u8>) -> Head {
+        let (ring, offset) = self.locate(position);
+        // Relaxed: only this writer stores these words.
+        let [commit, second] = [0, 8].map(|at| ring.word(offset + at).load(Ordering::Relaxed));
+        let (head, len) = Head::unpack(commit, second);
+        ring.append_to(offset + HEADER, len, payload);
+        head
+    }
+
+    pub(crate) fn mark_recalled(&self, position: u64) {
+        let (ring, offset) = self.locate(position);
+        let word = ring.word(offset);
+        // Release: pair "commit", since this may be the first value that the reader sees.
+        word.store(word.load(Ordering::Relaxed) | RECALLED, Ordering::Release);
+    }
+}
+
+fn is_ring_size(size: usize) -> bool {
+    size >= 2 * LINE && size.is_multiple_of(LINE)
+}
+
+/// A frame at the front of a lane: a checked, private copy of its header.
+#[derive(Debug, Clone, Copy)]
+pub struct Frame {
+    /// What the writer said of it.
+    pub head: Head,
+    /// The length of its payload.
+    pub len: usize,
+}
+
+/// What is at the front of a lane.
+#[derive(Debug, Clone, Copy)]
+pub enum Front {
+    /// Nothing yet.
+    Empty,
+    /// A frame.
+    Frame(Frame),
+    /// The writer has moved to another ring: call [`Reader::switch`] with it.
+    Moved,
+}
+
+/// The reading end of a lane.
+#[derive(Debug)]
+pub struct Reader {
+    ring: View,
+    offset: usize,
+    position: u64,
+}
+
+impl Reader {
+    /// Starts reading the lane whose first ring is `ring`.
+    pub fn new(ring: View) -> Self {
+        assert!(is_ring_size(ring.size()));
+        Self { ring, offset: 0, position: 0 }
+    }
+
+    /// The position of the front of the lane.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Whether [`peek`](Self::peek) would find nothing.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        !is_stamped(self.ring.load(self.offset), self.position)
+    }
+
+    /// Looks at the front of the lane, and leaves it there.
+    #[inline]
+    pub fn peek(&mut self) -> Result<Front, Corrupt> {
+        loop {
+            // Acquire: pair "commit", with `Writer::commit`.
+            let commit = self.ring.acquire(self.offset);
+            if !is_stamped(commit, self.position) {
+                return Ok(Front::Empty);
+            }
+            let (head, len) = Head::unpack(commit, self.ring.load(self.offset + 8));
+            let to_end = self.ring.size() - self.offset;
+            match head.kind {
+                JUMP => return Ok(Front::Moved),
+                // This check also ends the loop after one more turn.
+                WRAP if self.offset == 0 => return Err(Corrupt("a ring wraps at its start")),
+                WRAP => {
+                    self.position += to_end as u64;
+                    self.offset = 0;
+                }
+                _ if frame_size(len) > to_end => {
+                    return Err(Corrupt("a frame runs past the end of its ring"));
+                }
+                _ => return Ok(Front::Frame(Frame { head, len })),
+            }
+        }
+    }
+
+    /// Appends the payload of `frame`, which must be the front one, to `out`.
+    #[inline]
+    pub fn copy(&self, frame: &Frame, out: &mut Vec<u8>) {
+        self.ring.append_to(self.offset + HEADER, frame.len, out);
+    }
+
+    /// Moves past `frame`, which must be the front one.
+    #[inline]
+    pub fn advance(&mut self, frame: &Frame) {
+        let size = frame_size(frame.len);
+        self.position += size as u64;
+        self.offset = if self.offset + size == self.ring.size() { 0 } else { self.offset + size };
+    }
+
+    /// Follows the writer into `ring`, after [`Front::Moved`].
+    pub fn switch(&mut self, ring: View) -> Result<(), Corrupt> {
+        if !is_ring_size(ring.size()) {
+            return Err(Corrupt("a ring is not a whole number of cache lines"));
+        }
+        *self = Self { ring, offset: 0, position: self.position + LINE as u64 };
+        Ok(())
+    }
+
+    /// Tells the writer, through the word at `offset` of our own segment, how far we have read.
+    #[inline]
+    pub fn publish(&self, own: &Segment, offset: usize) {
+        // Release: pair "cursor", with `cursor`. Our copies end before the writer overwrites.
+        own.word(offset).store(self.position, Ordering::Release);
+    }
+
+    #[inline]
+    pub(crate) fn front_is_recalled(&self) -> bool {
+        self.ring.load(self.offset) & RECALLED != 0
+    }
+}
+
+/// What the reader has [published](Reader::publish) at `offset` of its segment.
+#[inline]
+pub fn cursor(peer: &View, offset: usize) -> u64 {
+    // Acquire: pair "cursor", with `Reader::publish`.
+    peer.acquire(offset)
+}

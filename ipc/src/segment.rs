@@ -1,0 +1,274 @@
+//! Sealed shared memory: a [`Segment`] for its one writer, a [`View`] for each reader.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+pub(crate) use std::sync::atomic::{AtomicU64, fence};
+
+use memmap2::{MmapOptions, MmapRaw};
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, FcntlArg, SealFlag, fallocate, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::resource::{Resource, getrlimit};
+use nix::sys::stat::fstat;
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+
+use crate::fork::Fd;
+use crate::layout::{CONTENTS, MAGIC, VERSION};
+
+const SEALS: SealFlag = SealFlag::F_SEAL_SHRINK
+    .union(SealFlag::F_SEAL_GROW)
+    .union(SealFlag::F_SEAL_FUTURE_WRITE)
+    .union(SealFlag::F_SEAL_SEAL);
+
+/// Why a segment could not be made or opened.
+#[derive(Debug, thiserror::Error)]
+pub enum SegmentError {
+    /// The system refused.
+    #[error("cannot map {size} bytes of shared memory: {source}")]
+    System {
+        /// The size of the segment.
+        size: usize,
+        /// What the system said.
+        source: io::Error,
+    },
+    /// The peer sent something that is not safe to map.
+    #[error("the peer sent {0}")]
+    Unfit(&'static str),
+    /// The peer's layout is another one.
+    #[error("the peer speaks protocol version {0}, and this process speaks version {VERSION}")]
+    Version(u32),
+}
+
+/// A range of a mapping, which it keeps alive. Every access is checked against its bounds.
+#[derive(Debug, Clone)]
+struct Span {
+    start: NonNull<u8>,
+    len: usize,
+    map: Arc<MmapRaw>,
+}
+
+// SAFETY: a span is a pointer into a mapping that it keeps alive and that belongs to no thread.
+unsafe impl Send for Span {}
+// SAFETY: shared references give only atomic words and copies out of the mapping.
+unsafe impl Sync for Span {}
+
+impl Span {
+    fn whole(map: MmapRaw) -> Self {
+        let start = NonNull::new(map.as_mut_ptr()).expect("mmap never returns null");
+        Self { start, len: map.len(), map: Arc::new(map) }
+    }
+
+    #[inline]
+    fn at(&self, offset: usize, len: usize) -> NonNull<u8> {
+        assert!(offset <= self.len && len <= self.len - offset);
+        // SAFETY: the range was just checked to lie in the mapping.
+        unsafe { self.start.add(offset) }
+    }
+
+    fn part(&self, range: Range<usize>) -> Self {
+        let len = range.len();
+        Self { start: self.at(range.start, len), len, map: self.map.clone() }
+    }
+
+    #[inline]
+    fn word(&self, offset: usize) -> &AtomicU64 {
+        let word = self.at(offset, 8).cast::<AtomicU64>();
+        assert!(word.is_aligned());
+        // SAFETY: in bounds and aligned, as checked; mapped for as long as `self` lives; and
+        // every bit pattern is a valid atomic.
+        unsafe { word.as_ref() }
+    }
+
+    #[inline]
+    fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        let source = self.at(offset, len);
+        out.reserve(len);
+        // SAFETY: the source is in bounds, and `out` has room, which the copy initialises. No
+        // reference to the source is formed, so a writer that changes it meanwhile changes only
+        // which bytes arrive.
+        unsafe {
+            ptr::copy_nonoverlapping(source.as_ptr(), out.as_mut_ptr().add(out.len()), len);
+            out.set_len(out.len() + len);
+        }
+    }
+}
+
+/// Shared memory that this process writes and that others can only read.
+#[derive(Debug, Clone)]
+pub struct Segment(Span);
+
+impl Segment {
+    /// Makes a zeroed segment, and the descriptor through which others can open it.
+    /// Its pages are allocated now, so that touching them later cannot raise SIGBUS.
+    pub fn create(size: usize) -> Result<(Self, Fd), SegmentError> {
+        assert!(size >= CONTENTS);
+        let (map, fd) = allocate(size).map_err(|source| SegmentError::System { size, source })?;
+        let segment = Self(Span::whole(map));
+        // Relaxed: readers get the descriptor through a system call, which orders this store.
+        segment.word(0).store(u64::from(VERSION) << 32 | u64::from(MAGIC), Ordering::Relaxed);
+        Ok((segment, fd))
+    }
+
+    /// A handle on `range` alone, with offsets counted from its start.
+    pub fn part(&self, range: Range<usize>) -> Self {
+        Self(self.0.part(range))
+    }
+
+    /// The size in bytes.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.0.len
+    }
+
+    /// The word at `offset`.
+    #[inline]
+    pub fn word(&self, offset: usize) -> &AtomicU64 {
+        self.0.word(offset)
+    }
+
+    /// Copies `bytes` in. The ring that calls this is the only writer of its range.
+    #[inline]
+    pub(crate) fn write(&mut self, offset: usize, bytes: &[u8]) {
+        let target = self.0.at(offset, bytes.len());
+        // SAFETY: the target is in bounds and writable. `bytes` cannot overlap it, because no
+        // slice of a ring is ever handed out.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), target.as_ptr(), bytes.len()) }
+    }
+
+    pub(crate) fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        self.0.append_to(offset, len, out);
+    }
+
+    /// Asks for the line at `offset` in exclusive state, so that a later store need not wait.
+    #[inline]
+    pub(crate) fn prepare_write(&self, offset: usize) {
+        let _line = self.0.start.as_ptr().wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch accesses nothing and cannot fault, whatever the address.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) _line, options(nostack, readonly, preserves_flags));
+        }
+    }
+
+    pub(crate) fn is_sole_handle(&self) -> bool {
+        Arc::strong_count(&self.0.map) == 1
+    }
+
+    pub(crate) fn pointer(&self, offset: usize, len: usize) -> NonNull<u8> {
+        self.0.at(offset, len)
+    }
+}
+
+fn allocate(size: usize) -> io::Result<(MmapRaw, Fd)> {
+    // Passing the file size limit would raise SIGXFSZ rather than fail.
+    let (limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
+    if size as u64 > limit {
+        let text = format!("the file size limit (ulimit -f) is {limit} bytes");
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, text));
+    }
+    let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+    let fd = Fd::new(memfd_create(c"ringbus", flags)?);
+    // In steps, because a signal undoes the whole of the call that it interrupts.
+    const STEP: usize = 1 << 20;
+    for start in (0..size).step_by(STEP) {
+        let len = STEP.min(size - start);
+        loop {
+            match fallocate(&fd, FallocateFlags::empty(), start as _, len as _) {
+                Err(Errno::EINTR) => {}
+                result => break result?,
+            }
+        }
+    }
+    let map = MmapOptions::new().len(size).populate().map_raw(fd.as_fd().as_raw_fd())?;
+    fcntl(&fd, FcntlArg::F_ADD_SEALS(SEALS))?;
+    Ok((map, fd))
+}
+
+/// A read-only mapping of another process's segment, whose contents may change at any moment.
+#[derive(Debug, Clone)]
+pub struct View(Span);
+
+impl View {
+    /// Maps `fd` if it is a sealed, fully allocated segment whose size is within `sizes`.
+    pub fn open(
+        fd: BorrowedFd<'_>,
+        sizes: std::ops::RangeInclusive<usize>,
+    ) -> Result<Self, SegmentError> {
+        // Seals come first: only a memfd has them, and other kinds of file can block in fstat.
+        let seals = fcntl(fd, FcntlArg::F_GET_SEALS).map(SealFlag::from_bits_truncate);
+        if !seals.is_ok_and(|seals| seals.contains(SEALS)) {
+            return Err(SegmentError::Unfit("a descriptor that is not a sealed segment"));
+        }
+        let on_tmpfs = fstatfs(fd).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC);
+        let Some(stat) = fstat(fd).ok().filter(|_| on_tmpfs) else {
+            return Err(SegmentError::Unfit("a segment that is not ordinary memory"));
+        };
+        let size = usize::try_from(stat.st_size).unwrap_or(usize::MAX);
+        if size < CONTENTS || !sizes.contains(&size) {
+            return Err(SegmentError::Unfit("a segment of a size that it was not granted"));
+        }
+        // Reading a hole would allocate memory on our account.
+        if (stat.st_blocks as u64).saturating_mul(512) < size as u64 {
+            return Err(SegmentError::Unfit("a segment with holes"));
+        }
+        let map = MmapOptions::new()
+            .len(size)
+            .map_raw_read_only(fd.as_raw_fd())
+            .map_err(|source| SegmentError::System { size, source })?;
+        let view = Self(Span::whole(map));
+        let first = view.load(0);
+        match (first as u32, (first >> 32) as u32) {
+            (MAGIC, VERSION) => Ok(view),
+            (MAGIC, version) => Err(SegmentError::Version(version)),
+            _ => Err(SegmentError::Unfit("a segment that ringbus did not make")),
+        }
+    }
+
+    /// A handle on `range` alone, with offsets counted from its start.
+    pub fn part(&self, range: Range<usize>) -> Self {
+        Self(self.0.part(range))
+    }
+
+    /// The size in bytes.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.0.len
+    }
+
+    /// The word at `offset`, with no ordering: the only atomic access that Rust allows on
+    /// read-only memory. Callers that need more follow it with a fence.
+    #[inline]
+    pub fn load(&self, offset: usize) -> u64 {
+        self.0.word(offset).load(Ordering::Relaxed)
+    }
+
+    /// The word at `offset`, and everything that its writer did before a release store of it.
+    #[inline]
+    pub fn acquire(&self, offset: usize) -> u64 {
+        let value = self.load(offset);
+        // Acquire: each caller names the store that this pairs with.
+        fence(Ordering::Acquire);
+        value
+    }
+
+    /// Appends a private copy of `len` bytes at `offset` to `out`.
+    #[inline]
+    pub fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        self.0.append_to(offset, len, out);
+    }
+
+    /// The bytes in place, for a range that its writer has promised to leave alone.
+    #[inline]
+    pub fn in_place(&self, range: Range<usize>) -> &[u8] {
+        let start = self.0.at(range.start, range.len());
+        // SAFETY: in bounds, and sealed against shrinking, so readable for as long as `self`
+        // lives. A writer that breaks its promise changes the values read, never the length or
+        // the address. That is the stated price of zero copy, and ringbus itself never bases a
+        // decision on these bytes.
+        unsafe { std::slice::from_raw_parts(start.as_ptr(), range.len()) }
+    }
+}

@@ -1,0 +1,178 @@
+//! Unix sockets that never block and never raise SIGPIPE, and that carry descriptors.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{
+    self, AddressFamily, Backlog, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr, sockopt,
+};
+
+use crate::fork::Fd;
+
+const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
+
+/// What came with the bytes of one read.
+#[derive(Debug)]
+pub enum Attachment {
+    /// Nothing.
+    None,
+    /// One descriptor.
+    Fd(Fd),
+    /// A descriptor that this process had no room for, or more than one.
+    Lost,
+}
+
+/// Who is at the other end of a socket, as the kernel saw them when they connected.
+#[derive(Debug, Clone)]
+pub struct PeerCredentials {
+    /// The process, or 0 if it is outside our PID namespace.
+    pub pid: u32,
+    /// Its effective user.
+    pub uid: u32,
+    /// Its effective group.
+    pub gid: u32,
+    /// Its other groups.
+    pub groups: Vec<u32>,
+}
+
+/// One end of a connection, or a listener.
+#[derive(Debug)]
+pub struct Socket(Fd);
+
+impl From<Fd> for Socket {
+    fn from(fd: Fd) -> Self {
+        Self(fd)
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl Socket {
+    /// The two ends of a link's socket, which keeps message boundaries.
+    pub fn pair() -> io::Result<(Fd, Fd)> {
+        let (a, b) = socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, FLAGS)?;
+        Ok((Fd::new(a), Fd::new(b)))
+    }
+
+    fn stream() -> io::Result<Self> {
+        Ok(Self(Fd::new(socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None)?)))
+    }
+
+    /// Listens for streams at `path`.
+    pub fn listen(path: &Path) -> io::Result<Self> {
+        let listener = Self::stream()?;
+        socket::bind(listener.raw(), &UnixAddr::new(path)?)?;
+        socket::listen(&listener, Backlog::MAXALLOWABLE)?;
+        Ok(listener)
+    }
+
+    /// Connects to the listener at `path`. A full backlog gives `WouldBlock`.
+    pub fn connect(path: &Path) -> io::Result<Self> {
+        let stream = Self::stream()?;
+        socket::connect(stream.raw(), &UnixAddr::new(path)?)?;
+        Ok(stream)
+    }
+
+    /// Takes the next waiting connection.
+    pub fn accept(&self) -> io::Result<Self> {
+        Ok(Self(Fd::new(socket::accept4(self, FLAGS)?)))
+    }
+
+    fn raw(&self) -> RawFd {
+        self.as_fd().as_raw_fd()
+    }
+
+    /// Sends as much of `bytes` as fits, with `fd` attached to the first of them.
+    pub fn send(&self, bytes: &[u8], fd: Option<BorrowedFd<'_>>) -> io::Result<usize> {
+        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+        let Some(fd) = fd else {
+            return Ok(socket::send(self.raw(), bytes, flags)?);
+        };
+        let fds = [fd.as_raw_fd()];
+        let rights = [ControlMessage::ScmRights(&fds)];
+        Ok(socket::sendmsg::<()>(self.raw(), &[IoSlice::new(bytes)], &rights, flags, None)?)
+    }
+
+    /// Reads into `buffer`. A length of 0 means that the peer has closed its end.
+    // nix hides the descriptors of a truncated message, which would leak them.
+    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Attachment)> {
+        #[repr(C)]
+        struct Rights {
+            header: libc::cmsghdr,
+            fds: [RawFd; 2],
+        }
+        let mut vector =
+            libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+        // SAFETY: both are plain C structures, for which zero is a valid value.
+        let (mut rights, mut message): (Rights, libc::msghdr) = unsafe { std::mem::zeroed() };
+        message.msg_iov = &raw mut vector;
+        message.msg_iovlen = 1;
+        message.msg_control = (&raw mut rights).cast();
+        message.msg_controllen = size_of::<Rights>() as _;
+        let len = loop {
+            let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
+            // SAFETY: `message` points to `buffer` and `rights`, with their true sizes.
+            match Errno::result(unsafe { libc::recvmsg(self.raw(), &mut message, flags) }) {
+                // A peer that closed with unread input causes one reset, ahead of what it sent.
+                Err(Errno::ECONNRESET) => {}
+                result => break result? as usize,
+            }
+        };
+        let header = &rights.header;
+        let has_rights =
+            (header.cmsg_level, header.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS);
+        #[allow(clippy::unnecessary_cast, reason = "the field is narrower under musl")]
+        let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
+        let count = if has_rights { bytes / size_of::<RawFd>() } else { 0 };
+        let mut attachment = Attachment::None;
+        for &fd in rights.fds.iter().take(count) {
+            // SAFETY: the kernel has just installed this descriptor, and nothing else owns it.
+            attachment = Attachment::Fd(Fd::new(unsafe { OwnedFd::from_raw_fd(fd) }));
+        }
+        if count > 1 || message.msg_flags & libc::MSG_CTRUNC != 0 {
+            attachment = Attachment::Lost;
+        }
+        Ok((len, attachment))
+    }
+
+    /// Whether the other end has been closed, without reading anything.
+    pub fn has_hung_up(&self) -> bool {
+        let mut fds = [PollFd::new(self.as_fd(), PollFlags::empty())];
+        poll(&mut fds, PollTimeout::ZERO) == Ok(1)
+    }
+
+    /// Waits until there is something to read, or room to write if `writing`, or a signal.
+    pub fn wait(&self, writing: bool, timeout: Option<std::time::Duration>) {
+        let events =
+            if writing { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
+        // Whatever went wrong shows in the read or write that follows.
+        _ = poll(&mut [PollFd::new(self.as_fd(), events)], crate::poll::round_up(timeout));
+    }
+
+    /// Who connected.
+    pub fn peer(&self) -> io::Result<PeerCredentials> {
+        let peer = socket::getsockopt(self, sockopt::PeerCredentials)?;
+        let mut groups = vec![0; 32];
+        loop {
+            let mut size = size_of_val(groups.as_slice()) as libc::socklen_t;
+            // SAFETY: `groups` has room for `size` bytes.
+            let result = Errno::result(unsafe {
+                let list = groups.as_mut_ptr().cast();
+                libc::getsockopt(self.raw(), libc::SOL_SOCKET, libc::SO_PEERGROUPS, list, &mut size)
+            });
+            groups.resize(size as usize / size_of::<u32>(), 0u32);
+            if result != Err(Errno::ERANGE) {
+                result?;
+                let (pid, uid, gid) = (peer.pid() as u32, peer.uid(), peer.gid());
+                return Ok(PeerCredentials { pid, uid, gid, groups });
+            }
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The `ringbus` command.
+
+fn main() {}
