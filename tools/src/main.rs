@@ -1,3 +1,32 @@
 //! The `ringbus` command.
+#![forbid(unsafe_code)]
 
-fn main() {}
+mod exit;
+mod operate;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A message broker for the processes of one Linux host.
+///
+/// The bus is the one in RINGBUS_DIR, else /run/ringbus, else $XDG_RUNTIME_DIR/ringbus, else a
+/// folder of this user's in the temporary directory.
+#[derive(Debug, Parser)]
+#[command(name = "ringbus", version, after_help = exit::HELP)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Operate(operate::Command),
+}
+
+fn main() -> ExitCode {
+    exit::report(match Arguments::parse().command {
+        Command::Operate(command) => command.run(),
+    })
+}

@@ -1,0 +1,7 @@
+//! x
+/// x
+#[derive(Clone)]
+pub struct Reply;
+/// x
+#[derive(Clone)]
+pub struct Delivery;

@@ -1,0 +1,253 @@
+//! The limits and access rules of a bus. The supervisor hands them to every endpoint, so that
+//! both ends of a link enforce them, with or without a supervisor.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::Peer;
+use crate::name;
+
+/// The limits and access rules of a bus. Start from the default and change what you need.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Policy {
+    /// The limits of the whole bus.
+    pub limits: Limits,
+    /// Other limits for some services. The first entry that matches a service applies.
+    pub services: Vec<ServiceLimits>,
+    /// Who may do what.
+    pub access: Access,
+}
+
+/// The limits of a bus. Sizes are in bytes.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest body. Default 64 MiB, at most 1 GiB.
+    pub max_message: usize,
+    /// The requests that one caller may have waiting at one instance. Default 1,024.
+    pub window: usize,
+    /// The bytes that may wait unread on one link: of requests, of replies, and for each
+    /// subscription or kind of notice. A message is let in while less is waiting. Default 4 MiB.
+    pub window_bytes: usize,
+    /// The messages that one sender may have waiting for one subscription or kind of notice.
+    /// Default 4,096.
+    pub notice_window: usize,
+    /// The calls that one endpoint may have begun and not collected. Default 65,536.
+    pub max_calls: usize,
+    /// The services and subscriptions of one endpoint. Default 65,536.
+    pub max_names: usize,
+    /// The shared memory that one side of a link may use for large bodies. Default 512 MiB.
+    pub link_memory: usize,
+    /// The links that may lead to one endpoint. Default 16,384.
+    pub links_per_endpoint: usize,
+    /// The links that one user's endpoints may have opened. Default unlimited.
+    pub links_per_user: Option<usize>,
+    /// The shared memory that one user's endpoints may have made. Default unlimited.
+    pub memory_per_user: Option<usize>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_message: 64 << 20,
+            window: 1024,
+            window_bytes: 4 << 20,
+            notice_window: 4096,
+            max_calls: 1 << 16,
+            max_names: 1 << 16,
+            link_memory: 512 << 20,
+            links_per_endpoint: 1 << 14,
+            links_per_user: None,
+            memory_per_user: None,
+        }
+    }
+}
+
+/// The limits of the services that a pattern matches. `None` leaves the bus's own.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ServiceLimits {
+    /// A service's name, or a pattern with `*` and `>`.
+    pub pattern: String,
+    /// The requests that one caller may have waiting at one instance.
+    pub window: Option<usize>,
+    /// The requests that may wait at one instance in all. Its callers get equal shares of this
+    /// as their windows, and never less than one.
+    pub queue_depth: Option<usize>,
+    /// The largest request, if less than the bus's.
+    pub max_message: Option<usize>,
+    /// How long an instance may work on one call.
+    pub time_limit: Option<Duration>,
+}
+
+/// Who may do what. The supervisor's own user and root may do everything.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Access {
+    /// Who else may connect.
+    pub connect: Users,
+    /// Who else may see the bus's status and control it.
+    pub admin: Users,
+    /// For each action and name, the first rule that matches decides. Where none does, anyone who
+    /// may connect is allowed.
+    pub rules: Vec<Rule>,
+}
+
+/// Some users.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Users {
+    /// All of them.
+    pub everyone: bool,
+    /// These.
+    pub uids: Vec<u32>,
+    /// The members of these groups.
+    pub gids: Vec<u32>,
+}
+
+/// Restricts an action on some names to some users.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Rule {
+    /// What it restricts.
+    pub action: Action,
+    /// The service or event, or a pattern with `*` and `>`.
+    pub pattern: String,
+    /// Who is allowed.
+    pub allow: Users,
+}
+
+/// Something done with the name of a service or an event.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Action {
+    /// Offering a service.
+    Advertise,
+    /// Calling a service, forwarding to it, or having events delivered to it.
+    Call,
+    /// Posting an event.
+    Post,
+    /// Receiving an event.
+    Subscribe,
+}
+
+impl Rule {
+    /// Allows `action` on the names that `pattern` matches only to `allow`.
+    pub fn new(action: Action, pattern: impl Into<String>, allow: Users) -> Self {
+        Self { action, pattern: pattern.into(), allow }
+    }
+}
+
+impl Users {
+    fn include(&self, peer: &Peer) -> bool {
+        self.everyone
+            || self.uids.contains(&peer.uid())
+            || self.gids.iter().any(|gid| *gid == peer.gid || peer.groups.contains(gid))
+    }
+}
+
+impl Policy {
+    /// Checks that the limits are in range and that the patterns are well formed.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Invalid`], naming the first setting that is not.
+    pub fn check(&self) -> Result<()> {
+        let within = |setting: &str, value: Option<usize>, low: usize, high: usize| match value {
+            Some(value) if !(low..=high).contains(&value) => Err(Error::invalid(format!(
+                "`{setting}` is {value}, and must be from {low} to {high}"
+            ))),
+            _ => Ok(()),
+        };
+        let limits = &self.limits;
+        within("max_message", Some(limits.max_message), 1, 1 << 30)?;
+        within("window", Some(limits.window), 1, 1 << 20)?;
+        within("window_bytes", Some(limits.window_bytes), 1 << 12, 1 << 26)?;
+        within("notice_window", Some(limits.notice_window), 1, 1 << 20)?;
+        within("max_calls", Some(limits.max_calls), 1, 1 << 20)?;
+        within("max_names", Some(limits.max_names), 1, 1 << 20)?;
+        // Room for the largest body, in a slot that is rounded up.
+        let least = (2 * limits.max_message).max(1 << 20);
+        within("link_memory", Some(limits.link_memory), least, usize::MAX)?;
+        within("links_per_endpoint", Some(limits.links_per_endpoint), 1, 1 << 20)?;
+        for service in &self.services {
+            name::check_pattern(&service.pattern)?;
+            within("window", service.window, 1, 1 << 20)?;
+            within("queue_depth", service.queue_depth, 1, usize::MAX)?;
+            within("max_message", service.max_message, 1, limits.max_message)?;
+            if service.time_limit == Some(Duration::ZERO) {
+                return Err(Error::invalid("`time_limit` must be more than zero"));
+            }
+        }
+        self.access.rules.iter().try_for_each(|rule| name::check_pattern(&rule.pattern))
+    }
+}
+
+/// A policy, with the user who runs the bus.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Charter {
+    pub owner: u32,
+    pub policy: Policy,
+}
+
+impl Charter {
+    #[inline]
+    pub fn limits(&self) -> &Limits {
+        &self.policy.limits
+    }
+
+    pub fn service(&self, service: &str) -> Option<&ServiceLimits> {
+        self.policy.services.iter().find(|limits| name::matches(&limits.pattern, service))
+    }
+
+    pub fn max_request(&self, service: &str) -> usize {
+        self.service(service).and_then(|own| own.max_message).unwrap_or(self.limits().max_message)
+    }
+
+    #[inline]
+    pub fn is_privileged(&self, uid: u32) -> bool {
+        uid == 0 || uid == self.owner
+    }
+
+    pub fn may_connect(&self, peer: &Peer) -> Result<()> {
+        let Access { connect, admin, .. } = &self.policy.access;
+        if self.is_privileged(peer.uid()) || connect.include(peer) || admin.include(peer) {
+            return Ok(());
+        }
+        Err(denied(peer, "connect to this bus", "access.connect"))
+    }
+
+    pub fn may_administer(&self, peer: &Peer) -> Result<()> {
+        if self.is_privileged(peer.uid()) || self.policy.access.admin.include(peer) {
+            return Ok(());
+        }
+        Err(denied(peer, "administer this bus", "access.admin"))
+    }
+
+    pub fn may(&self, peer: &Peer, action: Action, name: &str) -> Result<()> {
+        if self.is_privileged(peer.uid()) {
+            return Ok(());
+        }
+        self.may_connect(peer)?;
+        let applies = |rule: &&Rule| rule.action == action && name::matches(&rule.pattern, name);
+        if self.policy.access.rules.iter().find(applies).is_none_or(|rule| rule.allow.include(peer))
+        {
+            return Ok(());
+        }
+        let verb = match action {
+            Action::Advertise => "advertise",
+            Action::Call => "call",
+            Action::Post => "post",
+            Action::Subscribe => "subscribe to",
+        };
+        Err(denied(peer, &format!("{verb} {name:?}"), "access.rules"))
+    }
+}
+
+fn denied(peer: &Peer, what: &str, setting: &str) -> Error {
+    let uid = peer.uid();
+    let message = format!("user {uid} may not {what}; see `{setting}` in the bus's configuration");
+    Error::new(ErrorKind::Denied, message)
+}

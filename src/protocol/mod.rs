@@ -1,0 +1,183 @@
+//! What endpoints and the supervisor say to each other. No message body ever passes here.
+//!
+//! Messages are encoded by position, so new variants go at the end of each enum.
+
+pub(crate) mod connection;
+pub(crate) mod dial;
+pub(crate) mod sheet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Refusal;
+use crate::identity::{ClientId, Peer};
+use crate::policy::Charter;
+use crate::status::Status;
+
+/// In the page that the supervisor publishes for each endpoint: how many messages it has sent
+/// that endpoint. One load tells whether the endpoint's routes and links are current.
+pub(crate) const MAIL: usize = ringbus_ipc::layout::CONTENTS;
+/// In the same page: how much shared memory the endpoint may have made.
+pub(crate) const ALLOWANCE: usize = MAIL + 8;
+/// The size of that page, and of the page in which an instance shows its load.
+pub(crate) const PAGE: usize = 4096;
+
+/// The flow of notices sent to one client. Subscriptions are flows too, with their own ids.
+pub(crate) const DIRECT_FLOW: u32 = 0;
+/// The flow of broadcast notices.
+pub(crate) const BROADCAST_FLOW: u32 = 1;
+pub(crate) const FIRST_SUBSCRIPTION: u32 = 16;
+
+/// What an endpoint wants to send to.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Address {
+    Service(String),
+    Event(String),
+    Client(ClientId),
+    /// The clients with this name, or all of them.
+    Clients(Option<String>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ToSupervisor {
+    /// An endpoint's first message. `resume` is the id that an earlier supervisor gave it, and
+    /// `accepted` counts the links that lead to it.
+    Hello { resume: Option<ClientId>, name: Option<String>, accepted: u32 },
+    /// Carries a sheet of counters.
+    Sheet,
+    /// Answered by `Done` with the same number.
+    Change(u32, Change),
+    /// Answered by a `Link` or `NoLink` for each link that is missing, then by `Route`.
+    Resolve { route: u32, address: Address },
+    /// The endpoint no longer wants to hear of changes to this address.
+    Forget(Address),
+    /// The endpoint has a link to this one from an earlier supervisor.
+    Opened(ClientId),
+    /// The endpoint has closed its link to this one.
+    Closed(ClientId),
+    /// The endpoint has finished with one of the links that lead to it.
+    Released,
+    /// The shared memory that the endpoint has made. Sent only while a quota is set.
+    Memory(u64),
+    /// Needs no `Hello`. Answered by `Report`.
+    Order(Order),
+}
+
+/// A change to the registry.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Change {
+    Advertise {
+        id: u32,
+        name: String,
+    },
+    Withdraw {
+        id: u32,
+    },
+    WithdrawAll,
+    Subscribe {
+        id: u32,
+        terms: SubscriptionTerms,
+    },
+    Unsubscribe {
+        id: u32,
+    },
+    /// Whether the endpoint takes notices.
+    Listen(bool),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SubscriptionTerms {
+    pub pattern: String,
+    pub lossy: bool,
+    /// The service to which events go, if not to the subscriber.
+    pub service: Option<String>,
+}
+
+/// What an operator asks for.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Order {
+    Status,
+    Pause(String),
+    Resume(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Report {
+    Done,
+    Status(Box<Status>),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum FromSupervisor {
+    /// Carries the endpoint's page.
+    Welcome {
+        you: Peer,
+        charter: Charter,
+    },
+    /// The connection is about to be closed, for this reason.
+    Refused(Refusal),
+    /// The policy has changed.
+    Charter(Charter),
+    Done(u32, Result<(), Refusal>),
+    /// Carries one end of a new link's socket.
+    Link {
+        peer: Peer,
+        role: Role,
+        terms: LinkTerms,
+    },
+    NoLink(ClientId, Refusal),
+    Route {
+        route: u32,
+        answer: Result<Grant, Refusal>,
+    },
+    /// The last answer for this route no longer holds. Said once, until it is resolved again.
+    Stale {
+        route: u32,
+    },
+    /// Finish what has been asked of you, and leave.
+    Drain,
+    Report(Result<Report, Refusal>),
+}
+
+/// Requests, notices and events go from a link's opener to its acceptor.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Role {
+    Opener,
+    Acceptor,
+}
+
+/// The limits on which both ends of a link must agree, and which so hold for its whole life.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct LinkTerms {
+    pub notice_window: usize,
+    pub window_bytes: usize,
+    pub memory: usize,
+}
+
+/// Where an address leads.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Grant {
+    pub targets: Vec<Target>,
+    pub standing: Standing,
+    /// The requests that may wait on each link.
+    pub window: usize,
+    pub max_message: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Standing {
+    Open,
+    /// An operator is holding the service's callers.
+    Paused,
+    /// More targets are expected shortly.
+    Settling,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Target {
+    pub peer: ClientId,
+    /// The service or the flow, by the number that `peer` gave it.
+    pub id: u32,
+    pub lossy: bool,
+    /// The service to which this subscription's events go.
+    pub service: Option<String>,
+}

@@ -1,0 +1,137 @@
+//! The layout of the counters that an endpoint publishes and only the supervisor reads.
+//!
+//! A sheet is a segment full of records, which are runs of 64-bit words. A record's first word
+//! gives its kind, and so its size, and whether it is in use. A zero ends the sheet. Counters are
+//! statistics, so every access is relaxed, and the reader believes them without depending on them.
+
+use ringbus_ipc::layout::CONTENTS;
+use ringbus_ipc::segment::View;
+
+use crate::identity::ClientId;
+
+pub(crate) const IN_USE: u64 = 1 << 8;
+/// Sheets double in size up to this, and an endpoint has at most `MAX_SHEETS`.
+pub(crate) const MAX_SHEET: usize = 32 << 20;
+pub(crate) const MAX_SHEETS: usize = 40;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Endpoint = 1,
+    Service,
+    Opened,
+    Accepted,
+    Drops,
+}
+
+impl Kind {
+    pub const ALL: [Self; 5] =
+        [Self::Endpoint, Self::Service, Self::Opened, Self::Accepted, Self::Drops];
+
+    /// The size of a record in bytes.
+    pub fn size(self) -> usize {
+        8 * if self == Self::Service { service::BUCKETS + service::BUCKET_COUNT } else { 8 }
+    }
+}
+
+/// The words of the one record that describes the endpoint.
+pub(crate) mod endpoint {
+    /// The bytes of shared memory that it has made.
+    pub const MEMORY: usize = 1;
+}
+
+/// The words of a record for one service.
+pub(crate) mod service {
+    pub const ID: usize = 1;
+    pub const CALLS: usize = 2;
+    /// Calls that were answered with a failure, or not answered.
+    pub const FAILURES: usize = 3;
+    /// Handlers that are running.
+    pub const RUNNING: usize = 4;
+    /// Requests that were not started, because they had expired or were refused.
+    pub const REFUSED: usize = 5;
+    /// The nanoseconds that the sampled calls took in all.
+    pub const SAMPLED_TIME: usize = 6;
+    /// The histogram of the sampled calls' times.
+    pub const BUCKETS: usize = 8;
+    pub const BUCKET_COUNT: usize = 56;
+
+    /// The bucket for a time. There are two to each doubling, and the first ends at 96 ns.
+    pub fn bucket(nanos: u64) -> usize {
+        let nanos = nanos.max(64);
+        let doubling = nanos.ilog2() as usize;
+        let half = (nanos >> (doubling - 1) & 1) as usize;
+        (2 * (doubling - 6) + half).min(BUCKET_COUNT - 1)
+    }
+
+    /// The time at which a bucket ends. The last one also holds everything longer.
+    pub fn bucket_end(bucket: usize) -> u64 {
+        (3 + bucket as u64 % 2) << (5 + bucket / 2)
+    }
+}
+
+/// The words of a record for one end of a link, or for the drops of one flow on a link.
+pub(crate) mod link {
+    pub const PEER_UID: usize = 1;
+    pub const PEER_SERIAL: usize = 2;
+    /// The requests that were sent, or at the acceptor taken. For drops, their number.
+    pub const COUNT: usize = 3;
+    /// The service to which the last request went. For drops, the flow.
+    pub const SUBJECT: usize = 4;
+    /// The notices and events that were sent, or at the acceptor consumed.
+    pub const NOTICES: usize = 5;
+    /// One of the reasons below while this side is waiting for its peer, else zero.
+    pub const WAITING: usize = 6;
+
+    pub const FOR_WINDOW: u64 = 1;
+    pub const FOR_REPLIES_READ: u64 = 2;
+    /// Plus the flow.
+    pub const FOR_FLOW: u64 = 3;
+}
+
+/// A record in another process's sheet.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub kind: Kind,
+    sheet: &'a View,
+    offset: usize,
+}
+
+impl Entry<'_> {
+    pub fn get(&self, word: usize) -> u64 {
+        self.sheet.load(self.offset + 8 * word)
+    }
+
+    pub fn peer(&self) -> ClientId {
+        ClientId { uid: self.get(link::PEER_UID) as u32, serial: self.get(link::PEER_SERIAL) }
+    }
+}
+
+/// The records of `sheet` that are in use.
+pub(crate) fn entries(sheet: &View) -> impl Iterator<Item = Entry<'_>> {
+    let mut next = CONTENTS;
+    std::iter::from_fn(move || {
+        while next + 8 <= sheet.size() {
+            let (offset, first) = (next, sheet.load(next));
+            let kind = Kind::ALL.into_iter().find(|&kind| kind as u64 == first & !IN_USE)?;
+            next += kind.size();
+            if next <= sheet.size() && first & IN_USE != 0 {
+                return Some(Entry { kind, sheet, offset });
+            }
+        }
+        None
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::service::{BUCKET_COUNT, bucket, bucket_end};
+
+    #[test]
+    fn each_bucket_ends_where_the_next_begins() {
+        for index in 0..BUCKET_COUNT - 1 {
+            assert_eq!(bucket(bucket_end(index) - 1), index);
+            assert_eq!(bucket(bucket_end(index)), index + 1);
+        }
+        assert_eq!((bucket(0), bucket(u64::MAX)), (0, BUCKET_COUNT - 1));
+    }
+}

@@ -1,0 +1,105 @@
+//! The supervisor's hold on its directory: the lock that keeps a second one out, and the socket.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use ringbus_ipc::fork::Fd;
+use ringbus_ipc::socket::Socket;
+
+use crate::directory;
+use crate::error::{Error, Result};
+
+#[derive(Debug)]
+pub(super) struct Home {
+    pub directory: PathBuf,
+    pub listener: Socket,
+    /// Whether endpoints of an earlier supervisor may still be running.
+    pub succeeds: bool,
+    socket_path: PathBuf,
+    /// Locked while we live. It holds our process id, and is emptied if we leave no one behind.
+    lock: Fd,
+}
+
+impl Home {
+    pub fn claim(directory: &Path) -> Result<Self> {
+        let socket_path = directory::socket(directory)?;
+        let failed = |cause| Error::system(format_args!("set up the bus in {directory:?}"), cause);
+        make_directory(directory).map_err(failed)?;
+        directory::check_trust(directory)?;
+
+        let mut options = OpenOptions::new();
+        options
+            .read(true)
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .custom_flags(nix::libc::O_NOFOLLOW);
+        let mut lock = options.open(directory.join("lock")).map_err(failed)?;
+        let locked = lock.try_lock();
+        let mut holder = Vec::new();
+        (&lock).take(20).read_to_end(&mut holder).map_err(failed)?;
+        match locked {
+            Ok(()) => {}
+            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+            Err(TryLockError::WouldBlock) => {
+                let pid = String::from_utf8_lossy(&holder).trim().parse::<u32>();
+                let process = pid.map(|pid| format!(" (process {pid})")).unwrap_or_default();
+                let message = format!("a supervisor is already running in {directory:?}{process}");
+                return Err(Error::invalid(message));
+            }
+        }
+        sign(&mut lock).map_err(failed)?;
+        let listener = listen(&socket_path).map_err(failed)?;
+        let directory = socket_path.parent().unwrap_or(directory).to_owned();
+        Ok(Self {
+            directory,
+            listener,
+            succeeds: !holder.is_empty(),
+            socket_path,
+            lock: Fd::new(lock),
+        })
+    }
+
+    /// Tells the next supervisor that it need not wait for anyone.
+    pub fn leave_empty(&self) {
+        _ = nix::unistd::ftruncate(&self.lock, 0);
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        if !self.lock.has_forked() {
+            _ = fs::remove_file(&self.socket_path);
+        }
+    }
+}
+
+// The access rules decide who gets in, and can be reloaded, so the modes let everyone knock
+// whatever the umask. A directory that exists keeps its mode.
+fn make_directory(directory: &Path) -> io::Result<()> {
+    if !directory.is_dir() {
+        DirBuilder::new().recursive(true).mode(0o755).create(directory)?;
+        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
+    }
+    Ok(())
+}
+
+fn sign(lock: &mut File) -> io::Result<()> {
+    lock.set_len(0)?;
+    lock.write_all(format!("{}\n", std::process::id()).as_bytes())
+}
+
+fn listen(path: &Path) -> io::Result<Socket> {
+    match fs::symlink_metadata(path) {
+        Ok(stale) if stale.file_type().is_socket() => fs::remove_file(path)?,
+        Ok(_) => {
+            return Err(io::Error::other(format!("{path:?} is in the way, and is not a socket")));
+        }
+        Err(_) => {}
+    }
+    let listener = Socket::listen(path)?;
+    fs::set_permissions(path, Permissions::from_mode(0o666))?;
+    Ok(listener)
+}

@@ -1,0 +1,170 @@
+//! The supervisor's connections: reading them within a budget, and writing without blocking.
+
+use std::collections::{BTreeSet, HashMap};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use ringbus_ipc::fork::Fd;
+use ringbus_ipc::poll::{Interest, Poller};
+use ringbus_ipc::segment::{Segment, View};
+use ringbus_ipc::socket::Socket;
+
+use super::registry::Conn;
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::Peer;
+use crate::protocol::connection::{Connection, MAX_TO_SUPERVISOR};
+use crate::protocol::sheet::{MAX_SHEET, MAX_SHEETS};
+use crate::protocol::{ALLOWANCE, FromSupervisor, LinkTerms, MAIL, PAGE, Role, ToSupervisor};
+
+/// With this much unsent, a connection is not read, so it cannot ask for more.
+const STOP_READING: usize = 1 << 20;
+/// The new links that may wait here for one endpoint, beyond those that its socket holds.
+const MAX_WAITING_LINKS: usize = 1024;
+
+#[derive(Debug)]
+struct Port {
+    connection: Connection,
+    interest: Interest,
+    page: Option<Segment>,
+    mail: u64,
+    sheets: Vec<View>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Ports {
+    ports: HashMap<Conn, Port>,
+    unflushed: BTreeSet<Conn>,
+}
+
+impl Ports {
+    pub fn add(&mut self, poller: &Poller, conn: Conn, socket: Socket) -> std::io::Result<()> {
+        poller.add(socket.as_fd(), conn, Interest::READ)?;
+        let connection = Connection::new(socket, MAX_TO_SUPERVISOR);
+        let port =
+            Port { connection, interest: Interest::READ, page: None, mail: 0, sheets: vec![] };
+        self.ports.insert(conn, port);
+        self.unflushed.insert(conn);
+        Ok(())
+    }
+
+    pub fn close(&mut self, poller: &Poller, conn: Conn) {
+        if let Some(mut port) = self.ports.remove(&conn) {
+            _ = port.connection.flush();
+            poller.remove(port.connection.socket().as_fd());
+        }
+    }
+
+    pub fn sheets(&self, conn: Conn) -> &[View] {
+        self.ports.get(&conn).map_or(&[], |port| &port.sheets)
+    }
+
+    /// The next message of `conn`, unless it is not reading what it has asked for already.
+    pub fn receive(&mut self, conn: Conn) -> Result<Option<ToSupervisor>> {
+        let Some(port) = self.ports.get_mut(&conn) else { return Ok(None) };
+        self.unflushed.insert(conn);
+        if port.connection.backlog() >= STOP_READING {
+            return Ok(None);
+        }
+        let Some((message, fd)) = port.connection.receive()? else { return Ok(None) };
+        if let (ToSupervisor::Sheet, Some(fd)) = (&message, fd) {
+            if port.sheets.len() == MAX_SHEETS {
+                return Err(Error::new(ErrorKind::Protocol, "too many sheets of counters"));
+            }
+            port.sheets.push(View::open(fd.as_fd(), PAGE..=MAX_SHEET)?);
+        }
+        Ok(Some(message))
+    }
+
+    /// Queues `message`. A welcome takes the endpoint's page with it, which can fail.
+    pub fn send(&mut self, conn: Conn, message: &FromSupervisor) -> Result<()> {
+        let mut fd = None;
+        if let (FromSupervisor::Welcome { .. }, Some(port)) = (message, self.ports.get_mut(&conn)) {
+            let (page, page_fd) = Segment::create(PAGE)?;
+            // Relaxed: the descriptor is sent later.
+            page.word(ALLOWANCE).store(u64::MAX, Ordering::Relaxed);
+            (port.page, port.mail, fd) = (Some(page), 0, Some(page_fd));
+        }
+        self.queue(conn, message, fd);
+        Ok(())
+    }
+
+    fn queue(&mut self, conn: Conn, message: &FromSupervisor, fd: Option<Fd>) {
+        let Some(port) = self.ports.get_mut(&conn) else { return };
+        port.connection.queue(message, fd.map(Arc::new));
+        port.mail += 1;
+        if let Some(page) = &port.page {
+            // Relaxed: it only says to read the socket. It is stored before anyone is answered,
+            // so whoever has heard of a change from that answer sees it too.
+            page.word(MAIL).store(port.mail, Ordering::Relaxed);
+        }
+        self.unflushed.insert(conn);
+    }
+
+    pub fn allow(&self, conn: Conn, bytes: u64) {
+        if let Some(page) = self.ports.get(&conn).and_then(|port| port.page.as_ref()) {
+            // Relaxed: a number on its own.
+            page.word(ALLOWANCE).store(bytes, Ordering::Relaxed);
+        }
+    }
+
+    pub fn link(
+        &mut self,
+        opener: (Conn, Peer),
+        acceptor: (Conn, Peer),
+        terms: LinkTerms,
+    ) -> Result<()> {
+        let port = self.ports.get(&acceptor.0);
+        if port.is_some_and(|port| port.connection.backlog_fds() >= MAX_WAITING_LINKS) {
+            let (id, pid) = (acceptor.1.id, acceptor.1.pid);
+            return Err(Error::new(
+                ErrorKind::Limit,
+                format!(
+                    "endpoint {id} (process {pid}) has over {MAX_WAITING_LINKS} new links waiting; \
+                 it may be stopped or stuck"
+                ),
+            ));
+        }
+        let (near, far) = Socket::pair()
+            .map_err(|cause| Error::system("make a link in the supervisor", cause))?;
+        let link = |peer, role| FromSupervisor::Link { peer, role, terms };
+        self.queue(acceptor.0, &link(opener.1, Role::Acceptor), Some(far));
+        // Now, so that the link is there by the time its opener can have used it.
+        if let Some(port) = self.ports.get_mut(&acceptor.0) {
+            _ = port.connection.flush();
+        }
+        self.queue(opener.0, &link(acceptor.1, Role::Opener), Some(near));
+        Ok(())
+    }
+
+    /// Sends what can be sent, and adds to `readable` the connections that may be read again.
+    /// Returns false if the system refused something, which is then worth trying again later.
+    pub fn flush(&mut self, poller: &Poller, readable: &mut BTreeSet<Conn>) -> bool {
+        for conn in std::mem::take(&mut self.unflushed) {
+            let Some(port) = self.ports.get_mut(&conn) else { continue };
+            let was_full = port.connection.backlog() >= STOP_READING;
+            let flushed = port.connection.flush();
+            match &flushed {
+                Ok(()) => {}
+                // Its hang-up is on its way, behind whatever it said last.
+                Err(cause) if cause.kind() == std::io::ErrorKind::BrokenPipe => {}
+                Err(_) => _ = self.unflushed.insert(conn),
+            }
+            let backlog = port.connection.backlog();
+            let (read, write) = (backlog < STOP_READING, backlog > 0 && flushed.is_ok());
+            if read && was_full {
+                readable.insert(conn);
+            }
+            let interest = Interest { read, write, once: false };
+            if std::mem::replace(&mut port.interest, interest) != interest {
+                _ = poller.modify(port.connection.socket().as_fd().as_raw_fd(), conn, interest);
+            }
+        }
+        self.unflushed.is_empty()
+    }
+
+    /// Whether `conn` is being left unread.
+    pub fn is_full(&self, conn: Conn) -> bool {
+        self.ports.get(&conn).is_some_and(|port| port.connection.backlog() >= STOP_READING)
+    }
+}

@@ -1,0 +1,94 @@
+//! Where an address leads for one endpoint, under the bus's rules.
+
+use super::registry::{Member, Registry};
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::Peer;
+use crate::name;
+use crate::policy::{Action, Charter};
+use crate::protocol::{
+    Address, BROADCAST_FLOW, DIRECT_FLOW, Grant, Standing, SubscriptionTerms, Target,
+};
+
+pub(super) fn no_service(service: &str) -> Error {
+    Error::new(ErrorKind::NoService, format!("no instance offers {service:?}"))
+}
+
+/// The window of each of the `callers` of `address`.
+pub(super) fn window(charter: &Charter, address: &Address, callers: usize) -> usize {
+    let own = match address {
+        Address::Service(service) => charter.service(service),
+        _ => None,
+    };
+    let window = own.and_then(|own| own.window).unwrap_or(charter.limits().window);
+    let depth = own.and_then(|own| own.queue_depth);
+    depth.map_or(window, |depth| (depth / callers.max(1)).clamp(1, window))
+}
+
+/// A pattern is not checked against the rules here, but each event that it matches is, in `grant`.
+pub(super) fn check_subscription(
+    charter: &Charter,
+    peer: &Peer,
+    terms: &SubscriptionTerms,
+) -> Result<()> {
+    name::check_pattern(&terms.pattern)?;
+    if !name::has_wildcard(&terms.pattern) {
+        charter.may(peer, Action::Subscribe, &terms.pattern)?;
+    }
+    terms.service.iter().try_for_each(|service| {
+        name::check("service", service)?;
+        charter.may(peer, Action::Call, service)
+    })
+}
+
+pub(super) fn grant(
+    charter: &Charter,
+    registry: &Registry,
+    sender: &Peer,
+    address: &Address,
+    standing: Standing,
+    callers: usize,
+) -> Result<Grant> {
+    let plain = |peer, id| Target { peer, id, lossy: false, service: None };
+    let mut max_message = charter.limits().max_message;
+    let targets = match address {
+        Address::Service(service) => {
+            name::check("service", service)?;
+            charter.may(sender, Action::Call, service)?;
+            max_message = charter.max_request(service);
+            // The rules may have changed since an instance advertised.
+            let allowed =
+                |member: &Member| charter.may(&member.peer, Action::Advertise, service).is_ok();
+            let instances = registry.instances(service);
+            let instances =
+                instances.filter(|&(peer, _)| registry.member(peer).is_some_and(allowed));
+            instances.map(|(peer, id)| plain(peer, id)).collect()
+        }
+        Address::Event(event) => {
+            name::check_event(event)?;
+            charter.may(sender, Action::Post, event)?;
+            let subscribers = registry.subscribers(event);
+            subscribers.filter_map(|(member, id)| subscriber(charter, member, id, event)).collect()
+        }
+        Address::Client(client) => match registry.member(*client) {
+            None if standing == Standing::Open => {
+                return Err(Error::new(ErrorKind::NoClient, format!("client {client} has gone")));
+            }
+            member => {
+                member.iter().filter(|m| m.listens).map(|_| plain(*client, DIRECT_FLOW)).collect()
+            }
+        },
+        Address::Clients(name) => registry
+            .members()
+            .filter(|member| member.listens && (name.is_none() || member.name == *name))
+            .map(|member| plain(member.peer.id, BROADCAST_FLOW))
+            .collect(),
+    };
+    Ok(Grant { targets, standing, window: window(charter, address, callers), max_message })
+}
+
+fn subscriber(charter: &Charter, member: &Member, id: u32, event: &str) -> Option<Target> {
+    let SubscriptionTerms { lossy, service, .. } = member.subscriptions.get(&id)?;
+    charter.may(&member.peer, Action::Subscribe, event).ok()?;
+    service.iter().try_for_each(|service| charter.may(&member.peer, Action::Call, service)).ok()?;
+    Some(Target { peer: member.peer.id, id, lossy: *lossy, service: service.clone() })
+}

@@ -1,0 +1,71 @@
+//! Who has resolved which address, and so must hear when it leads somewhere else.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use super::registry::Conn;
+use crate::protocol::Address;
+
+/// The addresses that one endpoint may watch. The library forgets some well before this.
+pub(super) const MAX_WATCHES: usize = 1 << 17;
+
+#[derive(Debug, Default)]
+struct Watchers {
+    all: HashSet<Conn>,
+    /// Those who have not yet been told of a change, with their own numbers for the route.
+    current: BTreeMap<Conn, u32>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Watches {
+    by_address: HashMap<Address, Watchers>,
+    by_conn: HashMap<Conn, HashSet<Address>>,
+}
+
+impl Watches {
+    pub fn count_of(&self, conn: Conn) -> usize {
+        self.by_conn.get(&conn).map_or(0, HashSet::len)
+    }
+
+    pub fn watchers(&self, address: &Address) -> usize {
+        self.by_address.get(address).map_or(0, |watchers| watchers.all.len())
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = &Address> {
+        self.by_address.keys()
+    }
+
+    pub fn addresses_of(&self, conn: Conn) -> Vec<Address> {
+        self.by_conn.get(&conn).into_iter().flatten().cloned().collect()
+    }
+
+    pub fn add(&mut self, conn: Conn, address: &Address) {
+        self.by_address.entry(address.clone()).or_default().all.insert(conn);
+        self.by_conn.entry(conn).or_default().insert(address.clone());
+    }
+
+    /// Notes that `conn` has just been told where `address` leads.
+    pub fn mark_current(&mut self, conn: Conn, address: &Address, route: u32) {
+        if let Some(watchers) = self.by_address.get_mut(address) {
+            watchers.current.insert(conn, route);
+        }
+    }
+
+    pub fn remove(&mut self, conn: Conn, address: &Address) {
+        if let Some(watchers) = self.by_address.get_mut(address) {
+            watchers.current.remove(&conn);
+            if watchers.all.remove(&conn) && watchers.all.is_empty() {
+                self.by_address.remove(address);
+            }
+        }
+        if self.by_conn.get_mut(&conn).is_some_and(|own| own.remove(address) && own.is_empty()) {
+            self.by_conn.remove(&conn);
+        }
+    }
+
+    /// Those who must be told that `address` has changed. Each is told once, so an endpoint that
+    /// is not listening costs one message however much happens.
+    pub fn outdate(&mut self, address: &Address) -> BTreeMap<Conn, u32> {
+        let watchers = self.by_address.get_mut(address);
+        watchers.map(|watchers| std::mem::take(&mut watchers.current)).unwrap_or_default()
+    }
+}
