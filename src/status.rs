@@ -1,5 +1,6 @@
 //! What the supervisor reports of its bus. Counts are as the endpoints published them.
 
+use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -18,6 +19,84 @@ pub struct Status {
     pub clients: Vec<ClientStatus>,
     /// Who is holding up whom.
     pub waits: Vec<Wait>,
+    /// The servers that the supervisor starts and keeps running, by name.
+    pub servers: Vec<ServerStatus>,
+}
+
+/// One managed server.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ServerStatus {
+    /// Its name in the configuration.
+    pub name: String,
+    /// How it is doing as a whole.
+    pub state: ServerState,
+    /// The instances that it should have now.
+    pub wanted: usize,
+    /// Its processes, oldest first. Those that are on their way out are here too.
+    pub instances: Vec<ProcessStatus>,
+    /// How often an instance has ended unasked or been killed as stuck.
+    pub restarts: u64,
+    /// Why that last happened. When the state is [`ServerState::Failed`], why it was given up.
+    pub reason: Option<String>,
+}
+
+/// How a managed server is doing. It prints as one lower-case word.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ServerState {
+    /// Some instances are not ready yet.
+    Starting,
+    /// It has the instances that it should have.
+    Running,
+    /// Its instances are being replaced one by one.
+    Restarting,
+    /// An instance has failed, and the next start is being delayed.
+    Backoff,
+    /// It failed too often in a row, and no instance is started until an operator asks.
+    Failed,
+    /// It should have no instances, and some are still draining.
+    Stopping,
+    /// It should have no instances, and has none.
+    Stopped,
+}
+
+/// One process of a managed server.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ProcessStatus {
+    /// Its number, or 0 if that is outside the supervisor's PID namespace.
+    pub pid: u32,
+    /// Where it is in its life.
+    pub state: ProcessState,
+    /// How long ago it was started.
+    pub uptime: Duration,
+    /// Its endpoints.
+    pub clients: Vec<ClientId>,
+}
+
+/// Where a process of a managed server is in its life. It prints as one lower-case word.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ProcessState {
+    /// It runs, and is not ready yet.
+    Starting,
+    /// It is at work.
+    Ready,
+    /// It has been asked to leave, or is being killed.
+    Draining,
+}
+
+impl fmt::Display for ServerState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl fmt::Display for ProcessState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
 }
 
 /// One service.

@@ -39,9 +39,8 @@ pub(crate) enum Address {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum ToSupervisor {
-    /// An endpoint's first message. `resume` is the id that an earlier supervisor gave it, and
-    /// `accepted` counts the links that lead to it.
-    Hello { resume: Option<ClientId>, name: Option<String>, accepted: u32 },
+    /// An endpoint's first message. Make it with [`ToSupervisor::hello`].
+    Hello { resume: Option<ClientId>, name: Option<String>, accepted: u32, badge: Option<Badge> },
     /// Carries a sheet of counters.
     Sheet,
     /// Answered by `Done` with the same number.
@@ -60,7 +59,26 @@ pub(crate) enum ToSupervisor {
     Memory(u64),
     /// Needs no `Hello`. Answered by `Report`.
     Order(Order),
+    /// A handler of this service has passed its time limit, and its call has been failed.
+    Overrun { service: u32 },
+    /// The handler that overran has returned after all.
+    Recovered,
 }
+
+impl ToSupervisor {
+    /// `resume` is the id that an earlier supervisor gave the endpoint, and `accepted` counts the
+    /// links that lead to it.
+    pub fn hello(resume: Option<ClientId>, name: Option<String>, accepted: u32) -> Self {
+        let badge = std::env::var(BADGE_VARIABLE).ok().and_then(|text| text.parse().ok());
+        Self::Hello { resume, name, accepted, badge }
+    }
+}
+
+/// A random number that the supervisor gives a process of a managed server. Endpoints that show it
+/// belong to that process, even if they are in its children, as they are behind a shell script.
+pub(crate) type Badge = u128;
+/// The environment variable that holds the badge, in decimal.
+pub(crate) const BADGE_VARIABLE: &str = "RINGBUS_BADGE";
 
 /// A change to the registry.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

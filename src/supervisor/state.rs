@@ -187,13 +187,13 @@ impl State {
                     self.send(conn, FromSupervisor::Report(Err(error.into())));
                 }
             }
-            (ToSupervisor::Hello { resume, name, accepted }, None) => {
+            (ToSupervisor::Hello { resume, name, accepted, .. }, None) => {
                 self.hello(conn, peer, resume, name, accepted)?;
             }
             (ToSupervisor::Hello { .. }, Some(_)) | (_, None) => {
                 return Err(Error::new(ErrorKind::Protocol, "hello must come first, and once"));
             }
-            (ToSupervisor::Sheet, _) => {}
+            (ToSupervisor::Sheet | ToSupervisor::Overrun { .. } | ToSupervisor::Recovered, _) => {}
             (ToSupervisor::Change(number, change), _) => {
                 let result = self.change(&peer, change).map_err(Into::into);
                 self.send(conn, FromSupervisor::Done(number, result));

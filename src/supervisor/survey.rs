@@ -162,5 +162,5 @@ pub(super) fn status(state: &State, ports: &Ports) -> Status {
         (services.collect(), events.collect(), counters.waits(registry));
     let mut clients: Vec<_> = counters.clients.into_values().collect();
     clients.sort_by_key(|client| client.id.serial);
-    Status { services, events, clients, waits }
+    Status { services, events, clients, waits, servers: Vec::new() }
 }
