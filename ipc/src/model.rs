@@ -8,6 +8,8 @@ use std::sync::atomic::Ordering;
 use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::atomic::{AtomicU64, fence};
 
+use crate::layout::LINE;
+
 /// Modelled memory.
 #[derive(Debug, Clone)]
 pub struct Segment {
@@ -62,6 +64,12 @@ impl Segment {
         for (at, &byte) in (offset..).zip(bytes) {
             // SAFETY: loom panics if this access races with another.
             self.slot(at).1.with_mut(|cell| unsafe { (*cell)[at % 8] = byte });
+        }
+        // A later lap looks for a commit word at the start of each line, and finds this payload.
+        for at in (offset - offset % 8..offset + bytes.len()).filter(|at| at % LINE == 0) {
+            let (word, cell) = self.slot(at);
+            // SAFETY: loom panics if this access races with a write.
+            word.store(u64::from_ne_bytes(cell.with(|cell| unsafe { *cell })), Ordering::Relaxed);
         }
     }
 

@@ -1,0 +1,319 @@
+//! The real ring, claim and bell code under every schedule and stale read that loom can make.
+//!
+//! ```text
+//! RUSTFLAGS="--cfg loom" cargo test -p ringbus-ipc --test loom --release --target-dir target/loom
+//! ```
+//!
+//! No model spins: each side looks a fixed number of times, and the rest is checked after the
+//! join. `weaken.sh` shows that each ordering has a model that fails without it.
+
+#![cfg(loom)]
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::sync::{Arc, Mutex};
+
+use loom::thread;
+use ringbus_ipc::bell::{Ringer, Sleeper, barrier};
+use ringbus_ipc::claim::{claim, recall};
+use ringbus_ipc::layout::{CLAIMED, HEADER, LINE, READ};
+use ringbus_ipc::ring::{Front, Head, Reader, Writer, cursor};
+use ringbus_ipc::segment::{Segment, View};
+
+/// Payloads for frames of one line and of two. The long one stops short of its second line's
+/// header, where the model keeps words and bytes apart.
+const SHORT: usize = 8;
+const LONG: usize = LINE - HEADER + 8;
+
+/// Checks that the executions of `model` end in exactly the `expected` ways. Demanding all of
+/// them proves that loom reached the race.
+fn explore<T: Ord + Debug + Send + 'static>(
+    expected: impl IntoIterator<Item = T>,
+    model: impl Fn() -> T + Send + Sync + 'static,
+) {
+    let outcomes = Arc::new(Mutex::new(BTreeSet::new()));
+    let record = outcomes.clone();
+    loom::model(move || {
+        let outcome = model();
+        record.lock().unwrap().insert(outcome);
+    });
+    assert_eq!(*outcomes.lock().unwrap(), expected.into_iter().collect());
+}
+
+fn lane(lines: usize) -> (Writer, Reader) {
+    let ring = Segment::zeroed(lines * LINE);
+    (Writer::new(ring.clone()), Reader::new(ring))
+}
+
+/// The words of the reader's segment: as it writes them, and as the writer sees them.
+fn link_words() -> (Segment, View) {
+    let words = Segment::zeroed(CLAIMED + LINE);
+    (words.clone(), words)
+}
+
+fn head(id: u8) -> Head {
+    Head { kind: id, flags: id, id: id.into(), arg: !u32::from(id) }
+}
+
+fn send(writer: &mut Writer, id: u8, len: usize) -> u64 {
+    writer.push(head(id), len, |fill| fill.put(&vec![id; len]))
+}
+
+/// Takes the front frame, if there is one, and checks that it is whole.
+fn take(reader: &mut Reader, next_ring: Option<&View>) -> Option<u8> {
+    match reader.peek().unwrap() {
+        Front::Empty => None,
+        Front::Moved => {
+            reader.switch(next_ring.expect("the writer has not moved").clone()).unwrap();
+            take(reader, None)
+        }
+        Front::Frame(frame) => {
+            let id = frame.head.kind;
+            let mut payload = Vec::new();
+            reader.copy(&frame, &mut payload);
+            assert_eq!((frame.head, payload), (head(id), vec![id; frame.len]));
+            reader.advance(&frame);
+            Some(id)
+        }
+    }
+}
+
+fn drain(reader: &mut Reader, next_ring: Option<&View>) -> Vec<u8> {
+    std::iter::from_fn(|| take(reader, next_ring)).collect()
+}
+
+/// Drains `reader` while `write` runs, checks that `ids` arrive, and says how many came early.
+fn race(mut reader: Reader, next_ring: Option<View>, ids: &[u8], write: impl FnOnce()) -> usize {
+    let reading =
+        thread::spawn(move || (drain(&mut reader, next_ring.as_ref()), reader, next_ring));
+    write();
+    let (early, mut reader, next_ring) = reading.join().unwrap();
+    let late = drain(&mut reader, next_ring.as_ref());
+    assert_eq!([early.as_slice(), &late].concat(), ids);
+    early.len()
+}
+
+#[test]
+fn frames_arrive_whole_and_in_order() {
+    explore(0..=3, || {
+        let (mut writer, reader) = lane(5);
+        race(reader, None, &[1, 2, 3], || {
+            send(&mut writer, 1, SHORT);
+            send(&mut writer, 2, LONG);
+            send(&mut writer, 3, SHORT);
+        })
+    });
+}
+
+#[test]
+fn frames_arrive_whole_and_in_order_across_a_wrap() {
+    explore(0..=2, || {
+        let (mut writer, mut reader) = lane(5);
+        send(&mut writer, 1, LONG);
+        send(&mut writer, 2, LONG);
+        assert_eq!(drain(&mut reader, None), [1, 2]);
+        writer.reclaim(reader.position()).unwrap();
+        race(reader, None, &[3, 4], || {
+            assert_eq!(send(&mut writer, 3, LONG), 5 * LINE as u64);
+            send(&mut writer, 4, SHORT);
+        })
+    });
+}
+
+#[test]
+fn frames_arrive_whole_and_in_order_across_a_switch() {
+    explore(0..=2, || {
+        let (mut writer, reader) = lane(2);
+        let next = Segment::zeroed(3 * LINE);
+        race(reader, Some(next.clone()), &[1, 2], || {
+            send(&mut writer, 1, SHORT);
+            writer.switch(next);
+            send(&mut writer, 2, LONG);
+        })
+    });
+}
+
+#[test]
+fn an_old_payload_never_passes_for_a_frame() {
+    explore(0..=1, || {
+        let (mut writer, mut reader) = lane(3);
+        // The second line gets the commit word that is due there on the next lap.
+        let mut forgery = [0; LONG];
+        forgery[LONG - 8..].copy_from_slice(&(4u64 << 32 | 1 << 15 | 9).to_ne_bytes());
+        writer.push(head(1), LONG, |fill| fill.put(&forgery));
+        let Ok(Front::Frame(frame)) = reader.peek() else { panic!("a frame was pushed") };
+        reader.advance(&frame);
+        writer.reclaim(reader.position()).unwrap();
+        send(&mut writer, 2, SHORT);
+        assert_eq!(take(&mut reader, None), Some(2));
+        race(reader, None, &[3], || _ = send(&mut writer, 3, SHORT))
+    });
+}
+
+/// Reads the `queued` frames and publishes the cursor, while the writer sends frames of `lens`
+/// as far as the cursor lets it. Says how many it sent.
+fn reuse(
+    (mut writer, mut reader): (Writer, Reader),
+    next_ring: Option<View>,
+    queued: &'static [u8],
+    lens: &[usize],
+) -> usize {
+    let (own, peer) = link_words();
+    let reading = thread::spawn(move || {
+        for &id in queued {
+            assert_eq!(take(&mut reader, next_ring.as_ref()), Some(id));
+            reader.publish(&own, READ);
+        }
+        reader
+    });
+    let mut sent = Vec::new();
+    for (id, &len) in (10..).zip(lens) {
+        writer.reclaim(cursor(&peer, READ)).unwrap();
+        if !writer.fits(len) {
+            break;
+        }
+        send(&mut writer, id, len);
+        sent.push(id);
+    }
+    assert_eq!(drain(&mut reading.join().unwrap(), None), sent);
+    sent.len()
+}
+
+#[test]
+fn space_is_not_overwritten_while_it_is_read() {
+    explore(0..=2, || {
+        let (mut writer, reader) = lane(3);
+        send(&mut writer, 1, SHORT);
+        send(&mut writer, 2, SHORT);
+        reuse((writer, reader), None, &[1, 2], &[SHORT, SHORT])
+    });
+}
+
+#[test]
+fn space_is_not_overwritten_while_it_is_read_across_a_wrap() {
+    explore(0..=1, || {
+        let (mut writer, reader) = lane(4);
+        send(&mut writer, 1, LONG);
+        send(&mut writer, 2, SHORT);
+        reuse((writer, reader), None, &[1, 2], &[LONG])
+    });
+}
+
+#[test]
+fn space_is_not_overwritten_while_it_is_read_across_a_switch() {
+    explore(0..=2, || {
+        let (mut writer, reader) = lane(2);
+        let next = Segment::zeroed(3 * LINE);
+        send(&mut writer, 1, SHORT);
+        writer.switch(next.clone());
+        send(&mut writer, 2, SHORT);
+        send(&mut writer, 3, SHORT);
+        reuse((writer, reader), Some(next), &[1, 2, 3], &[SHORT, SHORT])
+    });
+}
+
+/// Every pair of `(claimed, recalled)` but the one in which both win.
+const AT_MOST_ONE_WINS: [(bool, bool); 3] = [(true, false), (false, true), (false, false)];
+
+#[test]
+fn claim_and_recall_never_both_win() {
+    explore(AT_MOST_ONE_WINS, || {
+        let (mut writer, reader) = lane(2);
+        let (own, peer) = link_words();
+        let position = send(&mut writer, 1, SHORT);
+        let claiming = thread::spawn(move || claim(&reader, &own));
+        let recalled = recall(&writer, position, || Some(peer));
+        (claiming.join().unwrap(), recalled)
+    });
+}
+
+#[test]
+fn claim_and_recall_never_both_win_when_the_segment_arrives_late() {
+    // The last field says whether the segment had arrived. Until it has, every recall wins.
+    let arrived = AT_MOST_ONE_WINS.map(|(claimed, recalled)| (claimed, recalled, true));
+    explore(arrived.into_iter().chain([(false, true, false)]), || {
+        let (mut writer, reader) = lane(2);
+        let (own, peer) = link_words();
+        let position = send(&mut writer, 1, SHORT);
+        // The kernel locks a socket's queue both to send and to receive.
+        let socket = Arc::new(loom::sync::Mutex::new(None));
+        let other_end = socket.clone();
+        let claiming = thread::spawn(move || {
+            *other_end.lock().unwrap() = Some(peer);
+            claim(&reader, &own)
+        });
+        let mut arrived = false;
+        let recalled =
+            recall(&writer, position, || socket.lock().unwrap().take().inspect(|_| arrived = true));
+        (claiming.join().unwrap(), recalled, arrived)
+    });
+}
+
+#[test]
+fn a_frame_that_is_first_seen_recalled_is_whole() {
+    explore(0..=1, || {
+        let (mut writer, reader) = lane(2);
+        race(reader, None, &[1], || {
+            let position = send(&mut writer, 1, SHORT);
+            assert!(recall(&writer, position, || None));
+        })
+    });
+}
+
+#[test]
+fn no_wake_up_is_lost() {
+    // `(the sleeper saw the frame, the sender rang)`: never neither.
+    explore([(true, false), (false, true), (true, true)], || {
+        let (mut writer, reader) = lane(2);
+        let (own, peer) = link_words();
+        let sleeping = thread::spawn(move || {
+            Sleeper::default().announce(&own);
+            barrier();
+            !reader.is_empty()
+        });
+        send(&mut writer, 1, SHORT);
+        let rang = Ringer::default().must_ring(&peer);
+        (sleeping.join().unwrap(), rang)
+    });
+}
+
+#[test]
+fn no_wake_up_is_lost_on_a_later_sleep() {
+    explore([(true, false), (false, true), (true, true)], || {
+        let (mut writer, mut reader) = lane(3);
+        let (own, peer) = link_words();
+        let (mut sleeper, mut ringer) = (Sleeper::default(), Ringer::default());
+        sleeper.announce(&own);
+        send(&mut writer, 1, SHORT);
+        assert!(ringer.must_ring(&peer));
+        assert!(!ringer.must_ring(&peer), "one ring is enough for one sleep");
+        let sleeping = thread::spawn(move || {
+            sleeper.retract(&own);
+            assert_eq!(take(&mut reader, None), Some(1));
+            sleeper.announce(&own);
+            barrier();
+            !reader.is_empty()
+        });
+        send(&mut writer, 2, SHORT);
+        let rang = ringer.must_ring(&peer);
+        (sleeping.join().unwrap(), rang)
+    });
+}
+
+#[test]
+fn a_request_sent_without_seeing_closed_is_seen_by_the_closer() {
+    // `(the closer saw the request, the sender saw the close)`: never neither.
+    explore([(true, false), (false, true), (true, true)], || {
+        let (mut writer, mut reader) = lane(2);
+        let (own, peer) = link_words();
+        let closing = thread::spawn(move || {
+            Sleeper::default().close(&own);
+            barrier();
+            take(&mut reader, None).is_some()
+        });
+        send(&mut writer, 1, SHORT);
+        let mut ringer = Ringer::default();
+        assert!(!ringer.must_ring(&peer), "closing is not sleeping");
+        (closing.join().unwrap(), ringer.saw_closed())
+    });
+}
