@@ -3,18 +3,61 @@
 //! Peers learn of a death when the last copy of a socket closes, so a child must not hold its
 //! parent's. A fork handler closes every [`Fd`] in the child, and changes the [`Generation`].
 
+use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::Once;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-// Relaxed throughout: the child is a single thread that reads a snapshot of these.
+// Relaxed for these three: `GATE` orders them before a fork, and the child is a single thread.
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 /// One bit for each descriptor up to the kernel's default ceiling. Untouched pages cost nothing.
 static OURS: [AtomicU64; 1 << 14] = [const { AtomicU64::new(0) }; 1 << 14];
 static WORDS_USED: AtomicUsize = AtomicUsize::new(0);
 
+/// Shared while a descriptor and its bit in `OURS` disagree, and exclusive during a fork.
+static GATE: RwLock<()> = RwLock::new(());
+
+thread_local! {
+    /// The forking thread's hold on `GATE`. It has no destructor, so an exiting thread can use it.
+    static FORKING: ManuallyDrop<RefCell<Option<RwLockWriteGuard<'static, ()>>>> =
+        const { ManuallyDrop::new(RefCell::new(None)) };
+}
+
+/// Not a `Once`, which a fork at the wrong moment would leave locked in the child. Threads that
+/// race here each install the handlers, so those must bear running several times for one fork.
+fn install_handlers() {
+    static INSTALLED: AtomicBool = AtomicBool::new(false);
+    // Acquire and Release: pair "installed".
+    if !INSTALLED.load(Acquire) {
+        // SAFETY: in the child the handlers use only atomics, `close` and a futex wake-up, which
+        // are safe after a fork.
+        let failure = unsafe { libc::pthread_atfork(Some(before), Some(after), Some(in_child)) };
+        INSTALLED.fetch_or(failure == 0, Release);
+    }
+}
+
+/// Makes forks in other threads wait. Hold it from the call that opens a socket until that is in
+/// an [`Fd`]. Do not block or drop an `Fd` meanwhile.
+pub(crate) fn hold_off() -> Option<RwLockReadGuard<'static, ()>> {
+    install_handlers();
+    // The program's own fork handlers can get here while their thread holds the gate.
+    let forking = FORKING.with(|hold| hold.borrow().is_some());
+    (!forking).then(|| GATE.read().unwrap_or_else(PoisonError::into_inner))
+}
+
+extern "C" fn before() {
+    let lock = || GATE.write().unwrap_or_else(PoisonError::into_inner);
+    FORKING.with(|hold| _ = hold.borrow_mut().get_or_insert_with(lock));
+}
+
+extern "C" fn after() {
+    FORKING.with(|hold| drop(hold.take()));
+}
+
 extern "C" fn in_child() {
+    after();
     GENERATION.fetch_add(1, Relaxed);
     for (index, word) in OURS.iter().enumerate().take(WORDS_USED.load(Relaxed)) {
         let mut bits = word.swap(0, Relaxed);
@@ -34,9 +77,7 @@ pub struct Generation(u32);
 impl Generation {
     /// This process's generation.
     pub fn current() -> Self {
-        static HANDLER: Once = Once::new();
-        // SAFETY: the handler uses only atomics and `close`, which are safe after a fork.
-        HANDLER.call_once(|| _ = unsafe { libc::pthread_atfork(None, None, Some(in_child)) });
+        install_handlers();
         Self(GENERATION.load(Relaxed))
     }
 
@@ -93,6 +134,7 @@ impl Drop for Fd {
         if self.has_forked() {
             return;
         }
+        let _no_fork = hold_off();
         if let Some((index, bit)) = self.bit() {
             OURS[index].fetch_and(!bit, Relaxed);
         }

@@ -10,7 +10,7 @@ use nix::sys::socket::{
     self, AddressFamily, Backlog, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr, sockopt,
 };
 
-use crate::fork::Fd;
+use crate::fork::{self, Fd};
 
 const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
 
@@ -57,11 +57,13 @@ impl AsFd for Socket {
 impl Socket {
     /// The two ends of a link's socket, which keeps message boundaries.
     pub fn pair() -> io::Result<(Fd, Fd)> {
+        let _no_fork = fork::hold_off();
         let (a, b) = socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, FLAGS)?;
         Ok((Fd::new(a), Fd::new(b)))
     }
 
     fn stream() -> io::Result<Self> {
+        let _no_fork = fork::hold_off();
         Ok(Self(Fd::new(socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None)?)))
     }
 
@@ -82,6 +84,7 @@ impl Socket {
 
     /// Takes the next waiting connection.
     pub fn accept(&self) -> io::Result<Self> {
+        let _no_fork = fork::hold_off();
         Ok(Self(Fd::new(socket::accept4(self, FLAGS)?)))
     }
 
@@ -90,6 +93,9 @@ impl Socket {
     }
 
     /// Sends as much of `bytes` as fits, with `fd` attached to the first of them.
+    ///
+    /// A closed peer gives `BrokenPipe` or `ConnectionReset`. `ETOOMANYREFS` says nothing of this
+    /// peer: the user has more descriptors unread, on all sockets, than `ulimit -n` allows.
     pub fn send(&self, bytes: &[u8], fd: Option<BorrowedFd<'_>>) -> io::Result<usize> {
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
         let Some(fd) = fd else {
@@ -100,7 +106,8 @@ impl Socket {
         Ok(socket::sendmsg::<()>(self.raw(), &[IoSlice::new(bytes)], &rights, flags, None)?)
     }
 
-    /// Reads into `buffer`. A length of 0 means that the peer has closed its end.
+    /// Reads into `buffer`. A length of 0 means that the peer has closed its end, or sent an
+    /// empty message. On a link's socket, the part of a message that does not fit is lost.
     // nix hides the descriptors of a truncated message, which would leak them.
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Attachment)> {
         #[repr(C)]
@@ -116,6 +123,7 @@ impl Socket {
         message.msg_iovlen = 1;
         message.msg_control = (&raw mut rights).cast();
         message.msg_controllen = size_of::<Rights>() as _;
+        let no_fork = fork::hold_off();
         let len = loop {
             let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
             // SAFETY: `message` points to `buffer` and `rights`, with their true sizes.
@@ -131,14 +139,16 @@ impl Socket {
         #[allow(clippy::unnecessary_cast, reason = "the field is narrower under musl")]
         let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
         let count = if has_rights { bytes / size_of::<RawFd>() } else { 0 };
-        let mut attachment = Attachment::None;
-        for &fd in rights.fds.iter().take(count) {
+        let fds = [0, 1].map(|index| {
             // SAFETY: the kernel has just installed this descriptor, and nothing else owns it.
-            attachment = Attachment::Fd(Fd::new(unsafe { OwnedFd::from_raw_fd(fd) }));
-        }
-        if count > 1 || message.msg_flags & libc::MSG_CTRUNC != 0 {
-            attachment = Attachment::Lost;
-        }
+            (index < count).then(|| Fd::new(unsafe { OwnedFd::from_raw_fd(rights.fds[index]) }))
+        });
+        drop(no_fork);
+        let attachment = match (fds, message.msg_flags & libc::MSG_CTRUNC) {
+            ([None, _], 0) => Attachment::None,
+            ([Some(fd), None], 0) => Attachment::Fd(fd),
+            _ => Attachment::Lost,
+        };
         Ok((len, attachment))
     }
 
