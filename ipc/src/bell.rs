@@ -20,6 +20,7 @@ pub struct Sleeper {
 
 impl Sleeper {
     /// Asks the peer to ring for its next frame. Follow with [`barrier`] and another look.
+    /// The peer rings once, so [`retract`](Self::retract) after taking a ring from the socket.
     pub fn announce(&mut self, own: &Segment) {
         if !self.is_announced() {
             self.publish(own, (self.word + ONE_SLEEP) | ASLEEP);

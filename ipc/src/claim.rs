@@ -23,6 +23,10 @@ pub fn claim(lane: &Reader, own: &Segment) -> bool {
 /// Recalls the frame at `position`. If this returns true, it will never be started.
 /// `peer` must be the reader's segment, if it has sent one by now.
 pub fn recall(lane: &Writer, position: u64, peer: impl FnOnce() -> Option<View>) -> bool {
+    // The reader decides how far the lane is reclaimed, and those bytes may hold another frame.
+    if position < lane.reclaimed() {
+        return false;
+    }
     lane.mark_recalled(position);
     // SeqCst: pair "claim", with `claim`.
     fence(Ordering::SeqCst);

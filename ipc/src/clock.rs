@@ -1,4 +1,5 @@
-//! The host's monotonic clock in nanoseconds, which means the same in every process.
+//! The host's monotonic clock in nanoseconds, which means the same in every process of one time
+//! namespace.
 
 use std::time::Duration;
 

@@ -91,7 +91,8 @@ impl Poller {
         _ = self.control(libc::EPOLL_CTL_DEL, fd.as_raw_fd(), 0, Interest::READ);
     }
 
-    /// Waits, and appends what is ready to `ready`. A signal gives `Interrupted`.
+    /// Waits, and appends what is ready to `ready`. A signal gives `Interrupted`, and so does
+    /// being stopped and resumed, even in a process that handles no signals.
     pub fn wait(&self, timeout: Option<Duration>, ready: &mut Vec<Ready>) -> io::Result<()> {
         let mut events = [libc::epoll_event { events: 0, u64: 0 }; 64];
         let (fd, timeout) = (self.as_fd().as_raw_fd(), round_up(timeout).into());

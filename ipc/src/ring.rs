@@ -98,7 +98,8 @@ impl Writer {
         self.ring.size()
     }
 
-    /// Whether a frame with `payload` bytes can be pushed now.
+    /// Whether a frame with `payload` bytes can be pushed now. One that takes more than half of
+    /// the ring may not fit even when all is reclaimed: only a [switch](Self::switch) helps then.
     #[inline]
     pub fn fits(&self, payload: usize) -> bool {
         let size = frame_size(payload);
@@ -117,14 +118,16 @@ impl Writer {
     pub fn push(&mut self, head: Head, payload: usize, fill: impl FnOnce(&mut Fill<'_>)) -> u64 {
         assert!(payload <= MAX_PAYLOAD && head.kind < WRAP && self.fits(payload));
         let size = frame_size(payload);
-        let mut wrap = None;
-        if size > self.capacity() - self.offset {
-            wrap = Some((self.offset, self.position));
-            self.position += (self.capacity() - self.offset) as u64;
-            self.offset = 0;
+        let (mut offset, mut position, mut wrap) = (self.offset, self.position, None);
+        if size > self.capacity() - offset {
+            wrap = Some((offset, position));
+            position += (self.capacity() - offset) as u64;
+            offset = 0;
         }
-        let (offset, position) = (self.offset, self.position);
-        self.position += size as u64;
+        // Before the lane moves, so that a panic in `fill` leaves no gap for the reader to stop at.
+        let start = offset + HEADER;
+        fill(&mut Fill { ring: &mut self.ring, at: start, end: start + payload });
+        self.position = position + size as u64;
         self.offset = if offset + size == self.capacity() { 0 } else { offset + size };
 
         // The reader looks at the next line as soon as it has this frame. If a payload from an
@@ -135,8 +138,6 @@ impl Writer {
             next.store(0, Ordering::Relaxed);
         }
 
-        let start = offset + HEADER;
-        fill(&mut Fill { ring: &mut self.ring, at: start, end: start + payload });
         // Relaxed: published by the commit.
         let second = u64::from(head.arg) << 32 | u64::from(head.id);
         self.ring.word(offset + 8).store(second, Ordering::Relaxed);
@@ -192,6 +193,9 @@ impl Writer {
     }
 
     /// Reads back the unreclaimed frame that `push` put at `position`.
+    ///
+    /// # Panics
+    /// If it lies before [`reclaimed`](Self::reclaimed), which is the reader's to choose.
     pub fn read_back(&self, position: u64, payload: &mut Vec<u8>) -> Head {
         let (ring, offset) = self.locate(position);
         // Relaxed: only this writer stores these words.

@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-pub(crate) use std::sync::atomic::{AtomicU64, fence};
+pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, fence};
+use std::sync::atomic::{Ordering, compiler_fence};
 
 use memmap2::{MmapOptions, MmapRaw};
 use nix::errno::Errno;
@@ -94,6 +94,9 @@ impl Span {
             ptr::copy_nonoverlapping(source.as_ptr(), out.as_mut_ptr().add(out.len()), len);
             out.set_len(out.len() + len);
         }
+        // The compiler assumes that the source stands still, and could read it again in place of
+        // the copy, after the copy has been checked. This forbids that, and emits no instruction.
+        compiler_fence(Ordering::SeqCst);
     }
 }
 
@@ -211,14 +214,16 @@ impl View {
         if size < CONTENTS || !sizes.contains(&size) {
             return Err(SegmentError::Unfit("a segment of a size that it was not granted"));
         }
-        // Reading a hole would allocate memory on our account.
+        // Reading a hole would allocate memory on our account. Pages past the end count too, so a
+        // peer can still hide holes, but only by paying for as much memory itself.
         if (stat.st_blocks as u64).saturating_mul(512) < size as u64 {
             return Err(SegmentError::Unfit("a segment with holes"));
         }
-        let map = MmapOptions::new()
-            .len(size)
-            .map_raw_read_only(fd.as_raw_fd())
-            .map_err(|source| SegmentError::System { size, source })?;
+        let map = MmapOptions::new().len(size).map_raw_read_only(fd.as_raw_fd());
+        let map = map.map_err(|source| match source.kind() {
+            io::ErrorKind::PermissionDenied => SegmentError::Unfit("a segment that cannot be read"),
+            _ => SegmentError::System { size, source },
+        })?;
         let view = Self(Span::whole(map));
         let first = view.load(0);
         match (first as u32, (first >> 32) as u32) {
