@@ -3,10 +3,14 @@
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("ringbus runs only on Linux: it needs sealed memfds, epoll and SCM_RIGHTS");
+// Elsewhere a 64-bit atomic load may be made of a write, which faults on a read-only mapping.
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!("ringbus needs a 64-bit target: it loads 64-bit words from read-only memory");
 
 pub mod bell;
 pub mod claim;
 pub mod layout;
+pub mod pool;
 pub mod ring;
 
 #[cfg(not(loom))]
@@ -15,8 +19,6 @@ pub mod clock;
 pub mod fork;
 #[cfg(not(loom))]
 pub mod poll;
-#[cfg(not(loom))]
-pub mod pool;
 #[cfg(not(loom))]
 pub mod socket;
 #[cfg(not(loom))]

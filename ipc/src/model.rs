@@ -1,12 +1,12 @@
-//! Stands in for `segment.rs` under loom, so that the models run the real ring, claim and bell
-//! code. Words are loom atomics, and each 8 bytes of payload is a cell that loom checks for races.
+//! Stands in for `segment.rs` under loom, so that the models run the real ring, claim, bell and
+//! pool code. Words are loom atomics, and each 8 bytes of payload is a cell checked for races.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use loom::cell::UnsafeCell;
-pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64, fence};
 
 use crate::layout::LINE;
 
@@ -82,4 +82,8 @@ impl Segment {
     }
 
     pub(crate) fn prepare_write(&self, _offset: usize) {}
+
+    pub(crate) fn is_sole_handle(&self) -> bool {
+        Arc::strong_count(&self.words) == 1
+    }
 }

@@ -3,12 +3,13 @@
 //! A [`Slab`] is one segment cut into equal slots. A slot is written through one [`Loan`], then
 //! frozen into a [`Lease`] for each reader, and is free again when the last of those is dropped.
 
+#[cfg(not(loom))]
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::Ordering;
 
 use crate::layout::{CONTENTS, LINE};
-use crate::segment::Segment;
+use crate::segment::{AtomicU32, Segment};
 
 /// One segment's worth of equal buffers.
 #[derive(Debug)]
@@ -87,6 +88,7 @@ impl<T> Lease<T> {
     }
 }
 
+#[cfg(not(loom))]
 impl<T> Deref for Lease<T> {
     type Target = [u8];
 
@@ -129,6 +131,7 @@ impl<T> Loan<T> {
     }
 }
 
+#[cfg(not(loom))]
 impl<T> Deref for Loan<T> {
     type Target = [u8];
 
@@ -137,6 +140,7 @@ impl<T> Deref for Loan<T> {
     }
 }
 
+#[cfg(not(loom))]
 impl<T> DerefMut for Loan<T> {
     fn deref_mut(&mut self) -> &mut [u8] {
         let start = self.0.slab.segment.pointer(self.0.offset(), self.0.len);

@@ -1,4 +1,4 @@
-//! The real ring, claim and bell code under every schedule and stale read that loom can make.
+//! The real ring, claim, bell and pool code under every schedule and stale read that loom can make.
 //!
 //! ```text
 //! RUSTFLAGS="--cfg loom" cargo test -p ringbus-ipc --test loom --release --target-dir target/loom
@@ -11,12 +11,15 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
+use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
+use loom::cell::Cell;
 use loom::thread;
 use ringbus_ipc::bell::{Ringer, Sleeper, barrier};
 use ringbus_ipc::claim::{claim, recall};
-use ringbus_ipc::layout::{CLAIMED, HEADER, LINE, READ};
+use ringbus_ipc::layout::{CLAIMED, CONTENTS, HEADER, LINE, READ};
+use ringbus_ipc::pool::Slab;
 use ringbus_ipc::ring::{Front, Head, Reader, Writer, cursor};
 use ringbus_ipc::segment::{Segment, View};
 
@@ -236,7 +239,7 @@ fn claim_and_recall_never_both_win_when_the_segment_arrives_late() {
         let (own, peer) = link_words();
         let position = send(&mut writer, 1, SHORT);
         // The kernel locks a socket's queue both to send and to receive.
-        let socket = Arc::new(loom::sync::Mutex::new(None));
+        let socket = Rc::new(loom::sync::Mutex::new(None));
         let other_end = socket.clone();
         let claiming = thread::spawn(move || {
             *other_end.lock().unwrap() = Some(peer);
@@ -301,6 +304,26 @@ fn no_wake_up_is_lost_on_a_later_sleep() {
 }
 
 #[test]
+fn no_wake_up_is_lost_by_a_writer_that_waits_for_room() {
+    // `(the writer saw room, the reader rang)`: never neither.
+    explore([(true, false), (false, true), (true, true)], || {
+        let (mut writer, mut reader) = lane(2);
+        let (readers_own, readers_view) = link_words();
+        let (writers_own, writers_view) = link_words();
+        send(&mut writer, 1, SHORT);
+        let reading = thread::spawn(move || {
+            assert_eq!(take(&mut reader, None), Some(1));
+            reader.publish(&readers_own, READ);
+            Ringer::default().must_ring(&writers_view)
+        });
+        Sleeper::default().announce(&writers_own);
+        barrier();
+        writer.reclaim(cursor(&readers_view, READ)).unwrap();
+        (writer.fits(SHORT), reading.join().unwrap())
+    });
+}
+
+#[test]
 fn a_request_sent_without_seeing_closed_is_seen_by_the_closer() {
     // `(the closer saw the request, the sender saw the close)`: never neither.
     explore([(true, false), (false, true), (true, true)], || {
@@ -315,5 +338,21 @@ fn a_request_sent_without_seeing_closed_is_seen_by_the_closer() {
         let mut ringer = Ringer::default();
         assert!(!ringer.must_ring(&peer), "closing is not sleeping");
         (closing.join().unwrap(), ringer.saw_closed())
+    });
+}
+
+#[test]
+fn a_slot_is_not_lent_again_while_it_is_read() {
+    explore([false, true], || {
+        // The tag stands for the bytes of the one slot.
+        let slab = Slab::new(Segment::zeroed(CONTENTS + LINE), LINE, Cell::new(1));
+        let lease = slab.lend(LINE).unwrap().freeze();
+        let readers = [lease.clone(), lease]
+            .map(|lease| thread::spawn(move || assert_eq!(lease.slab().tag.get(), 1)));
+        let lent = slab.lend(LINE).inspect(|_| slab.tag.set(2)).is_some();
+        for reader in readers {
+            reader.join().unwrap();
+        }
+        lent
     });
 }

@@ -60,7 +60,7 @@ whole=(frames_arrive_whole_and_in_order{,_across_a_wrap,_across_a_switch}
     an_old_payload_never_passes_for_a_frame)
 space=(space_is_not_overwritten_while_it_is_read{,_across_a_wrap,_across_a_switch})
 claims=(claim_and_recall_never_both_win{,_when_the_segment_arrives_late})
-bell=(no_wake_up_is_lost{,_on_a_later_sleep}
+bell=(no_wake_up_is_lost{,_on_a_later_sleep,_by_a_writer_that_waits_for_room}
     a_request_sent_without_seeing_closed_is_seen_by_the_closer)
 
 weaken ring.rs commit Release Relaxed "${whole[@]}"
@@ -74,11 +74,13 @@ weaken claim.rs claim SeqCst AcqRel "${claims[@]}"
 weaken claim.rs recall SeqCst AcqRel "${claims[@]}"
 weaken bell.rs barrier SeqCst AcqRel "${bell[@]}"
 weaken bell.rs must_ring SeqCst AcqRel "${bell[@]}"
+weaken pool.rs lend Acquire Relaxed a_slot_is_not_lent_again_while_it_is_read
+weaken pool.rs drop Release Relaxed a_slot_is_not_lent_again_while_it_is_read
 
 while IFS=: read -r file line _; do
     [[ -v weakened[$file:$line] ]] || die "$file:$line has an ordering that nothing here weakens"
 done < <(grep -nE 'Ordering::(Acquire|Release|AcqRel|SeqCst)|\.acquire\(' \
-    ipc/src/{ring,claim,bell,model}.rs)
+    ipc/src/{ring,claim,bell,pool,model}.rs)
 
 ((survivors == 0)) || die "$survivors models did not fail with a weakened ordering"
 echo "All ${#weakened[@]} weakened orderings were caught."
