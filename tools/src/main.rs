@@ -1,6 +1,7 @@
 //! The `ringbus` command.
 #![forbid(unsafe_code)]
 
+mod bench;
 mod exit;
 mod operate;
 
@@ -23,10 +24,13 @@ struct Arguments {
 enum Command {
     #[command(flatten)]
     Operate(operate::Command),
+    /// Measure this host
+    Bench(ringbus_bench::Options),
 }
 
 fn main() -> ExitCode {
     exit::report(match Arguments::parse().command {
         Command::Operate(command) => command.run(),
+        Command::Bench(options) => bench::run(&options),
     })
 }

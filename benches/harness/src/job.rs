@@ -1,0 +1,100 @@
+//! What a contender is asked to do, and with which processes.
+
+use serde::{Deserialize, Serialize};
+
+use crate::body::SMALL;
+
+/// The traffic of a job. Calls are answered with an echo.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Load {
+    /// Calls back to back, each one timed.
+    Timed,
+    /// Timed calls in a buffer of the transport's. The caller writes only its first
+    /// [`SMALL`] bytes, and the server echoes only those.
+    Borrowed,
+    /// This many timed calls a second, with the caller asleep between them.
+    Paced(u64),
+    /// This many calls a second, each timed from when it was due.
+    Offered(u64),
+    /// Timed calls, each from a new connection.
+    FirstCalls,
+    /// Calls one at a time, counted and not timed.
+    Counted,
+    /// Calls with this many in flight, counted.
+    InFlight(usize),
+    /// Messages to one receiver, which does not answer.
+    OneWay,
+    /// Messages that every server receives.
+    Events,
+    /// This many clients connect, and in the first round each makes one call.
+    Clients(usize),
+    /// In the first round, this many services are advertised.
+    Services(usize),
+}
+
+/// Where a job's processes run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Cores {
+    /// The caller on one core and the server on the other.
+    Apart,
+    /// All on one core.
+    One,
+    /// All on both cores, as the scheduler sees fit.
+    Both,
+}
+
+/// What a contender is asked to do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Job {
+    /// The traffic.
+    pub load: Load,
+    /// The bytes in a body.
+    pub size: usize,
+    /// The processes that call or send.
+    pub callers: usize,
+    /// The processes that answer or receive.
+    pub servers: usize,
+    pub(crate) batched: bool,
+    pub(crate) idle_links: usize,
+    pub(crate) busy_loops: usize,
+    pub(crate) cores: Cores,
+}
+
+impl Job {
+    /// Small bodies between two processes, on a core each.
+    pub(crate) const fn of(load: Load) -> Self {
+        Self {
+            load,
+            size: SMALL,
+            callers: 1,
+            servers: 1,
+            batched: false,
+            idle_links: 0,
+            busy_loops: 0,
+            cores: Cores::Apart,
+        }
+    }
+
+    /// How many calls one caller has in flight.
+    pub fn in_flight(&self) -> usize {
+        if let Load::InFlight(calls) = self.load { calls } else { 1 }
+    }
+
+    /// Whether the servers receive without answering.
+    pub fn is_one_way(&self) -> bool {
+        matches!(self.load, Load::OneWay | Load::Events)
+    }
+
+    /// Whether a round starts with calls that are not measured.
+    pub(crate) fn warms_up(&self) -> bool {
+        !self.is_one_way() && !matches!(self.load, Load::Clients(_) | Load::Services(_))
+    }
+
+    /// For a transport that polls to call after an empty poll. It yields if cores are shared.
+    #[inline]
+    pub fn found_nothing(&self) {
+        if self.cores != Cores::Apart {
+            std::thread::yield_now();
+        }
+    }
+}
