@@ -1,16 +1,17 @@
 //! An operator's connection to a supervisor.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ringbus_ipc::clock;
+use ringbus_ipc::clock::{self, NEVER};
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::name;
 use crate::protocol::connection::Connection;
 use crate::protocol::{FromSupervisor, Order, Report, ToSupervisor, dial};
 use crate::status::Status;
 
-/// How long a supervisor may take over an order that needs no waiting.
+/// How long a supervisor may take to carry out an order, or to say that it has begun.
 const PROMPT: Duration = Duration::from_secs(10);
 
 /// Looks at a bus and controls it. Only the users in [`Access::admin`](crate::supervisor::Access),
@@ -21,20 +22,21 @@ const PROMPT: Duration = Duration::from_secs(10);
 /// supervisor has gone, and [`ErrorKind::TimedOut`] if it does not answer.
 #[derive(Debug)]
 pub struct Admin {
+    directory: PathBuf,
     connection: Connection,
-    /// Orders that timed out, whose reports must not pass for a later order's.
-    unanswered: usize,
+    unanswered: bool,
 }
 
 impl Admin {
     /// Connects to the supervisor of the bus in `directory`.
     pub fn connect(directory: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { connection: dial::dial(directory.as_ref())?, unanswered: 0 })
+        let directory = directory.as_ref().to_owned();
+        Ok(Self { connection: dial::dial(&directory)?, directory, unanswered: false })
     }
 
     /// The bus as it is now.
     pub fn status(&mut self) -> Result<Status> {
-        match self.order(Order::Status, PROMPT)? {
+        match self.order(Order::Status)? {
             Report::Status(status) => Ok(*status),
             _ => Err(Error::new(ErrorKind::Protocol, "the supervisor did not report a status")),
         }
@@ -43,25 +45,64 @@ impl Admin {
     /// Holds new calls to `service` at their callers, as a full window would.
     /// Gives [`ErrorKind::NoService`] if nothing offers it.
     pub fn pause(&mut self, service: &str) -> Result<()> {
-        self.order(Order::Pause(service.into()), PROMPT).map(drop)
+        self.order(Order::Pause(service.into())).map(drop)
     }
 
     /// Releases the callers of `service`.
     pub fn resume(&mut self, service: &str) -> Result<()> {
-        self.order(Order::Resume(service.into()), PROMPT).map(drop)
+        self.order(Order::Resume(service.into())).map(drop)
     }
 
-    fn order(&mut self, order: Order, timeout: Duration) -> Result<Report> {
+    /// Has the configuration read again, and waits until the managed servers conform to it.
+    /// A bad configuration gives [`ErrorKind::Invalid`], and changes nothing. If a good one has a
+    /// server that fails to start, the rest takes effect, and this gives [`ErrorKind::Aborted`].
+    pub fn reload(&mut self) -> Result<()> {
+        self.order(Order::Reload).map(drop)
+    }
+
+    /// Fixes the number of a managed server's instances until the next reload, and waits until it
+    /// has them. Gives [`ErrorKind::NoService`] if there is no such server, and
+    /// [`ErrorKind::Aborted`] if its instances fail to start.
+    pub fn scale(&mut self, server: &str, instances: usize) -> Result<()> {
+        self.order(Order::Scale(server.into(), instances)).map(drop)
+    }
+
+    /// Replaces a managed server's instances one by one, and waits until that is done. It stops
+    /// at the first new instance that fails. The errors are as for [`scale`](Self::scale).
+    pub fn restart(&mut self, server: &str) -> Result<()> {
+        self.order(Order::Restart(server.into())).map(drop)
+    }
+
+    /// Drains the managed servers, and waits until the supervisor has left its directory.
+    pub fn down(mut self) -> Result<()> {
+        self.order(Order::Down)?;
+        match dial::next(&mut self.connection, clock::after(PROMPT)) {
+            Err(error) if error.kind() != ErrorKind::NoSupervisor => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn order(&mut self, order: Order) -> Result<Report> {
+        if let Order::Pause(name) | Order::Resume(name) = &order {
+            name::check("service", name)?;
+        } else if let Order::Scale(name, _) | Order::Restart(name) = &order {
+            name::check("server", name)?;
+        }
+        // A late report for an order that failed must not pass for this one's.
+        if std::mem::replace(&mut self.unanswered, true) {
+            self.connection = dial::dial(&self.directory)?;
+        }
         self.connection.queue(&ToSupervisor::Order(order), None);
-        self.unanswered += 1;
-        let deadline = clock::after(timeout);
+        let mut deadline = clock::after(PROMPT);
         loop {
-            if let (FromSupervisor::Report(report), _) = dial::next(&mut self.connection, deadline)?
-            {
-                self.unanswered -= 1;
-                if self.unanswered == 0 {
+            match dial::next(&mut self.connection, deadline)?.0 {
+                // The supervisor sets a time limit on each step.
+                FromSupervisor::Report(Ok(Report::Begun)) => deadline = NEVER,
+                FromSupervisor::Report(report) => {
+                    self.unanswered = false;
                     return Ok(report?);
                 }
+                _ => {}
             }
         }
     }

@@ -139,6 +139,14 @@ impl Rule {
     pub fn new(action: Action, pattern: impl Into<String>, allow: Users) -> Self {
         Self { action, pattern: pattern.into(), allow }
     }
+
+    /// Whether this rule decides every case that `later` would, so that `later` has no effect.
+    pub fn hides(&self, later: &Self) -> bool {
+        let mut parts = self.pattern.split('.').zip(later.pattern.split('.'));
+        self.action == later.action
+            && name::matches(&self.pattern, &later.pattern)
+            && !parts.any(|parts| parts == ("*", ">"))
+    }
 }
 
 impl Users {
@@ -155,12 +163,6 @@ impl Policy {
     /// # Errors
     /// [`ErrorKind::Invalid`], naming the first setting that is not.
     pub fn check(&self) -> Result<()> {
-        let within = |setting: &str, value: Option<usize>, low: usize, high: usize| match value {
-            Some(value) if !(low..=high).contains(&value) => Err(Error::invalid(format!(
-                "`{setting}` is {value}, and must be from {low} to {high}"
-            ))),
-            _ => Ok(()),
-        };
         let limits = &self.limits;
         within("max_message", Some(limits.max_message), 1, 1 << 30)?;
         within("window", Some(limits.window), 1, 1 << 20)?;
@@ -183,6 +185,17 @@ impl Policy {
         }
         self.access.rules.iter().try_for_each(|rule| name::check_pattern(&rule.pattern))
     }
+}
+
+/// Checks that a setting, if it is set, is from `low` to `high`.
+pub(crate) fn within(setting: &str, value: Option<usize>, low: usize, high: usize) -> Result<()> {
+    let Some(value) = value.filter(|value| !(low..=high).contains(value)) else { return Ok(()) };
+    let range = if high == usize::MAX {
+        format!("at least {low}")
+    } else {
+        format!("from {low} to {high}")
+    };
+    Err(Error::invalid(format!("`{setting}` is {value}, and must be {range}")))
 }
 
 /// A policy, with the user who runs the bus.

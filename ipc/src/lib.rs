@@ -11,6 +11,8 @@ pub mod bell;
 pub mod claim;
 pub mod layout;
 pub mod pool;
+#[cfg(not(loom))]
+pub mod process;
 pub mod ring;
 
 #[cfg(not(loom))]

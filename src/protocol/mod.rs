@@ -116,12 +116,18 @@ pub(crate) enum Order {
     Status,
     Pause(String),
     Resume(String),
+    Reload,
+    Scale(String, usize),
+    Restart(String),
+    Down,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Report {
     Done,
     Status(Box<Status>),
+    /// The order is under way, and another report will follow.
+    Begun,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use ringbus_ipc::fork::Fd;
 use ringbus_ipc::socket::Socket;
@@ -37,7 +38,7 @@ impl Home {
             .mode(0o600)
             .custom_flags(nix::libc::O_NOFOLLOW);
         let mut lock = options.open(directory.join("lock")).map_err(failed)?;
-        let locked = lock.try_lock();
+        let locked = acquire(&lock);
         let mut holder = Vec::new();
         (&lock).take(20).read_to_end(&mut holder).map_err(failed)?;
         match locked {
@@ -84,6 +85,17 @@ fn make_directory(directory: &Path) -> io::Result<()> {
         fs::set_permissions(directory, Permissions::from_mode(0o755))?;
     }
     Ok(())
+}
+
+/// A supervisor that has just been killed holds its lock a moment longer.
+fn acquire(lock: &File) -> Result<(), TryLockError> {
+    for _ in 0..25 {
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            result => return result,
+        }
+    }
+    Err(TryLockError::WouldBlock)
 }
 
 fn sign(lock: &mut File) -> io::Result<()> {

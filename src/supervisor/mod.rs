@@ -11,16 +11,23 @@
 //! # Ok::<(), ringbus::Error>(())
 //! ```
 
+mod config;
+mod fleet;
 mod home;
+mod ledger;
+mod output;
 mod ports;
+mod processes;
 mod quotas;
 mod registry;
 mod routing;
 mod shell;
 mod state;
 mod survey;
+mod switchboard;
 mod watches;
 
+use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -28,35 +35,68 @@ use std::thread::JoinHandle;
 use ringbus_ipc::fork::Generation;
 use ringbus_ipc::poll::Waker;
 
+pub use self::config::{Account, Config, Server};
 use self::home::Home;
 use self::shell::{Command, Shell};
 use crate::error::{Error, Result};
-use crate::policy::Charter;
 pub use crate::policy::{Access, Action, Limits, Policy, Rule, ServiceLimits, Users};
 
+/// What the program that runs a supervisor adds to it. The methods run on the supervisor's thread,
+/// which introduces no one meanwhile.
+pub trait Hooks: Send {
+    /// Gives the configuration for a reload.
+    ///
+    /// # Errors
+    /// An error goes to whoever asked for the reload, which then changes nothing.
+    fn reload(&mut self) -> Result<Config> {
+        Err(Error::invalid("this supervisor was started without a configuration to reload"))
+    }
+
+    /// Called once, when every managed server has become ready or has failed to.
+    fn ready(&mut self) {}
+
+    /// Called once, when the bus starts to go down.
+    fn closing(&mut self) {}
+}
+
+impl Hooks for () {}
+
 /// A supervisor that holds its directory and is ready to run. Endpoints can connect already.
-#[derive(Debug)]
 pub struct Supervisor {
     shell: Shell,
     handle: Handle,
 }
 
+impl fmt::Debug for Supervisor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Supervisor").field("directory", &self.directory()).finish_non_exhaustive()
+    }
+}
+
 impl Supervisor {
-    /// Claims `directory`, making it if need be. A socket left by a dead supervisor is replaced.
+    /// Claims `directory`, making it if need be. A socket left by a dead supervisor is replaced,
+    /// and the managed servers that it left running are adopted.
     ///
     /// # Errors
-    /// [`Invalid`](crate::ErrorKind::Invalid) if another supervisor runs there, or if `policy`
-    /// fails its [check](Policy::check). [`System`](crate::ErrorKind::System) if the directory
+    /// [`Invalid`](crate::ErrorKind::Invalid) if another supervisor runs there, or if `config`
+    /// fails its [check](Config::check). [`System`](crate::ErrorKind::System) if the directory
     /// cannot be used.
-    pub fn bind(directory: impl AsRef<Path>, policy: Policy) -> Result<Self> {
-        policy.check()?;
+    pub fn bind(directory: impl AsRef<Path>, config: impl Into<Config>) -> Result<Self> {
+        let config = config.into();
+        config.check()?;
         let home = Home::claim(directory.as_ref())?;
-        let charter = Charter { owner: nix::unistd::geteuid().as_raw(), policy };
         let failed = |cause| Error::system("start the supervisor", cause);
         let waker = Arc::new(Waker::new().map_err(failed)?);
         let (commands, receiver) = mpsc::channel();
-        let shell = Shell::new(home, charter, waker.clone(), receiver).map_err(failed)?;
+        let shell = Shell::new(home, config, waker.clone(), receiver).map_err(failed)?;
         Ok(Self { shell, handle: Handle { commands, waker } })
+    }
+
+    /// Sets the hooks.
+    #[must_use]
+    pub fn with_hooks(mut self, hooks: impl Hooks + 'static) -> Self {
+        self.shell.hooks = Box::new(hooks);
+        self
     }
 
     /// The bus's directory, as an absolute path.
@@ -69,7 +109,7 @@ impl Supervisor {
         self.handle.clone()
     }
 
-    /// Runs on this thread until it is [stopped](Handle::stop). Open links outlive it.
+    /// Runs on this thread until the bus is [taken down](Handle::down). Open links outlive it.
     ///
     /// # Errors
     /// [`System`](crate::ErrorKind::System) if it can no longer wait on its sockets.
@@ -105,11 +145,26 @@ impl Handle {
     /// As [`Policy::check`], and then nothing changes.
     pub fn set_policy(&self, policy: Policy) -> Result<()> {
         policy.check()?;
-        self.send(Command::Policy(policy));
+        self.send(Command::Policy(Box::new(policy)));
         Ok(())
     }
 
-    /// Makes [`Supervisor::run`] return.
+    /// Applies the configuration that [`Hooks::reload`] gives. A failure is logged.
+    pub fn reload(&self) {
+        self.send(Command::Reload);
+    }
+
+    /// Drains the managed servers, and then makes [`Supervisor::run`] return.
+    pub fn down(&self) {
+        self.send(Command::Down);
+    }
+
+    /// Kills the managed servers, and then makes [`Supervisor::run`] return.
+    pub fn kill(&self) {
+        self.send(Command::Kill);
+    }
+
+    /// Makes [`Supervisor::run`] return, and leaves the managed servers for the next supervisor.
     pub fn stop(&self) {
         self.send(Command::Stop);
     }
@@ -120,7 +175,7 @@ impl Handle {
     }
 }
 
-/// A supervisor on its own thread, which stops when this is dropped.
+/// A supervisor on its own thread, which goes [down](Handle::down) when this is dropped.
 #[derive(Debug)]
 #[must_use = "the supervisor stops when this is dropped"]
 pub struct Running {
@@ -142,7 +197,7 @@ impl Drop for Running {
         if self.generation.has_forked() {
             return std::mem::forget(thread);
         }
-        self.handle.stop();
+        self.handle.down();
         _ = thread.map(JoinHandle::join);
     }
 }

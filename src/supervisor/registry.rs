@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::identity::{ClientId, Peer};
 use crate::name;
-use crate::protocol::SubscriptionTerms;
+use crate::protocol::{Badge, SubscriptionTerms};
 
 /// Names a connection. The shell never uses a number twice.
 pub(super) type Conn = u64;
@@ -15,7 +15,10 @@ pub(super) struct Member {
     pub conn: Conn,
     pub peer: Peer,
     pub name: Option<String>,
+    pub badge: Option<Badge>,
     pub listens: bool,
+    /// Whether one of its handlers is past its time limit.
+    pub stuck: bool,
     pub services: HashMap<u32, String>,
     pub subscriptions: HashMap<u32, SubscriptionTerms>,
 }
@@ -62,9 +65,9 @@ impl Registry {
         holders.flatten().map(|&(client, id)| (&self.members[&client], id))
     }
 
-    pub fn join(&mut self, conn: Conn, peer: Peer, name: Option<String>) {
-        let (services, subscriptions) = Default::default();
-        let member = Member { conn, peer, name, listens: false, services, subscriptions };
+    pub fn join(&mut self, conn: Conn, peer: Peer, name: Option<String>, badge: Option<Badge>) {
+        let (listens, stuck, services, subscriptions) = Default::default();
+        let member = Member { conn, peer, name, badge, listens, stuck, services, subscriptions };
         self.members.insert(member.peer.id, member);
     }
 
@@ -77,6 +80,14 @@ impl Registry {
         if let Some(member) = self.members.get_mut(&client) {
             member.listens = listens;
         }
+    }
+
+    /// Returns the services that this concerns.
+    pub fn set_stuck(&mut self, client: ClientId, stuck: bool) -> Vec<String> {
+        let member = self.members.get_mut(&client).filter(|member| member.stuck != stuck);
+        let Some(member) = member else { return Vec::new() };
+        member.stuck = stuck;
+        member.services.values().cloned().collect()
     }
 
     pub fn advertise(&mut self, client: ClientId, id: u32, service: &str) {

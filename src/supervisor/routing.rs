@@ -40,6 +40,15 @@ pub(super) fn check_subscription(
     })
 }
 
+pub(super) fn check_address(address: &Address) -> Result<()> {
+    match address {
+        Address::Service(service) => name::check("service", service),
+        Address::Event(event) => name::check_event(event),
+        Address::Clients(Some(client)) => name::check("client", client),
+        Address::Client(_) | Address::Clients(None) => Ok(()),
+    }
+}
+
 pub(super) fn grant(
     charter: &Charter,
     registry: &Registry,
@@ -52,19 +61,20 @@ pub(super) fn grant(
     let mut max_message = charter.limits().max_message;
     let targets = match address {
         Address::Service(service) => {
-            name::check("service", service)?;
             charter.may(sender, Action::Call, service)?;
             max_message = charter.max_request(service);
             // The rules may have changed since an instance advertised.
             let allowed =
-                |member: &Member| charter.may(&member.peer, Action::Advertise, service).is_ok();
-            let instances = registry.instances(service);
-            let instances =
-                instances.filter(|&(peer, _)| registry.member(peer).is_some_and(allowed));
-            instances.map(|(peer, id)| plain(peer, id)).collect()
+                |member: &&Member| charter.may(&member.peer, Action::Advertise, service).is_ok();
+            let mut instances: Vec<_> = (registry.instances(service))
+                .filter_map(|(peer, id)| Some((registry.member(peer).filter(allowed)?, id)))
+                .collect();
+            if instances.iter().any(|(member, _)| !member.stuck) {
+                instances.retain(|(member, _)| !member.stuck);
+            }
+            instances.into_iter().map(|(member, id)| plain(member.peer.id, id)).collect()
         }
         Address::Event(event) => {
-            name::check_event(event)?;
             charter.may(sender, Action::Post, event)?;
             let subscribers = registry.subscribers(event);
             subscribers.filter_map(|(member, id)| subscriber(charter, member, id, event)).collect()

@@ -1,6 +1,6 @@
 //! The supervisor's loop: turns what happens on its sockets into inputs, and carries out effects.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, mpsc};
@@ -9,13 +9,17 @@ use std::time::Duration;
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::poll::{Interest, Poller, Waker};
 
+use super::config::Config;
 use super::home::Home;
+use super::ledger::Ledger;
 use super::ports::Ports;
+use super::processes::{PROCESS_KEY, Processes};
 use super::registry::Conn;
-use super::state::{Effect, Input, State};
-use super::survey;
+use super::state::{Effect, Input, Legacy, State};
+use super::switchboard::Output;
+use super::{Hooks, survey};
 use crate::error::{Error, ErrorKind, Result};
-use crate::policy::{Charter, Policy};
+use crate::policy::Policy;
 use crate::protocol::{FromSupervisor, Report};
 
 const LISTENER: u64 = 0;
@@ -29,14 +33,22 @@ const RESPITE: Duration = Duration::from_millis(50);
 /// What another thread asks of the loop.
 #[derive(Debug)]
 pub(super) enum Command {
-    Policy(Policy),
+    Policy(Box<Policy>),
+    Reload,
+    Down,
+    Kill,
     Stop,
 }
 
-#[derive(Debug)]
 pub(super) struct Shell {
+    /// First, so that the directory is free by the time a connection is seen to close.
     pub home: Home,
+    pub hooks: Box<dyn Hooks>,
     state: State,
+    /// What has come of the effects that are being carried out.
+    inputs: VecDeque<Input>,
+    ledger: Ledger,
+    processes: Processes,
     ports: Ports,
     poller: Poller,
     waker: Arc<Waker>,
@@ -47,21 +59,30 @@ pub(super) struct Shell {
     listen_again_at: u64,
     /// Whether the last attempt to accept failed, so that one shortage is logged once.
     starved: bool,
+    finished: bool,
 }
 
 impl Shell {
     pub fn new(
         home: Home,
-        charter: Charter,
+        config: Config,
         waker: Arc<Waker>,
         commands: mpsc::Receiver<Command>,
     ) -> io::Result<Self> {
         let poller = Poller::new()?;
         poller.add(home.listener.as_fd(), LISTENER, Interest::READ)?;
         poller.add(waker.as_fd(), WAKER, Interest::READ)?;
+        let ledger = Ledger::open(&home.directory)?;
+        let mut processes = Processes::new(home.directory.clone(), ledger.clone());
+        let survivors = processes.adopt(&poller)?;
+        let legacy = Legacy { endpoints: home.succeeds, survivors, memo: ledger.memo() };
         Ok(Self {
-            state: State::new(clock::now(), charter, home.succeeds),
+            state: State::new(clock::now(), nix::unistd::geteuid().as_raw(), config, legacy),
             home,
+            hooks: Box::new(()),
+            inputs: VecDeque::new(),
+            ledger,
+            processes,
             ports: Ports::default(),
             poller,
             waker,
@@ -70,15 +91,18 @@ impl Shell {
             readable: BTreeSet::new(),
             listen_again_at: NEVER,
             starved: false,
+            finished: false,
         })
     }
 
     pub fn run(mut self) -> Result<()> {
         let mut ready = Vec::new();
-        loop {
+        self.handle(Input::Timer);
+        while !self.finished {
             let flushed = self.ports.flush(&self.poller, &mut self.readable);
             let retry = if flushed { NEVER } else { clock::after(RESPITE) };
             let timer = self.state.next_timer().min(self.listen_again_at).min(retry);
+            let timer = timer.min(self.processes.next_timer());
             let timeout =
                 if self.readable.is_empty() { clock::until(timer) } else { Some(Duration::ZERO) };
             match self.poller.wait(timeout, &mut ready) {
@@ -90,14 +114,21 @@ impl Shell {
             for event in ready.drain(..) {
                 match event.key {
                     LISTENER => self.accept(),
-                    WAKER if !self.obey() => return Ok(()),
-                    WAKER => {}
+                    WAKER => self.obey(),
+                    key if key & PROCESS_KEY != 0 => {
+                        if let Some((serial, exit)) = self.processes.ready(&self.poller, key) {
+                            self.handle(Input::Exited(serial, exit));
+                        }
+                    }
                     conn if event.hung_up && self.ports.is_full(conn) => self.disconnect(conn),
                     conn => _ = self.readable.insert(conn),
                 }
             }
             std::mem::take(&mut self.readable).into_iter().for_each(|conn| self.read(conn));
             let now = clock::now();
+            for (serial, exit) in self.processes.tend(&self.poller, now) {
+                self.handle(Input::Exited(serial, exit));
+            }
             if now >= self.state.next_timer() {
                 self.handle(Input::Timer);
             }
@@ -105,23 +136,32 @@ impl Shell {
                 self.listen(NEVER);
             }
         }
+        self.ports.flush(&self.poller, &mut self.readable);
+        if self.state.switchboard.registry().members().next().is_none() {
+            self.home.leave_empty();
+        }
+        Ok(())
     }
 
-    /// Returns false when the loop is to end.
-    fn obey(&mut self) -> bool {
+    fn obey(&mut self) {
         self.waker.reset();
         while let Ok(command) = self.commands.try_recv() {
             match command {
-                Command::Policy(policy) => self.handle(Input::Policy(policy)),
-                Command::Stop => {
-                    if self.state.registry().members().next().is_none() {
-                        self.home.leave_empty();
-                    }
-                    return false;
+                Command::Policy(policy) => self.handle(Input::Policy(*policy)),
+                Command::Down => self.handle(Input::Down),
+                Command::Kill => self.handle(Input::Kill),
+                Command::Reload => {
+                    let input = self.reload(None);
+                    self.handle(input);
                 }
+                Command::Stop => return self.finished = true,
             }
         }
-        true
+    }
+
+    fn reload(&mut self, conn: Option<Conn>) -> Input {
+        let config = self.hooks.reload().and_then(|config| config.check().map(|()| config));
+        Input::Reloaded(conn, config)
     }
 
     /// Stops accepting until `again_at`, or with `NEVER` starts again.
@@ -159,8 +199,12 @@ impl Shell {
             match self.ports.receive(conn) {
                 Ok(Some(message)) => self.handle(Input::Message(conn, message)),
                 Ok(None) => return,
-                Err(error) if error.kind() == ErrorKind::PeerDied => return self.disconnect(conn),
-                Err(error) => return self.refuse(conn, error),
+                Err(error) => {
+                    if error.kind() != ErrorKind::PeerDied {
+                        self.refuse(conn, error);
+                    }
+                    return self.disconnect(conn);
+                }
             }
         }
         self.readable.insert(conn);
@@ -169,7 +213,7 @@ impl Shell {
     fn refuse(&mut self, conn: Conn, error: Error) {
         tracing::warn!("closing a connection: {error}");
         _ = self.ports.send(conn, &FromSupervisor::Refused(error.into()));
-        self.disconnect(conn);
+        self.ports.close(&self.poller, conn);
     }
 
     fn disconnect(&mut self, conn: Conn) {
@@ -178,22 +222,57 @@ impl Shell {
     }
 
     fn handle(&mut self, input: Input) {
-        for effect in self.state.handle(clock::now(), input) {
-            match effect {
-                Effect::Send(conn, message) => self.send(conn, &message),
-                Effect::Link { opener, acceptor, terms } => {
-                    let (conn, opener_id, acceptor_id) = (opener.0, opener.1.id, acceptor.1.id);
-                    if let Err(error) = self.ports.link(opener, acceptor, terms) {
-                        self.send(conn, &FromSupervisor::NoLink(acceptor_id, error.into()));
-                        self.handle(Input::LinkFailed { opener: opener_id, acceptor: acceptor_id });
-                    }
+        self.inputs.push_back(input);
+        while let Some(input) = self.inputs.pop_front().filter(|_| !self.finished) {
+            for effect in self.state.handle(clock::now(), input) {
+                self.carry_out(effect);
+            }
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Port(Output::Send(conn, message)) => self.send(conn, &message),
+            Effect::Port(Output::Link { opener, acceptor, terms }) => {
+                let (conn, ids) = (opener.0, (opener.1.id, acceptor.1.id));
+                if let Err(error) = self.ports.link(opener, acceptor, terms) {
+                    self.send(conn, &FromSupervisor::NoLink(ids.1, error.into()));
+                    self.inputs.push_back(Input::LinkFailed { opener: ids.0, acceptor: ids.1 });
                 }
-                Effect::Allow(conn, bytes) => self.ports.allow(conn, bytes),
-                Effect::Status(conn) => {
-                    let status = Box::new(survey::status(&self.state, &self.ports));
-                    self.send(conn, &FromSupervisor::Report(Ok(Report::Status(status))));
+            }
+            Effect::Port(Output::Allow(conn, bytes)) => self.ports.allow(conn, bytes),
+            Effect::Port(Output::Close(conn)) => self.ports.close(&self.poller, conn),
+            Effect::Status(conn) => {
+                let status = Box::new(survey::status(clock::now(), &self.state, &self.ports));
+                self.send(conn, &FromSupervisor::Report(Ok(Report::Status(status))));
+            }
+            Effect::Sample => {
+                let loads = survey::loads(self.state.switchboard.registry(), &self.ports);
+                self.inputs.push_back(Input::Loads(loads));
+            }
+            Effect::Reload(conn) => {
+                let input = self.reload(conn);
+                self.inputs.push_back(input);
+            }
+            Effect::Start(serial, server) => {
+                self.inputs.push_back(match self.processes.start(&self.poller, serial, &server) {
+                    Ok((pid, badge)) => Input::Started(serial, pid, badge),
+                    Err(exit) => Input::Exited(serial, exit),
+                });
+            }
+            Effect::Signal(serial, signal) => self.processes.signal(serial, signal),
+            Effect::Remember(memo) => {
+                if let Err(cause) = self.ledger.remember(&memo) {
+                    tracing::warn!("cannot write to {:?}: {cause}", self.ledger.folder);
                 }
-                Effect::Close(conn) => self.ports.close(&self.poller, conn),
+            }
+            Effect::Note(text) => tracing::info!("{text}"),
+            Effect::Warn(text) => tracing::warn!("{text}"),
+            Effect::Ready => self.hooks.ready(),
+            Effect::Closing => self.hooks.closing(),
+            Effect::Finished => {
+                self.ledger.close();
+                self.finished = true;
             }
         }
     }
@@ -201,6 +280,7 @@ impl Shell {
     fn send(&mut self, conn: Conn, message: &FromSupervisor) {
         if let Err(error) = self.ports.send(conn, message) {
             self.refuse(conn, error);
+            self.inputs.push_back(Input::Disconnected(conn));
         }
     }
 }

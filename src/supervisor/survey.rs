@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use super::fleet::Load;
 use super::ports::Ports;
 use super::registry::Registry;
 use super::state::State;
@@ -78,6 +79,16 @@ impl<'a> Counters<'a> {
         count(&self.opened).saturating_sub(count(&self.accepted))
     }
 
+    /// The requests that wait, by instance.
+    fn queued(&self) -> HashMap<(ClientId, u32), u64> {
+        let mut queued = HashMap::new();
+        for (&ends, entry) in &self.opened {
+            let holder = (ends.1, entry.get(link::SUBJECT) as u32);
+            add(queued.entry(holder).or_default(), self.gap(ends, link::COUNT));
+        }
+        queued
+    }
+
     fn instance(&self, holder: (ClientId, u32), queued: u64) -> InstanceStatus {
         let get = |word| self.services.get(&holder).map_or(0, |entry| entry.get(word));
         let buckets = (0..service::BUCKET_COUNT)
@@ -115,14 +126,26 @@ impl<'a> Counters<'a> {
     }
 }
 
-pub(super) fn status(state: &State, ports: &Ports) -> Status {
-    let registry = state.registry();
+/// The load of each endpoint that offers a service.
+pub(super) fn loads(registry: &Registry, ports: &Ports) -> HashMap<ClientId, Load> {
+    let counters = Counters::read(registry, ports);
+    let queued = counters.queued();
+    let mut loads = HashMap::<ClientId, Load>::new();
+    for (holder, entry) in &counters.services {
+        let (calls, running) = (entry.get(service::CALLS), entry.get(service::RUNNING));
+        let load = loads.entry(holder.0).or_default();
+        *load =
+            load.plus(Load { calls, running, queued: queued.get(holder).copied().unwrap_or(0) });
+    }
+    loads
+}
+
+pub(super) fn status(now: u64, state: &State, ports: &Ports) -> Status {
+    let (registry, paused) = (state.switchboard.registry(), state.switchboard.paused());
     let mut counters = Counters::read(registry, ports);
 
-    let mut queued = HashMap::<(ClientId, u32), u64>::new();
-    for (&ends, entry) in &counters.opened {
-        let holder = (ends.1, entry.get(link::SUBJECT) as u32);
-        add(queued.entry(holder).or_default(), counters.gap(ends, link::COUNT));
+    let queued = counters.queued();
+    for &ends in counters.opened.keys() {
         let unread = counters.gap(ends, link::NOTICES);
         counters.clients.entry(ends.1).and_modify(|client| add(&mut client.unread, unread));
     }
@@ -130,7 +153,7 @@ pub(super) fn status(state: &State, ports: &Ports) -> Status {
         counters.clients.entry(receiver).and_modify(|client| add(&mut client.dropped, count));
     }
 
-    let mut services: BTreeMap<_, _> = state.paused().iter().map(|name| (name, vec![])).collect();
+    let mut services: BTreeMap<_, _> = paused.iter().map(|name| (name, vec![])).collect();
     for (name, holders) in registry.services() {
         let instance =
             |holder| counters.instance(holder, queued.get(&holder).copied().unwrap_or(0));
@@ -138,7 +161,7 @@ pub(super) fn status(state: &State, ports: &Ports) -> Status {
     }
     let services = services.into_iter().map(|(name, instances)| ServiceStatus {
         name: name.clone(),
-        paused: state.paused().contains(name),
+        paused: paused.contains(name),
         instances,
     });
 
@@ -162,5 +185,5 @@ pub(super) fn status(state: &State, ports: &Ports) -> Status {
         (services.collect(), events.collect(), counters.waits(registry));
     let mut clients: Vec<_> = counters.clients.into_values().collect();
     clients.sort_by_key(|client| client.id.serial);
-    Status { services, events, clients, waits, servers: Vec::new() }
+    Status { services, events, clients, waits, servers: state.fleet.status(now) }
 }

@@ -11,6 +11,8 @@ pub(super) const MAX_WATCHES: usize = 1 << 17;
 #[derive(Debug, Default)]
 struct Watchers {
     all: HashSet<Conn>,
+    /// Those of them whom the rules keep out, and who so get no share of a queue.
+    barred: HashSet<Conn>,
     /// Those who have not yet been told of a change, with their own numbers for the route.
     current: BTreeMap<Conn, u32>,
 }
@@ -26,8 +28,8 @@ impl Watches {
         self.by_conn.get(&conn).map_or(0, HashSet::len)
     }
 
-    pub fn watchers(&self, address: &Address) -> usize {
-        self.by_address.get(address).map_or(0, |watchers| watchers.all.len())
+    pub fn callers(&self, address: &Address) -> usize {
+        self.by_address.get(address).map_or(0, |found| found.all.len() - found.barred.len())
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
@@ -38,8 +40,10 @@ impl Watches {
         self.by_conn.get(&conn).into_iter().flatten().cloned().collect()
     }
 
-    pub fn add(&mut self, conn: Conn, address: &Address) {
-        self.by_address.entry(address.clone()).or_default().all.insert(conn);
+    pub fn add(&mut self, conn: Conn, address: &Address, barred: bool) {
+        let watchers = self.by_address.entry(address.clone()).or_default();
+        watchers.all.insert(conn);
+        _ = if barred { watchers.barred.insert(conn) } else { watchers.barred.remove(&conn) };
         self.by_conn.entry(conn).or_default().insert(address.clone());
     }
 
@@ -53,6 +57,7 @@ impl Watches {
     pub fn remove(&mut self, conn: Conn, address: &Address) {
         if let Some(watchers) = self.by_address.get_mut(address) {
             watchers.current.remove(&conn);
+            watchers.barred.remove(&conn);
             if watchers.all.remove(&conn) && watchers.all.is_empty() {
                 self.by_address.remove(address);
             }

@@ -1,0 +1,145 @@
+//! The life of one process of a managed server: starting, ready, and ever less politely leaving.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::time::Duration;
+
+use ringbus_ipc::clock::{NEVER, nanos};
+use ringbus_ipc::process::Signal;
+
+use super::{Deed, Serial, Turn};
+use crate::identity::ClientId;
+use crate::protocol::{Address, Badge};
+use crate::status::{ProcessState, ProcessStatus};
+use crate::supervisor::registry::Registry;
+
+/// How long a process's offers must stay the same to be taken as all that it has.
+pub(super) const QUIET_TIME: u64 = 1_000_000_000;
+/// How long a handler that has overrun gets to return before its process is killed.
+pub(super) const OVERRUN_GRACE: u64 = 1_000_000_000;
+/// How long a process gets to obey a signal.
+pub(super) const SIGNAL_GRACE: u64 = 5_000_000_000;
+
+/// Services, and the patterns of subscriptions.
+pub(in crate::supervisor) type Offers = HashSet<Address>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    Starting,
+    Ready,
+    Draining,
+    Terminated,
+    Killed,
+}
+
+#[derive(Debug)]
+pub(super) struct Process {
+    pub serial: Serial,
+    pub pid: u32,
+    pub badge: Option<Badge>,
+    pub fingerprint: u64,
+    pub started: u64,
+    /// How many of its predecessors have failed in a row.
+    pub strikes: usize,
+    /// Whether an earlier supervisor started it.
+    pub adopted: bool,
+    /// Whether it is to be replaced.
+    pub outdated: bool,
+    /// Whether it may have calls in hand, and so must be drained and not just terminated.
+    pub serves: bool,
+    pub phase: Phase,
+    /// When the phase must be over.
+    pub deadline: u64,
+    /// When its offers will have been the same for long enough, or `NEVER` once they have.
+    pub quiet_at: u64,
+    pub clients: BTreeSet<ClientId>,
+    /// The endpoints whose handlers have overrun, and when the process dies for it.
+    pub stuck: BTreeMap<ClientId, u64>,
+}
+
+impl Process {
+    pub fn new(serial: Serial, fingerprint: u64, now: u64, start_timeout: Duration) -> Self {
+        Self {
+            serial,
+            pid: 0,
+            badge: None,
+            fingerprint,
+            started: now,
+            strikes: 0,
+            adopted: false,
+            outdated: false,
+            serves: false,
+            phase: Phase::Starting,
+            deadline: now.saturating_add(nanos(start_timeout)),
+            quiet_at: now + QUIET_TIME,
+            clients: BTreeSet::new(),
+            stuck: BTreeMap::new(),
+        }
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.phase > Phase::Ready
+    }
+
+    pub fn kill_at(&self) -> u64 {
+        self.stuck.values().copied().min().unwrap_or(NEVER)
+    }
+
+    pub fn next_timer(&self) -> u64 {
+        self.deadline.min(self.quiet_at).min(self.kill_at())
+    }
+
+    pub fn offer_count(&self, registry: &Registry) -> usize {
+        let members = self.clients.iter().filter_map(|&client| registry.member(client));
+        members.map(|member| member.services.len() + member.subscriptions.len()).sum()
+    }
+
+    pub fn offers(&self, registry: &Registry) -> Offers {
+        let mut offers = Offers::new();
+        for member in self.clients.iter().filter_map(|&client| registry.member(client)) {
+            offers.extend(member.services.values().cloned().map(Address::Service));
+            let patterns = member.subscriptions.values().map(|terms| terms.pattern.clone());
+            offers.extend(patterns.map(Address::Event));
+        }
+        offers
+    }
+
+    /// Notes that one of its endpoints has come, gone, or changed what it offers.
+    pub fn changed(&mut self, now: u64, registry: &Registry) {
+        self.quiet_at = now + QUIET_TIME;
+        let listens = |&client| registry.member(client).is_some_and(|member| member.listens);
+        self.serves = self.offer_count(registry) > 0
+            || self.clients.iter().any(listens)
+            || (self.serves && !self.clients.is_empty());
+    }
+
+    /// Asks it to leave: through the bus if it serves there, and else with a signal.
+    pub fn retire(&mut self, drain_timeout: Duration, turn: &mut Turn<'_>) {
+        if self.serves {
+            self.phase = Phase::Draining;
+            turn.deeds.extend(self.clients.iter().copied().map(Deed::Drain));
+        } else {
+            self.signal(Signal::Terminate, turn);
+        }
+        self.deadline = turn.now.saturating_add(nanos(drain_timeout));
+    }
+
+    pub fn signal(&mut self, signal: Signal, turn: &mut Turn<'_>) {
+        self.phase = if signal == Signal::Kill { Phase::Killed } else { Phase::Terminated };
+        self.deadline = turn.now + SIGNAL_GRACE;
+        self.stuck.clear();
+        turn.deeds.push(Deed::Signal(self.serial, signal));
+    }
+
+    pub fn status(&self, now: u64) -> ProcessStatus {
+        ProcessStatus {
+            pid: self.pid,
+            state: match self.phase {
+                Phase::Starting => ProcessState::Starting,
+                Phase::Ready => ProcessState::Ready,
+                _ => ProcessState::Draining,
+            },
+            uptime: Duration::from_nanos(now.saturating_sub(self.started)),
+            clients: self.clients.iter().copied().collect(),
+        }
+    }
+}

@@ -1,0 +1,279 @@
+//! The managed processes as the system has them: starting, adopting, signalling and logging them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::poll::{Interest, Poller};
+use ringbus_ipc::process::{Process, Search, Signal};
+
+use super::config::Server;
+use super::fleet::{Exit, Serial, Survivor, label};
+use super::ledger::Ledger;
+use super::output::Output;
+use crate::protocol::{BADGE_VARIABLE, Badge};
+
+/// Set in the poll key of a process, beside its serial. On its own, it stands for their output.
+pub(super) const PROCESS_KEY: u64 = 1 << 63;
+/// How often to look whether a process that is out of sight has ended.
+const SEARCH_PERIOD: Duration = Duration::from_millis(500);
+/// What a server that runs as another user keeps of the supervisor's environment.
+const HARMLESS: [&str; 4] = ["PATH", "LANG", "LC_ALL", "TZ"];
+/// What a service manager has said to the supervisor alone.
+const PRIVATE: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
+const MAX_LAST_WORDS: usize = 200;
+
+#[derive(Debug)]
+struct Entry {
+    label: String,
+    /// None if it is out of sight. It is then known to live by the lock on its output.
+    process: Option<Process>,
+    output: Output,
+    last_words: Option<String>,
+}
+
+impl Entry {
+    fn new(of: &Survivor, process: Option<Process>, output: File) -> Self {
+        let label = label(&of.server, process.as_ref().map_or(0, Process::pid));
+        Self { label, process, output: Output::new(output), last_words: None }
+    }
+
+    fn is_missing(&self) -> bool {
+        self.process.is_none() && self.output.file.try_lock().is_ok()
+    }
+
+    /// Returns whether more may be waiting.
+    fn log(&mut self, ended: bool) -> bool {
+        let read = self.output.read(ended, |line| {
+            tracing::info!("{}: {line}", self.label);
+            if !line.is_empty() {
+                self.last_words = Some(line);
+            }
+        });
+        read.inspect_err(|cause| {
+            tracing::warn!("cannot read the output of {}: {cause}", self.label)
+        })
+        .unwrap_or(false)
+    }
+
+    /// Logs the rest. There is a limit, in case something that has escaped the group writes on.
+    fn log_to_end(&mut self) {
+        _ = (0..2048).all(|_| self.log(true));
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Processes {
+    bus: PathBuf,
+    ledger: Ledger,
+    entries: BTreeMap<Serial, Entry>,
+    /// Made for the first process: a user may have only a few.
+    inotify: Option<Inotify>,
+    /// Those that may have output to log.
+    noisy: BTreeSet<Serial>,
+    search_at: u64,
+}
+
+impl Processes {
+    pub fn new(bus: PathBuf, ledger: Ledger) -> Self {
+        let (entries, noisy) = Default::default();
+        Self { bus, ledger, entries, inotify: None, noisy, search_at: NEVER }
+    }
+
+    pub fn next_timer(&self) -> u64 {
+        if self.noisy.is_empty() { self.search_at } else { 0 }
+    }
+
+    fn watch_output(&mut self, poller: &Poller) -> io::Result<()> {
+        if self.inotify.is_none() {
+            let inotify = Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK)
+                .map_err(|cause| io::Error::other(format!("no inotify for its output: {cause}")))?;
+            inotify.add_watch(&self.ledger.folder, AddWatchFlags::IN_MODIFY)?;
+            poller.add(inotify.as_fd(), PROCESS_KEY, Interest::READ)?;
+            self.inotify = Some(inotify);
+        }
+        Ok(())
+    }
+
+    /// Takes over the processes of an earlier supervisor that still run.
+    pub fn adopt(&mut self, poller: &Poller) -> io::Result<Vec<Survivor>> {
+        let mut survivors = Vec::new();
+        for (mut survivor, description) in self.ledger.entries()? {
+            let serial = survivor.serial;
+            let Ok(output) = self.ledger.open_output(serial) else {
+                self.ledger.remove(serial);
+                continue;
+            };
+            let (process, gone) = match Process::find(&description) {
+                Search::Found(process) => (Some(process), false),
+                Search::Gone => (None, true),
+                Search::OutOfSight => (None, false),
+            };
+            let mut entry = Entry::new(&survivor, process, output);
+            if gone || entry.is_missing() {
+                entry.log_to_end();
+                self.ledger.remove(serial);
+                continue;
+            }
+            self.watch_output(poller)?;
+            if let Some(process) = &entry.process {
+                poller.add(process.as_fd(), PROCESS_KEY | serial, Interest::READ)?;
+                survivor.pid = process.pid();
+                tracing::info!("{} is adopted", entry.label);
+            } else {
+                self.search_at = 0;
+                tracing::warn!("{} is adopted, but cannot be signalled from here", entry.label);
+            }
+            self.entries.insert(serial, entry);
+            self.noisy.insert(serial);
+            survivors.push(survivor);
+        }
+        Ok(survivors)
+    }
+
+    /// Returns the new process's number and badge.
+    pub fn start(
+        &mut self,
+        poller: &Poller,
+        serial: Serial,
+        server: &Server,
+    ) -> Result<(u32, Badge), Exit> {
+        self.try_start(poller, serial, server).map_err(|cause| {
+            self.ledger.remove(serial);
+            let how = format!("could not be started: {}", explain(server, &cause));
+            Exit { clean: false, how, last_words: None }
+        })
+    }
+
+    fn try_start(
+        &mut self,
+        poller: &Poller,
+        serial: Serial,
+        server: &Server,
+    ) -> io::Result<(u32, Badge)> {
+        self.watch_output(poller)?;
+        let mut random = [0; size_of::<Badge>()];
+        File::open("/dev/urandom")?.read_exact(&mut random)?;
+        let (badge, fingerprint) = (Badge::from_ne_bytes(random), server.fingerprint());
+        let (name, started) = (server.name.clone(), clock::now());
+        let facts = Survivor { serial, server: name, pid: 0, badge, fingerprint, started };
+        let (mut record, writer) = self.ledger.enter(&facts)?;
+        let reader = self.ledger.open_output(serial)?;
+        // The lock goes with the descriptor, and so is held for as long as the process lives.
+        writer.try_lock()?;
+
+        let mut command = command(server, &self.bus, badge);
+        command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+        let own = nix::unistd::geteuid().as_raw();
+        let user = server.user.as_ref().filter(|user| user.uid() != own);
+        let process = Process::spawn(command, user.map(|user| user.credentials.clone()))?;
+        if let Err(cause) = poller.add(process.as_fd(), PROCESS_KEY | serial, Interest::READ) {
+            process.finish();
+            return Err(cause);
+        }
+        // Without a description it can still be adopted, as one that is out of sight.
+        _ = process.describe().and_then(|text| record.write_all(text.as_bytes()));
+        let pid = process.pid();
+        let entry = Entry::new(&facts, Some(process), reader);
+        tracing::info!("{} is started", entry.label);
+        self.entries.insert(serial, entry);
+        Ok((pid, badge))
+    }
+
+    pub fn signal(&self, serial: Serial, signal: Signal) {
+        if let Some(process) = self.entries.get(&serial).and_then(|entry| entry.process.as_ref()) {
+            process.signal(signal);
+        }
+    }
+
+    /// Takes in a poll key that has `PROCESS_KEY` set. Returns the process that has ended, if any.
+    pub fn ready(&mut self, poller: &Poller, key: u64) -> Option<(Serial, Exit)> {
+        if key != PROCESS_KEY {
+            return self.bury(poller, key & !PROCESS_KEY);
+        }
+        for event in self.inotify.as_ref()?.read_events().unwrap_or_default() {
+            match event.name {
+                Some(name) => self.noisy.extend(Ledger::serial_of(Path::new(&name))),
+                // Events have been lost.
+                None => self.noisy.extend(self.entries.keys()),
+            }
+        }
+        None
+    }
+
+    /// Logs some output, and returns the processes out of sight that have ended.
+    pub fn tend(&mut self, poller: &Poller, now: u64) -> Vec<(Serial, Exit)> {
+        self.noisy.retain(|serial| self.entries.get_mut(serial).is_some_and(|e| e.log(false)));
+        if now < self.search_at {
+            return Vec::new();
+        }
+        let any = self.entries.values().any(|entry| entry.process.is_none());
+        self.search_at = if any { clock::after(SEARCH_PERIOD) } else { NEVER };
+        let missing = self.entries.iter().filter(|(_, entry)| entry.is_missing());
+        let missing: Vec<Serial> = missing.map(|(&serial, _)| serial).collect();
+        missing.into_iter().filter_map(|serial| self.bury(poller, serial)).collect()
+    }
+
+    fn bury(&mut self, poller: &Poller, serial: Serial) -> Option<(Serial, Exit)> {
+        let mut entry = self.entries.remove(&serial)?;
+        let status = entry.process.take().and_then(|process| {
+            poller.remove(process.as_fd());
+            process.finish()
+        });
+        entry.log_to_end();
+        self.ledger.remove(serial);
+        let last_words = entry.last_words.map(|line| line.chars().take(MAX_LAST_WORDS).collect());
+        let clean = status.is_some_and(|status| status.success());
+        Some((serial, Exit { clean, how: ending(status), last_words }))
+    }
+}
+
+fn command(server: &Server, bus: &Path, badge: Badge) -> Command {
+    let mut command = Command::new(&server.command[0]);
+    command.args(&server.command[1..]);
+    if let Some(user) = &server.user {
+        let kept = HARMLESS.iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
+        command.env_clear().envs(kept).env("HOME", &user.home);
+        command.env("USER", &user.name).env("LOGNAME", &user.name);
+    }
+    for name in PRIVATE {
+        command.env_remove(name);
+    }
+    command.envs(&server.env).env("RINGBUS_DIR", bus).env("RINGBUS_SERVER", &server.name);
+    command.env(BADGE_VARIABLE, badge.to_string());
+    if let Some(directory) = &server.directory {
+        command.current_dir(directory);
+    }
+    command
+}
+
+/// The system says only why a start failed, and not at which step.
+fn explain(server: &Server, cause: &io::Error) -> String {
+    match (&server.directory, &server.user) {
+        (Some(directory), _) if !directory.is_dir() => {
+            format!("its `directory` {directory:?} is not there")
+        }
+        (_, Some(user)) if cause.raw_os_error() == Some(nix::libc::EPERM) => {
+            format!("only a supervisor that is root can run it as {:?}", user.name)
+        }
+        _ => format!("{:?}: {cause}", server.command[0]),
+    }
+}
+
+fn ending(status: Option<ExitStatus>) -> String {
+    match status.map(|status| (status.code(), status.signal())) {
+        Some((Some(code), _)) => format!("exited with status {code}"),
+        Some((_, Some(number))) => match nix::sys::signal::Signal::try_from(number) {
+            Ok(signal) => format!("was killed by {signal}"),
+            Err(_) => format!("was killed by signal {number}"),
+        },
+        _ => "ended".into(),
+    }
+}

@@ -1,0 +1,489 @@
+//! The endpoints: who is let in, what they offer, and which get linked. No I/O happens here.
+
+use std::collections::{BTreeSet, HashMap};
+
+use ringbus_ipc::clock::NEVER;
+use ringbus_ipc::socket::PeerCredentials;
+
+use super::fleet::News;
+use super::quotas::Quotas;
+use super::registry::{Conn, Registry};
+use super::routing;
+use super::watches::{MAX_WATCHES, Watches};
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::{ClientId, Peer};
+use crate::name;
+use crate::policy::{Action, Charter, Policy};
+use crate::protocol::{
+    Address, Badge, Change, FIRST_SUBSCRIPTION, FromSupervisor, LinkTerms, Standing, ToSupervisor,
+};
+
+/// How long the endpoints of an earlier supervisor get to come back before a name counts as absent.
+pub(super) const SETTLING_TIME: u64 = 500_000_000;
+/// How long a connection may stay silent before its first message.
+pub(super) const GREETING_TIME: u64 = 10_000_000_000;
+
+/// Tells whether a managed server is likely to offer a service shortly.
+type Expected<'a> = &'a dyn Fn(&str) -> bool;
+
+/// What is to be done with the connections.
+#[derive(Debug, PartialEq)]
+pub(super) enum Output {
+    Send(Conn, FromSupervisor),
+    /// Make a socket pair, and send one end to each.
+    Link {
+        opener: (Conn, Peer),
+        acceptor: (Conn, Peer),
+        terms: LinkTerms,
+    },
+    /// Publish how much shared memory this endpoint may have.
+    Allow(Conn, u64),
+    /// Send what is queued if that is possible at once, and close.
+    Close(Conn),
+}
+
+#[derive(Debug)]
+pub(super) struct Switchboard {
+    charter: Charter,
+    registry: Registry,
+    watches: Watches,
+    quotas: Quotas,
+    /// Every connection. Its id counts only if the registry has it.
+    peers: HashMap<Conn, Peer>,
+    /// The connections that have said nothing yet, by when they will be closed.
+    silent: BTreeSet<(u64, Conn)>,
+    silent_until: HashMap<Conn, u64>,
+    paused: BTreeSet<String>,
+    /// The services whose callers have been told to wait for a managed server.
+    held: BTreeSet<String>,
+    settling_until: u64,
+    last_serial: u64,
+    news: Vec<((ClientId, Badge), News)>,
+    outputs: Vec<Output>,
+}
+
+impl Switchboard {
+    /// `succeeds` says that endpoints of an earlier supervisor may still be running.
+    pub fn new(now: u64, charter: Charter, succeeds: bool, paused: BTreeSet<String>) -> Self {
+        Self {
+            charter,
+            registry: Registry::default(),
+            watches: Watches::default(),
+            quotas: Quotas::default(),
+            peers: HashMap::new(),
+            silent: BTreeSet::new(),
+            silent_until: HashMap::new(),
+            paused,
+            held: BTreeSet::new(),
+            settling_until: if succeeds { now + SETTLING_TIME } else { NEVER },
+            last_serial: 0,
+            news: Vec::new(),
+            outputs: Vec::new(),
+        }
+    }
+
+    pub fn registry(&self) -> &Registry {
+        &self.registry
+    }
+
+    pub fn quotas(&self) -> &Quotas {
+        &self.quotas
+    }
+
+    pub fn paused(&self) -> &BTreeSet<String> {
+        &self.paused
+    }
+
+    pub fn next_timer(&self) -> u64 {
+        self.silent.first().map_or(NEVER, |first| first.0).min(self.settling_until)
+    }
+
+    pub fn take_outputs(&mut self) -> Vec<Output> {
+        std::mem::take(&mut self.outputs)
+    }
+
+    /// What has happened to the endpoints that showed a badge.
+    pub fn take_news(&mut self) -> Vec<((ClientId, Badge), News)> {
+        std::mem::take(&mut self.news)
+    }
+
+    fn announce(&mut self, client: ClientId, news: News) {
+        let badge = self.registry.member(client).and_then(|member| member.badge);
+        self.news.extend(badge.map(|badge| ((client, badge), news)));
+    }
+
+    pub fn send(&mut self, conn: Conn, message: FromSupervisor) {
+        self.outputs.push(Output::Send(conn, message));
+    }
+
+    pub fn drain(&mut self, client: ClientId) {
+        if let Some(member) = self.registry.member(client) {
+            self.send(member.conn, FromSupervisor::Drain);
+        }
+    }
+
+    pub fn link_failed(&mut self, opener: ClientId, acceptor: ClientId) {
+        self.quotas.closed(opener, acceptor);
+        self.quotas.released(acceptor);
+    }
+
+    fn expel(&mut self, conn: Conn, error: Error) {
+        self.send(conn, FromSupervisor::Refused(error.into()));
+        self.outputs.push(Output::Close(conn));
+        self.disconnected(conn);
+    }
+
+    pub fn connected(&mut self, now: u64, conn: Conn, credentials: PeerCredentials) {
+        // Serials follow the clock, so that no later supervisor hands out one of ours.
+        self.last_serial = (self.last_serial + 1).max(now / 1000);
+        let PeerCredentials { pid, uid, gid, groups } = credentials;
+        let peer = Peer { id: ClientId { uid, serial: self.last_serial }, pid, gid, groups };
+        if let Err(error) = self.charter.may_connect(&peer) {
+            return self.expel(conn, error);
+        }
+        self.peers.insert(conn, peer);
+        self.silent.insert((now + GREETING_TIME, conn));
+        self.silent_until.insert(conn, now + GREETING_TIME);
+    }
+
+    fn heard(&mut self, conn: Conn) {
+        if let Some(time) = self.silent_until.remove(&conn) {
+            self.silent.remove(&(time, conn));
+        }
+    }
+
+    /// The endpoint on this connection, once it has said hello.
+    fn client(&self, conn: Conn) -> Option<ClientId> {
+        let id = self.peers.get(&conn)?.id;
+        self.registry.member(id).is_some_and(|member| member.conn == conn).then_some(id)
+    }
+
+    pub fn disconnected(&mut self, conn: Conn) {
+        self.heard(conn);
+        for address in self.watches.addresses_of(conn) {
+            self.rewatch(&address, |watches| watches.remove(conn, &address));
+        }
+        if let Some(client) = self.client(conn) {
+            self.withdraw_all(client);
+            let member = self.registry.member(client);
+            let ids: Vec<u32> =
+                member.iter().flat_map(|m| m.subscriptions.keys().copied()).collect();
+            ids.into_iter().for_each(|id| self.unsubscribe(client, id));
+            self.listen(client, false);
+            self.outdate(&Address::Client(client));
+            self.announce(client, News::Left);
+            self.registry.leave(client);
+            self.quotas.leave(client);
+            self.share_memory(client.uid);
+        }
+        self.peers.remove(&conn);
+    }
+
+    /// Takes in any message but an order.
+    pub fn message(&mut self, conn: Conn, message: ToSupervisor, expected: Expected<'_>) {
+        if let Err(error) = self.obey(conn, message, expected) {
+            self.expel(conn, error);
+        }
+    }
+
+    /// An error here ends the connection.
+    fn obey(&mut self, conn: Conn, message: ToSupervisor, expected: Expected<'_>) -> Result<()> {
+        let Some(peer) = self.peers.get(&conn).cloned() else { return Ok(()) };
+        self.heard(conn);
+        match (message, self.client(conn)) {
+            (ToSupervisor::Hello { resume, name, accepted, badge }, None) => {
+                name.iter().try_for_each(|name| name::check("client", name))?;
+                let peer = self.identify(peer, resume)?;
+                self.registry.join(conn, peer.clone(), name, badge);
+                self.welcome(conn, peer, accepted);
+            }
+            (ToSupervisor::Hello { .. }, Some(_)) | (_, None) => {
+                return Err(Error::new(ErrorKind::Protocol, "hello must come first, and once"));
+            }
+            (ToSupervisor::Sheet | ToSupervisor::Order(_), _) => {}
+            (ToSupervisor::Overrun { .. }, _) => self.set_stuck(peer.id, true),
+            (ToSupervisor::Recovered, _) => self.set_stuck(peer.id, false),
+            (ToSupervisor::Change(number, change), _) => {
+                let result = self.change(&peer, change).map_err(Into::into);
+                self.send(conn, FromSupervisor::Done(number, result));
+                self.announce(peer.id, News::Changed);
+            }
+            (ToSupervisor::Resolve { route, address }, _) => {
+                self.resolve(conn, &peer, route, &address, expected)?;
+            }
+            (ToSupervisor::Forget(address), _) => {
+                self.rewatch(&address, |watches| watches.remove(conn, &address));
+            }
+            (ToSupervisor::Opened(_), _) if self.quotas.opened_by(peer.id) >= MAX_WATCHES => {
+                return Err(Error::new(ErrorKind::Protocol, "the endpoint claims too many links"));
+            }
+            (ToSupervisor::Opened(acceptor), _) => self.quotas.opened(peer.id, acceptor),
+            (ToSupervisor::Closed(acceptor), _) => self.quotas.closed(peer.id, acceptor),
+            (ToSupervisor::Released, _) => self.quotas.released(peer.id),
+            (ToSupervisor::Memory(bytes), _) => {
+                self.quotas.set_memory(peer.id, bytes);
+                self.share_memory(peer.uid());
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives `peer` back the id that it had from an earlier supervisor, if it can be its own.
+    fn identify(&mut self, mut peer: Peer, resume: Option<ClientId>) -> Result<Peer> {
+        // An id from the future could collide with one that is yet to be handed out.
+        if let Some(id) = resume.filter(|id| id.uid == peer.uid() && id.serial < peer.id.serial) {
+            if let Some(earlier) = self.registry.member(id).map(|member| member.conn) {
+                let reason = "the endpoint has connected again";
+                self.expel(earlier, Error::new(ErrorKind::Protocol, reason));
+            }
+            peer.id = id;
+        }
+        if self.registry.member(peer.id).is_some() {
+            return Err(Error::new(ErrorKind::Protocol, "another endpoint has claimed this id"));
+        }
+        Ok(peer)
+    }
+
+    fn welcome(&mut self, conn: Conn, peer: Peer, accepted: u32) {
+        self.peers.insert(conn, peer.clone());
+        self.quotas.join(peer.id, accepted as usize);
+        let id = peer.id;
+        self.send(conn, FromSupervisor::Welcome { you: peer, charter: self.charter.clone() });
+        self.share_memory(id.uid);
+        self.outdate(&Address::Client(id));
+        self.announce(id, News::Joined);
+    }
+
+    fn set_stuck(&mut self, client: ClientId, stuck: bool) {
+        for service in self.registry.set_stuck(client, stuck) {
+            self.outdate(&Address::Service(service));
+        }
+        self.announce(client, if stuck { News::Overran } else { News::Recovered });
+    }
+
+    fn change(&mut self, peer: &Peer, change: Change) -> Result<()> {
+        match change {
+            Change::Advertise { id, name } => {
+                name::check("service", &name)?;
+                self.charter.may(peer, Action::Advertise, &name)?;
+                self.check_names(peer.id)?;
+                self.withdraw(peer.id, id);
+                self.registry.advertise(peer.id, id, &name);
+                self.outdate(&Address::Service(name));
+            }
+            Change::Withdraw { id } => self.withdraw(peer.id, id),
+            Change::WithdrawAll => self.withdraw_all(peer.id),
+            Change::Subscribe { id, terms } => {
+                if id < FIRST_SUBSCRIPTION {
+                    return Err(Error::invalid("that number is kept for notices"));
+                }
+                routing::check_subscription(&self.charter, peer, &terms)?;
+                self.check_names(peer.id)?;
+                self.unsubscribe(peer.id, id);
+                self.outdate_events(&terms.pattern);
+                self.registry.subscribe(peer.id, id, terms);
+            }
+            Change::Unsubscribe { id } => self.unsubscribe(peer.id, id),
+            Change::Listen(listens) => self.listen(peer.id, listens),
+        }
+        Ok(())
+    }
+
+    fn check_names(&self, client: ClientId) -> Result<()> {
+        let most = self.charter.limits().max_names;
+        let member = self.registry.member(client);
+        if member.is_some_and(|m| m.services.len() + m.subscriptions.len() >= most) {
+            let what = "the endpoint cannot have another service or subscription";
+            return Err(Error::limit(what, "max_names", most));
+        }
+        Ok(())
+    }
+
+    fn withdraw(&mut self, client: ClientId, id: u32) {
+        if let Some(service) = self.registry.withdraw(client, id) {
+            self.outdate(&Address::Service(service));
+        }
+    }
+
+    fn withdraw_all(&mut self, client: ClientId) {
+        let member = self.registry.member(client);
+        let ids: Vec<u32> = member.iter().flat_map(|m| m.services.keys().copied()).collect();
+        ids.into_iter().for_each(|id| self.withdraw(client, id));
+    }
+
+    fn unsubscribe(&mut self, client: ClientId, id: u32) {
+        if let Some(pattern) = self.registry.unsubscribe(client, id) {
+            self.outdate_events(&pattern);
+        }
+    }
+
+    fn listen(&mut self, client: ClientId, listens: bool) {
+        let Some(member) = self.registry.member(client).filter(|m| m.listens != listens) else {
+            return;
+        };
+        let by_name = Address::Clients(member.name.clone());
+        self.registry.listen(client, listens);
+        for address in [Address::Client(client), Address::Clients(None), by_name] {
+            self.outdate(&address);
+        }
+    }
+
+    pub fn outdate(&mut self, address: &Address) {
+        for (conn, route) in self.watches.outdate(address) {
+            self.send(conn, FromSupervisor::Stale { route });
+        }
+    }
+
+    fn outdate_where(&mut self, affected: impl Fn(&Address) -> bool) {
+        let addresses: Vec<_> = self.watches.addresses().filter(|a| affected(a)).cloned().collect();
+        addresses.iter().for_each(|address| self.outdate(address));
+    }
+
+    fn outdate_events(&mut self, pattern: &str) {
+        if name::has_wildcard(pattern) {
+            self.outdate_where(
+                |a| matches!(a, Address::Event(name) if name::matches(pattern, name)),
+            );
+        } else {
+            self.outdate(&Address::Event(pattern.to_owned()));
+        }
+    }
+
+    /// Changes who watches `address`, and tells them if that changes their share of its queue.
+    fn rewatch(&mut self, address: &Address, change: impl FnOnce(&mut Watches)) {
+        let before = routing::window(&self.charter, address, self.watches.callers(address));
+        change(&mut self.watches);
+        if routing::window(&self.charter, address, self.watches.callers(address)) != before {
+            self.outdate(address);
+        }
+    }
+
+    fn standing(&mut self, address: &Address, expected: Expected<'_>) -> Standing {
+        match address {
+            Address::Service(name) if self.paused.contains(name) => Standing::Paused,
+            _ if self.settling_until != NEVER => Standing::Settling,
+            Address::Service(name)
+                if self.registry.instances(name).next().is_none() && expected(name) =>
+            {
+                self.held.insert(name.clone());
+                Standing::Settling
+            }
+            _ => Standing::Open,
+        }
+    }
+
+    /// Tells the callers who wait for a service that it is not coming after all.
+    pub fn release_held(&mut self, expected: Expected<'_>) {
+        let released: Vec<_> = self.held.extract_if(.., |service| !expected(service)).collect();
+        released.into_iter().for_each(|service| self.outdate(&Address::Service(service)));
+    }
+
+    fn resolve(
+        &mut self,
+        conn: Conn,
+        peer: &Peer,
+        route: u32,
+        address: &Address,
+        expected: Expected<'_>,
+    ) -> Result<()> {
+        if self.watches.count_of(conn) >= MAX_WATCHES {
+            return Err(Error::new(ErrorKind::Protocol, "the endpoint keeps too many routes"));
+        }
+        // This answer can never change, and an overlong name must not be kept.
+        if let Err(error) = routing::check_address(address) {
+            self.send(conn, FromSupervisor::Route { route, answer: Err(error.into()) });
+            return Ok(());
+        }
+        let barred = matches!(address, Address::Service(service)
+            if self.charter.may(peer, Action::Call, service).is_err());
+        self.rewatch(address, |watches| watches.add(conn, address, barred));
+        self.watches.mark_current(conn, address, route);
+        let (standing, callers) = (self.standing(address, expected), self.watches.callers(address));
+        let answer =
+            routing::grant(&self.charter, &self.registry, peer, address, standing, callers);
+        for target in answer.iter().flat_map(|grant| &grant.targets) {
+            self.link(conn, peer, target.peer);
+        }
+        self.send(conn, FromSupervisor::Route { route, answer: answer.map_err(Into::into) });
+        Ok(())
+    }
+
+    fn link(&mut self, conn: Conn, opener: &Peer, acceptor: ClientId) {
+        let Some(member) = self.registry.member(acceptor) else { return };
+        if self.quotas.is_linked(opener.id, acceptor) {
+            return;
+        }
+        let limits = self.charter.limits();
+        self.outputs.push(match self.quotas.link(opener.id, acceptor, limits) {
+            Ok(()) => Output::Link {
+                opener: (conn, opener.clone()),
+                acceptor: (member.conn, member.peer.clone()),
+                terms: LinkTerms {
+                    notice_window: limits.notice_window,
+                    window_bytes: limits.window_bytes,
+                    memory: limits.link_memory,
+                },
+            },
+            Err(error) => Output::Send(conn, FromSupervisor::NoLink(acceptor, error.into())),
+        });
+    }
+
+    fn share_memory(&mut self, uid: u32) {
+        if self.charter.limits().memory_per_user.is_some() {
+            self.publish_allowances(uid);
+        }
+    }
+
+    fn publish_allowances(&mut self, uid: u32) {
+        for (client, bytes) in self.quotas.allowances(uid, self.charter.limits().memory_per_user) {
+            self.outputs.extend(self.registry.member(client).map(|m| Output::Allow(m.conn, bytes)));
+        }
+    }
+
+    /// The user on `conn`, if that is someone who may give orders.
+    pub fn administrator(&mut self, conn: Conn) -> Result<u32> {
+        let gone = || Error::new(ErrorKind::Denied, "the connection has been refused");
+        let peer = self.peers.get(&conn).ok_or_else(gone)?;
+        let uid = self.charter.may_administer(peer).map(|()| peer.uid())?;
+        self.heard(conn);
+        Ok(uid)
+    }
+
+    pub fn pause(&mut self, service: &str, pause: bool, expected: bool) -> Result<()> {
+        name::check("service", service)?;
+        let offered = self.registry.instances(service).next().is_some();
+        if !(self.paused.remove(service) || offered || expected) {
+            return Err(routing::no_service(service));
+        }
+        self.paused.extend(pause.then(|| service.to_owned()));
+        self.outdate(&Address::Service(service.to_owned()));
+        Ok(())
+    }
+
+    pub fn set_policy(&mut self, policy: Policy) {
+        if policy == self.charter.policy {
+            return;
+        }
+        self.charter.policy = policy;
+        let peers: Vec<_> = self.peers.iter().map(|(&conn, peer)| (conn, peer.clone())).collect();
+        for (conn, peer) in peers {
+            if let Err(error) = self.charter.may_connect(&peer) {
+                self.expel(conn, error);
+            } else if self.client(conn).is_some() {
+                self.send(conn, FromSupervisor::Charter(self.charter.clone()));
+            }
+        }
+        self.outdate_where(|_| true);
+        self.quotas.uids().into_iter().for_each(|uid| self.publish_allowances(uid));
+    }
+
+    pub fn timer(&mut self, now: u64) {
+        if now >= self.settling_until {
+            self.settling_until = NEVER;
+            self.outdate_where(|_| true);
+        }
+        while let Some(&(_, conn)) = self.silent.first().filter(|first| first.0 <= now) {
+            self.expel(conn, Error::new(ErrorKind::TimedOut, "the connection never said hello"));
+        }
+    }
+}
