@@ -1,0 +1,202 @@
+//! Reads the configuration file. An error names its line and the likely fix.
+
+mod kinds;
+mod section;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::fs::File;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use nix::unistd::{AccessFlags, access};
+use ringbus::supervisor::{Config, Policy, Server};
+use ringbus::{Error, ErrorKind, Result};
+use toml::de::DeTable;
+
+use self::section::{Checked, Fault, Section};
+
+/// Far more than any configuration, and little enough to read by mistake.
+const MAX_FILE: u64 = 16 << 20;
+
+/// What a file says.
+#[derive(Debug, Default)]
+pub struct Settings {
+    pub config: Config,
+    /// Where to serve metrics over HTTP.
+    pub metrics: Option<SocketAddr>,
+    /// Every setting as it is in effect, in the form of a file.
+    pub effective: String,
+    /// What is allowed, and would fail on this host as it is now.
+    pub warnings: Vec<String>,
+}
+
+pub fn load(path: &Path) -> Result<Settings> {
+    let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
+    let mut bytes = Vec::new();
+    let folder = File::open(path)
+        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|_| std::path::absolute(path))
+        .and_then(|path| path.parent().unwrap_or(&path).canonicalize())
+        .map_err(|cause| invalid(format!("cannot read {}: {cause}", path.display())))?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(invalid(format!("{} is too large to be a configuration", path.display())));
+    }
+    parse(&bytes, &folder)
+        .map_err(|(line, message)| invalid(format!("{}, line {line}: {message}", path.display())))
+}
+
+/// Relative paths start from `folder`. An error comes with its line.
+fn parse(bytes: &[u8], folder: &Path) -> Result<Settings, (usize, String)> {
+    let text = text::decode(bytes)?;
+    let mut reader = Reader { text: &text, folder, settings: Settings::default() };
+    let root = DeTable::parse(&text).map_err(|error| syntax_fault(&text, &error));
+    match root.and_then(|root| reader.read(Section::root(root.get_ref()))) {
+        Ok(()) => Ok(reader.settings),
+        Err(Fault { offset, message }) => Err((text::line_at(&text, offset), message)),
+    }
+}
+
+fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
+    let offset = error.span().map_or(0, |span| span.start);
+    let line = text.lines().nth(text::line_at(text, offset) - 1).unwrap_or_default();
+    let value = line.split_once('=').map_or("", |(_, value)| value);
+    let value = value.split('#').next().unwrap_or_default().trim();
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || " ./:_-".contains(c);
+    let fix = if error.message().contains("duplicate") {
+        "; remove one of the two".into()
+    } else if line.contains(['“', '”', '‘', '’']) {
+        "; replace the curly quotes with straight ones".into()
+    } else if let Some(c) = line.chars().find(|&c| !c.is_ascii() && !c.is_alphanumeric()) {
+        format!("; the line has the character {}, which may be the cause", c.escape_unicode())
+    } else if ["true", "false"].contains(&value.to_lowercase().as_str()) {
+        format!("; write {}", value.to_lowercase())
+    } else if !value.is_empty() && value.chars().all(is_plain) && value.parse::<i64>().is_err() {
+        format!("; write \"{value}\", in quotes")
+    } else {
+        String::new()
+    };
+    Fault { offset, message: format!("this is not valid TOML: {}{fix}", error.message()) }
+}
+
+struct Reader<'a> {
+    text: &'a str,
+    folder: &'a Path,
+    settings: Settings,
+}
+
+impl Reader<'_> {
+    fn read(&mut self, mut root: Section<'_>) -> Checked {
+        let mut limits = root.table("limits")?;
+        let services = root.named_tables("services")?;
+        let servers = root.named_tables("servers")?;
+        let access = root.table("access")?;
+        let mut metrics = root.table("metrics")?;
+        root.finish(tables::home_of)?;
+
+        self.settings.config.policy.limits = tables::limits(&mut limits)?;
+        self.finish(&limits)?;
+        self.check(&limits, |_| ())?;
+        self.services(services)?;
+        servers.into_iter().try_for_each(|(name, section)| self.server(name, section))?;
+        self.access(access)?;
+        self.settings.metrics = tables::metrics(&mut metrics)?;
+        self.finish(&metrics)
+    }
+
+    fn finish(&mut self, section: &Section<'_>) -> Checked {
+        let effective = &mut self.settings.effective;
+        effective.extend((!effective.is_empty()).then_some('\n'));
+        effective.push_str(&section.finish(tables::home_of)?);
+        Ok(())
+    }
+
+    /// Has the library check the limits with what `add` adds, so that a fault is in `section`.
+    fn check(&self, section: &Section<'_>, add: impl FnOnce(&mut Policy)) -> Checked {
+        let mut policy = Policy::default();
+        policy.limits = self.settings.config.policy.limits.clone();
+        add(&mut policy);
+        policy.check().map_err(|error| section.blame("name", &error))
+    }
+
+    fn services(&mut self, mut services: Vec<(&str, Section<'_>)>) -> Checked {
+        // The first match applies, and TOML gives the order of tables no meaning. So the narrowest
+        // comes first: from the left, a word before `*`, and that before `>`.
+        let breadth = |part| ["*", ">"].iter().position(|&wildcard| wildcard == part);
+        services.sort_by_cached_key(|(name, _)| name.split('.').map(breadth).collect::<Vec<_>>());
+        for (pattern, mut section) in services {
+            let service = tables::service(&mut section, pattern)?;
+            self.finish(&section)?;
+            self.check(&section, |policy| policy.services.push(service.clone()))?;
+            self.settings.config.policy.services.push(service);
+        }
+        Ok(())
+    }
+
+    fn server(&mut self, name: &str, mut section: Section<'_>) -> Checked {
+        let server = tables::server(&mut section, name, self.folder)?;
+        self.finish(&section)?;
+        if server.command.is_empty() {
+            let message =
+                format!("{} needs a program; write command = [\"./{name}\"]", section.header());
+            return Err(section.fault("command", message));
+        }
+        server.check().map_err(|error| section.blame("", &error))?;
+        if let Some((key, warning)) = obstacle(&server) {
+            let line = text::line_at(self.text, section.fault(key, "").offset);
+            self.settings.warnings.push(format!("line {line}: {warning}"));
+        }
+        self.settings.config.servers.push(server);
+        Ok(())
+    }
+
+    fn access(&mut self, mut section: Section<'_>) -> Checked {
+        let mut access = tables::access(&mut section)?;
+        let tables = section.listed_tables("rules")?;
+        self.finish(&section)?;
+        for mut section in tables {
+            let rules = tables::rules(&mut section)?;
+            self.finish(&section)?;
+            if rules.first().is_none_or(|(_, rule)| rule.pattern.is_empty()) {
+                let message = "a rule needs a `name`, and who may use it; \
+                               write something like name = \"pay.>\" and call = [\"@staff\"]";
+                return Err(section.fault("", message));
+            }
+            for (key, rule) in rules {
+                self.check(&section, |policy| policy.access.rules.push(rule.clone()))?;
+                if let Some(earlier) = access.rules.iter().find(|earlier| earlier.hides(&rule)) {
+                    let message = format!(
+                        "`{key}` would have no effect, because the rule for {:?} comes first; \
+                         put the narrower rule above the wider",
+                        earlier.pattern
+                    );
+                    return Err(section.fault(key, message));
+                }
+                access.rules.push(rule);
+            }
+        }
+        self.settings.config.policy.access = access;
+        Ok(())
+    }
+}
+
+/// What would keep `server` from starting here and now, and the key at fault. It is no error: the
+/// file may be for another host, and one missing program must not keep a whole bus down.
+fn obstacle(server: &Server) -> Option<(&'static str, String)> {
+    let program = Path::new(&server.command[0]);
+    let runs = |path: &Path| path.is_file() && access(path, AccessFlags::X_OK).is_ok();
+    let search = server.env.get("PATH").map(Into::into).or_else(|| std::env::var_os("PATH"));
+    let mut folders = search.iter().flat_map(std::env::split_paths);
+    if let Some(directory) = server.directory.as_ref().filter(|directory| !directory.is_dir()) {
+        Some(("directory", format!("there is no folder {directory:?}")))
+    } else if program.is_absolute() {
+        (!runs(program)).then(|| ("command", format!("{program:?} is missing, or cannot be run")))
+    } else {
+        let message =
+            format!("{program:?} is not on the PATH; start with ./ for one beside the file");
+        (!folders.any(|folder| runs(&folder.join(program)))).then_some(("command", message))
+    }
+}

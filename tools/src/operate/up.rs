@@ -1,0 +1,88 @@
+//! `ringbus up`: a supervisor joined to its file, its signals, its log and its service manager.
+
+use std::path::{Path, PathBuf};
+use std::{env, io, thread};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use ringbus::supervisor::{Config, Handle, Hooks, Supervisor};
+use ringbus::{Error, ErrorKind, Result};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::config::{self, Settings};
+
+pub fn run(file: Option<PathBuf>) -> Result<()> {
+    start_log();
+    // First, so that a signal that comes while the bus is being set up is not fatal.
+    let signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+    // Every endpoint takes a descriptor.
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let settings = file.as_deref().map(load).transpose()?.unwrap_or_default();
+    let supervisor = Supervisor::bind(ringbus::default_directory(), settings.config)?;
+    let _ = settings.metrics;
+    let host = Host { file };
+    let handle = supervisor.handle();
+    thread::Builder::new().name("signals".into()).spawn(move || obey(signals, &handle))?;
+    tracing::info!("the bus is up in {:?}", supervisor.directory());
+    supervisor.with_hooks(host).run()?;
+    tracing::info!("the bus is down");
+    Ok(())
+}
+
+fn start_log() {
+    // The bus must outlive whatever reads its log, so a failure to write is not reported.
+    let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
+    let log = log.with_target(false);
+    // The journal keeps the time itself.
+    if env::var_os("JOURNAL_STREAM").is_some() { log.without_time().init() } else { log.init() }
+}
+
+fn load(file: &Path) -> Result<Settings> {
+    let settings = config::load(file)?;
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{file:?}, {warning}"));
+    Ok(settings)
+}
+
+fn obey(mut signals: Signals, supervisor: &Handle) {
+    let mut interrupted = false;
+    for signal in &mut signals {
+        match signal {
+            SIGHUP => supervisor.reload(),
+            SIGINT if std::mem::replace(&mut interrupted, true) => supervisor.kill(),
+            _ => supervisor.down(),
+        }
+    }
+}
+
+struct Host {
+    file: Option<PathBuf>,
+}
+
+impl Hooks for Host {
+    fn reload(&mut self) -> Result<Config> {
+        let Some(file) = &self.file else {
+            let message = "there is no file to reload: `ringbus up` was run without --config";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        };
+        let settings = load(file)?;
+        Ok(settings.config)
+    }
+
+    fn ready(&mut self) {
+        notify(NotifyState::Ready);
+    }
+
+    fn closing(&mut self) {
+        tracing::info!("the bus is going down");
+        notify(NotifyState::Stopping);
+    }
+}
+
+fn notify(state: NotifyState<'_>) {
+    if let Err(cause) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot reach the service manager: {cause}");
+    }
+}
