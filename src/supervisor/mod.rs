@@ -25,6 +25,8 @@ mod shell;
 mod state;
 mod survey;
 mod switchboard;
+#[cfg(test)]
+mod tests;
 mod watches;
 
 use std::fmt;
