@@ -1,5 +1,6 @@
 //! The commands that run a bus and control it.
 
+mod log;
 mod up;
 
 use std::io::{self, Write};

@@ -1,7 +1,7 @@
 //! `ringbus up`: a supervisor joined to its file, its signals, its log and its service manager.
 
 use std::path::{Path, PathBuf};
-use std::{env, io, thread};
+use std::thread;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use ringbus::supervisor::{Config, Handle, Hooks, Supervisor};
@@ -10,10 +10,11 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::log::Log;
 use crate::config::{self, Settings};
 
 pub fn run(file: Option<PathBuf>) -> Result<()> {
-    start_log();
+    let _log = Log::start()?;
     // First, so that a signal that comes while the bus is being set up is not fatal.
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     // Every endpoint takes a descriptor.
@@ -30,14 +31,6 @@ pub fn run(file: Option<PathBuf>) -> Result<()> {
     supervisor.with_hooks(host).run()?;
     tracing::info!("the bus is down");
     Ok(())
-}
-
-fn start_log() {
-    // The bus must outlive whatever reads its log, so a failure to write is not reported.
-    let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
-    let log = log.with_target(false);
-    // The journal keeps the time itself.
-    if env::var_os("JOURNAL_STREAM").is_some() { log.without_time().init() } else { log.init() }
 }
 
 fn load(file: &Path) -> Result<Settings> {

@@ -1,0 +1,94 @@
+//! The supervisor's log. A thread writes it, so that a reader who stops does not stop the bus.
+
+use std::io::{self, Write};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use std::{env, mem, thread};
+
+/// How much may wait for standard error before lines are dropped.
+const MAX_WAITING: usize = 16 << 20;
+/// How long the last lines may take at exit.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<u8>,
+    dropped: u64,
+    writing: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    changed: Condvar,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write_out(&self) {
+        loop {
+            let mut queue = self.lock();
+            queue.writing = false;
+            self.changed.notify_all();
+            let filled = self.changed.wait_while(queue, |queue| queue.waiting.is_empty());
+            let Ok(mut queue) = filled else { return };
+            let Queue { mut waiting, dropped, .. } = mem::take(&mut *queue);
+            queue.writing = true;
+            drop(queue);
+            if dropped > 0 {
+                _ = writeln!(waiting, "[{dropped} lines dropped: nothing was reading the log]");
+            }
+            // There is nowhere left to report a closed standard error.
+            _ = io::stderr().write_all(&waiting);
+        }
+    }
+}
+
+/// Each write is one whole line.
+impl Write for &Shared {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let mut queue = self.lock();
+        if queue.waiting.is_empty() {
+            self.changed.notify_all();
+        }
+        if queue.waiting.len() < MAX_WAITING {
+            queue.waiting.extend_from_slice(line);
+        } else {
+            queue.dropped += 1;
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Dropping it waits for the last lines to be written.
+pub struct Log(Arc<Shared>);
+
+impl Log {
+    pub fn start() -> io::Result<Self> {
+        let shared = Arc::<Shared>::default();
+        let writer = shared.clone();
+        thread::Builder::new().name("log".into()).spawn(move || writer.write_out())?;
+        let log = tracing_subscriber::fmt().with_writer(shared.clone()).with_target(false);
+        // The journal keeps the time itself.
+        if env::var_os("JOURNAL_STREAM").is_some() {
+            log.without_time().init()
+        } else {
+            log.init()
+        }
+        Ok(Self(shared))
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        let busy = |queue: &mut Queue| queue.writing || !queue.waiting.is_empty();
+        drop(self.0.changed.wait_timeout_while(self.0.lock(), PATIENCE, busy));
+    }
+}
