@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::fchown;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
@@ -173,6 +174,10 @@ impl Processes {
         command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
         let own = nix::unistd::geteuid().as_raw();
         let user = server.user.as_ref().filter(|user| user.uid() != own);
+        if let Some(user) = user {
+            // So that it can open /dev/stderr by name. If this fails, the start is about to as well.
+            _ = fchown(&reader, Some(user.uid()), None);
+        }
         let process = Process::spawn(command, user.map(|user| user.credentials.clone()))?;
         if let Err(cause) = poller.add(process.as_fd(), PROCESS_KEY | serial, Interest::READ) {
             process.finish();

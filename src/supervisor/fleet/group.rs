@@ -245,18 +245,22 @@ impl Group {
         self.processes.insert(index, process);
     }
 
-    fn is_ready(&self, process: &Process, registry: &Registry) -> bool {
-        let count = process.offer_count(registry);
-        let provides = &self.server.provides;
-        if !provides.is_empty() {
+    /// `late` says that its time to start is up.
+    fn is_ready(&self, process: &Process, late: bool, registry: &Registry) -> bool {
+        let (count, provides) = (process.offer_count, &self.server.provides);
+        if late && process.adopted {
+            // It may only be too busy to come back.
+            true
+        } else if !provides.is_empty() {
             let own = |(client, _)| process.clients.contains(&client);
-            return provides.iter().all(|service| registry.instances(service).any(own));
+            provides.iter().all(|service| registry.instances(service).any(own))
+        } else if late || process.quiet_at == NEVER {
+            count > 0 || self.known.is_empty()
+        } else {
+            // The count comes first, so that a long run of adverts is not compared at each one.
+            (1..=count).contains(&self.known.len())
+                && self.known.is_subset(&process.offers(registry))
         }
-        if process.quiet_at == NEVER {
-            return count > 0 || self.known.is_empty();
-        }
-        // The count comes first, so that a long run of adverts is not compared at each one.
-        (1..=count).contains(&self.known.len()) && self.known.is_subset(&process.offers(registry))
     }
 
     /// Moves a process on. Returns false if it is beyond help, and is to be forgotten.
@@ -288,10 +292,7 @@ impl Group {
             _ if turn.now >= process.kill_at() => {
                 self.condemn(index, Signal::Kill, "was stuck past a service's `time_limit`", turn);
             }
-            // One that was adopted may only be too busy to come back.
-            Phase::Starting
-                if self.is_ready(process, turn.registry) || (late && process.adopted) =>
-            {
+            Phase::Starting if self.is_ready(process, late, turn.registry) => {
                 let process = &mut self.processes[index];
                 (process.phase, process.deadline) = (Phase::Ready, NEVER);
                 self.learn(index, turn);

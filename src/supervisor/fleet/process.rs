@@ -52,6 +52,7 @@ pub(super) struct Process {
     /// When its offers will have been the same for long enough, or `NEVER` once they have.
     pub quiet_at: u64,
     pub clients: BTreeSet<ClientId>,
+    pub offer_count: usize,
     /// The endpoints whose handlers have overrun, and when the process dies for it.
     pub stuck: BTreeMap<ClientId, u64>,
 }
@@ -72,6 +73,7 @@ impl Process {
             deadline: now.saturating_add(nanos(start_timeout)),
             quiet_at: now + QUIET_TIME,
             clients: BTreeSet::new(),
+            offer_count: 0,
             stuck: BTreeMap::new(),
         }
     }
@@ -88,11 +90,6 @@ impl Process {
         self.deadline.min(self.quiet_at).min(self.kill_at())
     }
 
-    pub fn offer_count(&self, registry: &Registry) -> usize {
-        let members = self.clients.iter().filter_map(|&client| registry.member(client));
-        members.map(|member| member.services.len() + member.subscriptions.len()).sum()
-    }
-
     pub fn offers(&self, registry: &Registry) -> Offers {
         let mut offers = Offers::new();
         for member in self.clients.iter().filter_map(|&client| registry.member(client)) {
@@ -105,11 +102,14 @@ impl Process {
 
     /// Notes that one of its endpoints has come, gone, or changed what it offers.
     pub fn changed(&mut self, now: u64, registry: &Registry) {
-        self.quiet_at = now + QUIET_TIME;
-        let listens = |&client| registry.member(client).is_some_and(|member| member.listens);
-        self.serves = self.offer_count(registry) > 0
-            || self.clients.iter().any(listens)
-            || (self.serves && !self.clients.is_empty());
+        let members = || self.clients.iter().filter_map(|&client| registry.member(client));
+        let count =
+            members().map(|member| member.services.len() + member.subscriptions.len()).sum();
+        self.serves |= count > 0 || members().any(|member| member.listens);
+        // Endpoints that only call can come and go all the time.
+        if std::mem::replace(&mut self.offer_count, count) != count {
+            self.quiet_at = now + QUIET_TIME;
+        }
     }
 
     /// Asks it to leave: through the bus if it serves there, and else with a signal.

@@ -35,6 +35,21 @@ fn the_bus_is_ready_when_its_servers_offer_what_they_provide_and_then_it_sleeps(
 }
 
 #[test]
+fn a_server_whose_endpoints_or_offers_never_stop_changing_still_becomes_ready() {
+    for (offer, seconds) in [(&[][..], 1), (&["passing"], 30)] {
+        let mut rig = Rig::new(app(|_| ()));
+        rig.serve(1, &["x"]);
+        for _ in 0..10 * seconds {
+            assert_eq!(rig.server().state, ServerState::Starting);
+            let conn = rig.serve(1, offer);
+            rig.handle(Input::Disconnected(conn));
+            rig.pass(100);
+        }
+        assert_eq!(rig.server().state, ServerState::Running);
+    }
+}
+
+#[test]
 fn restarts_back_off_and_a_crash_loop_is_given_up_with_its_reason() {
     let mut rig = Rig::new(app(|app| app.max_backoff = seconds(1)));
     for (serial, delay) in (1..).zip([100, 200, 400, 800, 1000]) {

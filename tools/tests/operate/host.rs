@@ -1,0 +1,202 @@
+//! A folder with a configuration file and a private bus, and the `ringbus up` that runs there.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use ringbus::Admin;
+use ringbus::status::{ServerState, ServerStatus, Status};
+use tempfile::TempDir;
+
+pub const RINGBUS: &str = env!("CARGO_BIN_EXE_ringbus");
+const WATCHDOG: Duration = Duration::from_secs(60);
+
+/// Waits until `probe` gives something.
+#[track_caller]
+pub fn wait_for<T>(mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(start.elapsed() < WATCHDOG, "the condition never came true");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(mut condition: impl FnMut() -> bool) {
+    wait_for(|| condition().then_some(()));
+}
+
+/// Whether this is root. If not, says that the test is skipped.
+pub fn is_root() -> bool {
+    let root = nix::unistd::geteuid().is_root();
+    if !root {
+        eprintln!("skipped: this test needs root");
+    }
+    root
+}
+
+/// Whether a process has this number, and has not ended.
+pub fn is_alive(pid: u32) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    kill(Pid::from_raw(pid as i32), signal).unwrap();
+}
+
+pub fn stderr(output: &Output) -> String {
+    String::from_utf8_lossy(&output.stderr).into()
+}
+
+pub struct Host {
+    folder: TempDir,
+    supervisor: Option<Child>,
+}
+
+impl Host {
+    /// Has no supervisor yet.
+    pub fn new(config: &str) -> Self {
+        let host = Self { folder: tempfile::tempdir().unwrap(), supervisor: None };
+        fs::set_permissions(host.folder.path(), Permissions::from_mode(0o755)).unwrap();
+        host.configure(config);
+        host
+    }
+
+    pub fn up(config: &str) -> Self {
+        let mut host = Self::new(config);
+        host.start();
+        host
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    /// Writes the file, with the path of the command in place of `$RINGBUS`.
+    pub fn configure(&self, config: &str) {
+        fs::write(self.path("ringbus.toml"), config.replace("$RINGBUS", RINGBUS)).unwrap();
+    }
+
+    pub fn script(&self, name: &str, body: &str) {
+        // By another process, so that no child that a test is forking holds it open for writing.
+        let write = r#"printf '#!/bin/sh\n%s\n' "$1" > "$0" && chmod 755 "$0""#;
+        let mut shell = Command::new("sh");
+        assert!(
+            shell.args(["-c", write]).arg(self.path(name)).arg(body).status().unwrap().success()
+        );
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(RINGBUS);
+        command.args(arguments).env("RINGBUS_DIR", self.path("bus")).stdin(Stdio::null());
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        self.command(arguments).output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn order(&self, arguments: &[&str]) {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{arguments:?}: {}", stderr(&output));
+    }
+
+    /// Runs a command that must exit with `code`, and returns what it said.
+    #[track_caller]
+    pub fn refusal(&self, arguments: &[&str], code: i32) -> String {
+        let output = self.run(arguments);
+        assert_eq!(output.status.code(), Some(code), "{arguments:?}: {}", stderr(&output));
+        stderr(&output)
+    }
+
+    /// The command that starts a supervisor, which logs to the file "log".
+    pub fn up_command(&self) -> Command {
+        let log = File::options().append(true).create(true).open(self.path("log")).unwrap();
+        let mut command = self.command(&["up", "--config"]);
+        command.arg(self.path("ringbus.toml")).stdout(Stdio::null()).stderr(log);
+        command
+    }
+
+    pub fn start(&mut self) {
+        self.start_with(&mut self.up_command());
+    }
+
+    pub fn start_with(&mut self, command: &mut Command) -> &mut Child {
+        self.supervisor = Some(command.spawn().unwrap());
+        wait_until(|| self.try_status().is_ok());
+        self.supervisor.as_mut().unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.supervisor.as_ref().unwrap().id()
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        let status = wait_for(|| self.supervisor.as_mut().unwrap().try_wait().unwrap());
+        self.supervisor = None;
+        status
+    }
+
+    /// As `kill -9` of the supervisor.
+    pub fn crash(&mut self) {
+        signal(self.pid(), Signal::SIGKILL);
+        self.wait();
+    }
+
+    fn try_status(&self) -> ringbus::Result<Status> {
+        Admin::connect(self.path("bus"))?.status()
+    }
+
+    pub fn status(&self) -> Status {
+        self.try_status().unwrap()
+    }
+
+    /// The first managed server, once it is in `state`.
+    #[track_caller]
+    pub fn server(&self, state: ServerState) -> ServerStatus {
+        wait_for(|| self.status().servers.into_iter().next().filter(|found| found.state == state))
+    }
+
+    /// The processes of the first managed server, once it is running.
+    #[track_caller]
+    pub fn pids(&self) -> Vec<u32> {
+        self.server(ServerState::Running).instances.iter().map(|process| process.pid).collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(|| self.read("log").contains(text));
+    }
+}
+
+impl Drop for Host {
+    /// Has a supervisor kill the managed servers, even if the last one has crashed.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the supervisor's log:\n{}", self.read("log"));
+        }
+        if self.supervisor.is_none() && self.path("bus/ledger").exists() {
+            self.configure("");
+            self.start();
+        }
+        let Some(mut supervisor) = self.supervisor.take() else { return };
+        let start = Instant::now();
+        while supervisor.try_wait().unwrap().is_none() {
+            let last = start.elapsed() > WATCHDOG;
+            signal(supervisor.id(), if last { Signal::SIGKILL } else { Signal::SIGINT });
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
