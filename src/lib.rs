@@ -1,16 +1,50 @@
 //! A message broker for the processes of one Linux host.
+//!
+//! Processes call each other's services by name, and push notices and events to each other, through
+//! lock-free rings in shared memory. A [`supervisor`] introduces them and sets their limits.
+//!
+//! ```no_run
+//! let server = ringbus::connect()?;
+//! server.advertise("upper", |request| request.reply(request.body().to_ascii_uppercase()))?;
+//! server.run()?;
+//! # Ok::<(), ringbus::Error>(())
+//! ```
+//!
+//! ```no_run
+//! let client = ringbus::connect()?;
+//! assert_eq!(client.call("upper", b"hello")?.body(), b"HELLO");
+//! # Ok::<(), ringbus::Error>(())
+//! ```
+//!
+//! Start at [`Endpoint`].
 #![forbid(unsafe_code)]
+
 mod admin;
 mod directory;
+mod endpoint;
+mod engine;
 mod error;
 mod identity;
+mod link;
+mod memory;
 mod message;
 mod name;
+mod net;
 mod policy;
 mod protocol;
 pub mod status;
 pub mod supervisor;
+mod sync;
+
 pub use admin::Admin;
 pub use directory::default_directory;
+pub use endpoint::{
+    Builder, Conversation, Endpoint, Interest, Request, Stopper, Stream, StreamWriter, Token, Turn,
+    Workers, connect,
+};
 pub use error::{Error, ErrorKind, Outcome, Result};
 pub use identity::{ClientId, Peer};
+pub use message::{
+    Body, Buffer, Call, Delivery, Filter, Message, Mode, Notice, NoticeKind, Piece, Reply,
+    Subscribe, Subscription, Typed,
+};

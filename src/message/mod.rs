@@ -1,7 +1,13 @@
-//! x
-/// x
-#[derive(Clone)]
-pub struct Reply;
-/// x
-#[derive(Clone)]
-pub struct Delivery;
+//! What is sent and what is received.
+
+pub(crate) mod body;
+mod notice;
+pub(crate) mod outgoing;
+mod reply;
+mod typed;
+
+pub use body::Body;
+pub use notice::{Delivery, Filter, Mode, Notice, NoticeKind, Subscribe, Subscription};
+pub use outgoing::{Buffer, Message};
+pub use reply::{Call, Piece, Reply};
+pub use typed::Typed;

@@ -5,6 +5,7 @@
 pub(crate) mod connection;
 pub(crate) mod dial;
 pub(crate) mod sheet;
+pub(crate) mod uplink;
 
 use serde::{Deserialize, Serialize};
 

@@ -1,0 +1,274 @@
+//! The blocking and pollable front on the engine.
+//!
+//! [`Endpoint`] has no state of its own beyond its driver. Its methods stand by topic: the loop
+//! here, and the rest in `calling`, `serving` and `notices`.
+
+pub(crate) mod builder;
+mod calling;
+mod conversation;
+pub(crate) mod driver;
+mod notices;
+mod request;
+mod serving;
+mod token;
+mod workers;
+mod writer;
+
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringbus_ipc::poll::Poller;
+
+pub use self::builder::{Builder, connect};
+pub use self::conversation::{Conversation, Stream};
+use self::driver::{Driver, Patience, Serve, block};
+pub use self::request::Request;
+pub use self::token::Token;
+pub use self::workers::{Stopper, Workers};
+pub use self::writer::StreamWriter;
+use crate::engine::pump::{Found, Pump};
+use crate::error::{Error, Result};
+use crate::identity::ClientId;
+use crate::net::stall::{Stall, optional};
+use crate::protocol::Change;
+
+/// How long [`Endpoint::run`] waits for deferred calls once it has been told to stop.
+pub(crate) const DRAIN_TIME: Duration = Duration::from_secs(30);
+/// How long an endpoint that is leaving waits for the supervisor, or for somewhere to resend to.
+pub(crate) const PARTING_TIME: Duration = Duration::from_secs(1);
+/// The handlers that one turn runs before it reports.
+const TURN_BUDGET: usize = 64;
+
+/// One thread's place on a bus, as a client, a server or both.
+///
+/// An endpoint has no thread of its own, and makes progress only inside its methods. It can be
+/// moved to another thread but not shared: give each thread one.
+///
+/// # Waiting
+/// Operations that can wait come in threes. `x` waits as long as it takes, `x_timeout` for a time,
+/// and `try_x` not at all, except for the supervisor when it has to be asked for a route. When
+/// there is no room to send, `try_x` gives [`Full`] and `x_timeout` gives [`TimedOut`]. When there
+/// is nothing to receive, both give `Ok(None)`.
+///
+/// While it waits, an endpoint keeps receiving, and [by default](Builder::serve_while_waiting) runs
+/// its handlers and callbacks. A handler is never entered while it is running already.
+///
+/// # Errors
+/// Besides those listed with it, any method can give [`Forked`] in a child of the process that
+/// connected, [`Invalid`] for a malformed name, and [`System`] or [`Limit`] when memory or
+/// descriptors run out. One that needs a route gives [`NoSupervisor`] if there is none to ask, and
+/// [`Denied`] if the bus's rules forbid it.
+///
+/// [`Full`]: crate::ErrorKind::Full
+/// [`TimedOut`]: crate::ErrorKind::TimedOut
+/// [`Forked`]: crate::ErrorKind::Forked
+/// [`Invalid`]: crate::ErrorKind::Invalid
+/// [`System`]: crate::ErrorKind::System
+/// [`Limit`]: crate::ErrorKind::Limit
+/// [`NoSupervisor`]: crate::ErrorKind::NoSupervisor
+/// [`Denied`]: crate::ErrorKind::Denied
+pub struct Endpoint {
+    driver: Driver,
+    poller: Arc<Poller>,
+}
+
+/// What to [watch](Endpoint::watch) a descriptor for. A hang-up or an error is always reported.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Interest {
+    /// Something to read.
+    Read,
+    /// Room to write.
+    Write,
+    /// Either.
+    Both,
+}
+
+/// What one [turn](Endpoint::turn) of a main loop did and found.
+#[derive(Debug, Clone, Default)]
+pub struct Turn {
+    ready: Vec<RawFd>,
+    served: usize,
+    stopping: bool,
+}
+
+impl Turn {
+    /// The [watched](Endpoint::watch) descriptors that are ready.
+    pub fn ready(&self) -> &[RawFd] {
+        &self.ready
+    }
+
+    /// How many handlers and callbacks ran.
+    pub fn served(&self) -> usize {
+        self.served
+    }
+
+    /// Whether the supervisor or a [`Stopper`] has asked the endpoint to leave. The loop should
+    /// then end, and call [`drain`](Endpoint::drain).
+    pub fn is_stopping(&self) -> bool {
+        self.stopping
+    }
+}
+
+impl Endpoint {
+    fn new(pump: Pump, builder: &Builder) -> Self {
+        Self { poller: pump.poller().clone(), driver: Driver::new(pump, builder) }
+    }
+
+    /// The id to which others can send notices.
+    pub fn id(&self) -> ClientId {
+        self.driver.read(|engine| engine.net.control.me.id)
+    }
+
+    /// The largest body that the bus allows. A service may have a lower limit for its requests.
+    pub fn max_message(&self) -> usize {
+        self.driver.read(|engine| engine.net.control.charter.limits().max_message)
+    }
+
+    /// Serves until the supervisor or a [`Stopper`] asks it to leave, and then [drains](Self::drain)
+    /// for up to 30 seconds. It outlasts signals, and the supervisor's death.
+    ///
+    /// # Errors
+    /// As `drain`.
+    pub fn run(&self) -> Result<()> {
+        let interruptible = self.driver.interruptible.replace(false);
+        let stopped = block(self, Patience::FOREVER, Serve::Always, |pump| {
+            if pump.engine.hub.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
+        });
+        self.driver.interruptible.set(interruptible);
+        optional(stopped)?;
+        self.drain(DRAIN_TIME)
+    }
+
+    /// One pass of a main loop that is the program's own: waits until something happens, runs the
+    /// handlers and callbacks that are due, and reports. It also returns when a reply, a notice, a
+    /// piece or room to send has come, and sometimes for none of these.
+    pub fn turn(&self) -> Result<Turn> {
+        self.turn_within(Patience::FOREVER)
+    }
+
+    /// As [`turn`](Self::turn), without waiting.
+    pub fn try_turn(&self) -> Result<Turn> {
+        self.turn_within(Patience::Try)
+    }
+
+    /// As [`turn`](Self::turn), waiting no longer than `timeout`.
+    pub fn turn_timeout(&self, timeout: Duration) -> Result<Turn> {
+        self.turn_within(Patience::timeout(timeout))
+    }
+
+    fn turn_within(&self, patience: Patience) -> Result<Turn> {
+        let driver = &self.driver;
+        let before = driver.served.get();
+        let served = || driver.served.get().wrapping_sub(before);
+        let mut pump = driver.pump()?;
+        pump.engine.watched.rearm();
+        if pump.is_exposed() || !pump.engine.watched.is_empty() {
+            pump.poll(Some(Duration::ZERO));
+        }
+        drop(pump);
+
+        // Counted as a handler, so that the descriptor is settled once, at the end.
+        driver.depth.set(driver.depth.get() + 1);
+        let waited = block(self, patience, Serve::Always, |Pump { engine, .. }| {
+            let any = served() > 0 || engine.news || !engine.watched.ready.is_empty();
+            if any || engine.hub.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
+        });
+        for _ in 0..TURN_BUDGET {
+            match driver.pump().map(|mut pump| pump.look(driver.duties(Serve::Always))) {
+                Ok(Found::Work(work)) => driver::run(self, work),
+                Ok(Found::Progress) => {}
+                _ => break,
+            }
+        }
+        driver.depth.set(driver.depth.get() - 1);
+        self.drop_withdrawn()?;
+        driver.with(|Pump { engine, .. }| {
+            optional(waited)?;
+            engine.news = false;
+            Ok(Turn {
+                ready: engine.watched.ready.clone(),
+                served: served(),
+                stopping: engine.hub.is_stopping(),
+            })
+        })
+    }
+
+    /// Has each [turn](Self::turn) report `fd` for as long as it is ready, or changes what it is
+    /// watched for. [Unwatch](Self::unwatch) it before closing it.
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid) for a descriptor that cannot be polled, such as a file.
+    pub fn watch(&self, fd: impl AsFd, interest: Interest) -> Result<()> {
+        let (read, write) = (interest != Interest::Write, interest != Interest::Read);
+        self.driver.with(|pump| pump.engine.watched.add(fd.as_fd(), read, write))
+    }
+
+    /// Stops watching `fd`.
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid) if it is not being watched.
+    pub fn unwatch(&self, fd: impl AsFd) -> Result<()> {
+        self.driver.with(|pump| pump.engine.watched.remove(fd.as_fd()))
+    }
+
+    /// One descriptor for a foreign poll or epoll loop, to be watched for input, level-triggered.
+    ///
+    /// When it is readable, call [`try_turn`](Self::try_turn), and then collect replies and
+    /// notices with the `try` methods. It stays readable while any is left. Once it has been asked
+    /// for, each operation also prepares for a sleep, so peers need a system call to reach this one.
+    pub fn descriptor(&self) -> Result<BorrowedFd<'_>> {
+        self.driver.with(Pump::expose)?;
+        Ok(self.poller.as_fd())
+    }
+
+    /// Sets whether a signal that is caught while the endpoint sleeps ends the wait, with
+    /// [`Interrupted`](crate::ErrorKind::Interrupted). By default the wait goes on.
+    pub fn set_interruptible(&self, interruptible: bool) {
+        self.driver.interruptible.set(interruptible);
+    }
+
+    /// A way to end [`run`](Self::run) from a handler, another thread or a signal handler.
+    pub fn stopper(&self) -> Stopper {
+        Stopper::of([self.driver.read(|engine| engine.hub.clone())])
+    }
+
+    /// Leaves without failing a call: withdraws every service for good, serves the requests that
+    /// had been sent to it, and waits for its [`Token`]s to be used. It can still be a client.
+    ///
+    /// # Errors
+    /// [`TimedOut`](crate::ErrorKind::TimedOut) if some are left. [`Invalid`](crate::ErrorKind::Invalid)
+    /// in a handler, which should use a [`Stopper`].
+    pub fn drain(&self, timeout: Duration) -> Result<()> {
+        let patience = Patience::timeout(timeout);
+        if self.driver.pump()?.engine.server.is_in_handler() {
+            return Err(Error::invalid("a handler cannot drain its own endpoint; use a `Stopper`"));
+        }
+        // Callers learn of it from their links too, so this can do without the supervisor.
+        _ = driver::change_within(self, Change::WithdrawAll, timeout.min(PARTING_TIME));
+        self.driver.pump()?.engine.net.links.close_for_requests();
+        let drained = block(self, patience, Serve::Always, |pump| pump.engine.drained());
+        drained.map_err(|stall| match stall {
+            Stall::Failed(error) => error,
+            _ => self.driver.read(|engine| engine.not_drained()),
+        })
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint").field("id", &self.id()).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Endpoint {
+    /// What is in a ring outlives its sender, but a request that came back is only in this process.
+    fn drop(&mut self) {
+        if self.driver.pump().is_ok_and(|mut pump| pump.may_hold_one_way()) {
+            _ = block(self, Patience::timeout(PARTING_TIME), Serve::Never, |pump| {
+                if pump.engine.caller.resender.has_backlog() { Err(Stall::Pending) } else { Ok(()) }
+            });
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! An endpoint as a server.
+
+use std::sync::Arc;
+
+use super::{Endpoint, Request, Token, driver};
+use crate::engine::pump::Pump;
+use crate::engine::services;
+use crate::error::{Error, Result};
+use crate::message::{Message, Typed};
+use crate::protocol::Change;
+
+impl Endpoint {
+    /// Offers `service`. Once this returns, any client can call it, and `handler` runs for each
+    /// request during [`run`](Self::run), a [turn](Self::turn) or any other wait.
+    ///
+    /// The handler must answer its [`Request`] or [defer](Request::defer) it. If it does neither,
+    /// returns an error or panics, that call fails with [`Aborted`](crate::ErrorKind::Aborted).
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid) if this endpoint offers it already, or has drained.
+    pub fn advertise(
+        &self,
+        service: &str,
+        handler: impl FnMut(&Request<'_>) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        self.drop_withdrawn()?;
+        let id = self.driver.pump()?.engine.offer(service)?;
+        let mut handlers = self.driver.handlers.borrow_mut();
+        let len = handlers.services.len().max(services::index(id) + 1);
+        handlers.services.resize_with(len, || None);
+        handlers.services[services::index(id)] = Some(Box::new(handler));
+        drop(handlers);
+        let advert = Change::Advertise { id, name: service.into() };
+        driver::change(self, advert).inspect_err(|_| {
+            self.driver.undo(|engine| engine.retract(id));
+        })
+    }
+
+    /// As [`advertise`](Self::advertise), with values for bodies. A request of another type fails
+    /// with [`WrongType`](crate::ErrorKind::WrongType), and the handler does not run.
+    pub fn advertise_typed<Q: Typed, R: Typed>(
+        &self,
+        service: &str,
+        mut handler: impl FnMut(Q) -> Result<R> + Send + 'static,
+    ) -> Result<()> {
+        self.advertise(service, move |request| {
+            request.reply(Message::encode(&handler(request.body().decode()?)?)?)
+        })
+    }
+
+    /// Stops offering `service`. Calls that are waiting go to another instance, or fail unstarted.
+    /// One-way requests that had been sent still run, since their senders may have gone.
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid) if this endpoint does not offer it.
+    pub fn withdraw(&self, service: &str) -> Result<()> {
+        let id = self.driver.pump()?.engine.server.services.find(service);
+        let id =
+            id.ok_or_else(|| Error::invalid(format!("this endpoint does not offer {service:?}")))?;
+        self.driver.pump()?.engine.server.services.withdraw(id);
+        // Without a supervisor, callers find out when their requests come back.
+        _ = driver::change(self, Change::Withdraw { id });
+        self.drop_withdrawn()
+    }
+
+    /// Drops the handlers of withdrawn services, once nothing can be waiting for them.
+    pub(super) fn drop_withdrawn(&self) -> Result<()> {
+        let withdrawn = Pump::remove_withdrawn(&mut *self.driver.pump()?);
+        for id in withdrawn {
+            let _handler = self.driver.handlers.borrow_mut().services[services::index(id)].take();
+        }
+        Ok(())
+    }
+
+    /// Turns a token of this endpoint's back into a request, with an empty body, whose methods can
+    /// wait on the endpoint's own thread. Dropping that fails the call, unless it is deferred again.
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid) for another endpoint's token, whose call then fails.
+    pub fn resume(&self, token: Token) -> Result<Request<'_>> {
+        if !Arc::ptr_eq(&token.exchange().facts.hub, &self.driver.pump()?.engine.hub) {
+            return Err(Error::invalid("the token is another endpoint's"));
+        }
+        Ok(Request::resumed(self, token))
+    }
+
+    /// Sets what runs when a handler passes its service's `time_limit`. It gets the service's name,
+    /// on another thread, after the caller has been told and while the handler is still stuck.
+    /// A second later the supervisor may kill the process, if it manages it.
+    pub fn on_time_limit(&self, hook: impl Fn(&str) + Send + Sync + 'static) -> Result<()> {
+        self.driver.pump()?.engine.server.watchdog.set_hook(Arc::new(hook));
+        Ok(())
+    }
+}

@@ -1,0 +1,286 @@
+//! The calls that an endpoint has begun, from then until their outcome is collected.
+//!
+//! A slot is reused only when its user has finished with it and its service can say no more about
+//! it. So a late reply can never pass for that of a later call.
+
+use std::collections::VecDeque;
+use std::task::Waker;
+
+use ringbus_ipc::clock::NEVER;
+
+use super::credit::Channel;
+use crate::error::{Error, Result};
+use crate::message::{Call, Reply};
+use crate::net::dispatch::Placed;
+use crate::net::routes::RouteId;
+
+/// The low bits of a call's number are its slot, and the rest count that slot's uses.
+const SLOT_BITS: u32 = 20;
+
+/// Who takes the outcome.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Collect {
+    /// Only a wait for this call.
+    Alone,
+    /// That, or a wait for any call.
+    Any,
+    Callback,
+    /// A stream or a conversation, piece by piece.
+    Pieces,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Place {
+    /// No service has it, or ever will again.
+    Nowhere,
+    Backlog,
+    Link(Placed),
+}
+
+#[derive(Debug)]
+pub(crate) enum State {
+    Waiting,
+    Done(Result<Reply>),
+    /// Collected or cancelled.
+    Closed,
+}
+
+/// What most calls never need.
+#[derive(Debug, Default)]
+pub(crate) struct Extra {
+    pub channel: Option<Channel>,
+    /// The pieces so far of a stream that is collected whole.
+    pub whole: Vec<u8>,
+    /// The users who have forwarded it, four bytes each.
+    pub via: Vec<u8>,
+    /// This side has ended the conversation.
+    pub said_all: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Slot {
+    pub call: Call,
+    pub route: RouteId,
+    pub deadline: u64,
+    pub place: Place,
+    pub state: State,
+    collect: Collect,
+    pub extra: Option<Box<Extra>>,
+    pub waker: Option<Waker>,
+}
+
+impl Slot {
+    pub fn extra(&mut self) -> &mut Extra {
+        self.extra.get_or_insert_default()
+    }
+
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.state, State::Waiting)
+    }
+
+    pub fn collect(&self) -> Collect {
+        self.collect
+    }
+
+    pub fn was_forwarded(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| !extra.via.is_empty())
+    }
+
+    #[inline]
+    pub fn wake(&mut self) {
+        if let Some(waker) = self.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Calls {
+    slots: Vec<Slot>,
+    free: Vec<u32>,
+    /// Where the count of a new slot starts, so that another endpoint's call is unlikely to match.
+    seed: u64,
+    /// The calls that a wait for any could collect, now or later.
+    collectable: usize,
+    /// Those that are done, oldest first, among some that have since been collected.
+    done: VecDeque<Call>,
+    callbacks: VecDeque<Call>,
+    /// No call expires before this.
+    pub next_expiry: u64,
+}
+
+#[inline]
+pub(crate) fn index(id: u32) -> usize {
+    (id & ((1 << SLOT_BITS) - 1)) as usize
+}
+
+impl Calls {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            seed: seed << 32,
+            collectable: 0,
+            done: VecDeque::new(),
+            callbacks: VecDeque::new(),
+            next_expiry: NEVER,
+        }
+    }
+
+    /// The call that the next [`open`](Self::open) will make.
+    #[inline]
+    pub fn next(&self, max_calls: usize) -> Result<Call> {
+        if self.slots.len() - self.free.len() >= max_calls {
+            let what = "the endpoint cannot begin another call until it collects or cancels one";
+            return Err(Error::limit(what, "max_calls", max_calls));
+        }
+        Ok(match self.free.last() {
+            Some(&free) => self.slots[free as usize].call,
+            None => Call(self.seed | self.slots.len() as u64),
+        })
+    }
+
+    #[inline]
+    pub fn open(
+        &mut self,
+        call: Call,
+        route: RouteId,
+        collect: Collect,
+        deadline: u64,
+        placed: Placed,
+    ) {
+        let (place, state) = (Place::Link(placed), State::Waiting);
+        let slot = Slot { call, route, deadline, place, state, collect, extra: None, waker: None };
+        match self.free.pop() {
+            Some(free) => self.slots[free as usize] = slot,
+            None => self.slots.push(slot),
+        }
+        self.collectable += usize::from(collect == Collect::Any);
+        self.next_expiry = self.next_expiry.min(deadline);
+    }
+
+    /// The slot of a call that its user has not finished with.
+    #[inline]
+    pub fn get(&mut self, call: Call) -> Result<&mut Slot> {
+        let slot = self.slots.get_mut(index(call.0 as u32));
+        slot.filter(|slot| slot.call == call && !matches!(slot.state, State::Closed)).ok_or_else(
+            || Error::invalid("the call has been collected or cancelled, or is another endpoint's"),
+        )
+    }
+
+    /// The slot of a call, by the number that it has in frames.
+    #[inline]
+    pub fn by_id(&mut self, id: u32) -> Option<&mut Slot> {
+        self.slots.get_mut(index(id)).filter(|slot| slot.call.0 as u32 == id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Slot> {
+        self.slots
+            .iter()
+            .filter(|slot| slot.place != Place::Nowhere || !matches!(slot.state, State::Closed))
+    }
+
+    /// Gives a call its outcome, unless it has had one.
+    #[inline]
+    pub fn conclude(&mut self, id: u32, outcome: Result<Reply>) {
+        let slot = &mut self.slots[index(id)];
+        if slot.is_waiting() {
+            slot.state = State::Done(outcome);
+            slot.wake();
+            match slot.collect {
+                Collect::Any => self.done.push_back(slot.call),
+                Collect::Callback => self.callbacks.push_back(slot.call),
+                Collect::Alone | Collect::Pieces => {}
+            }
+        }
+    }
+
+    /// No service will say more of this call.
+    #[inline]
+    pub fn landed(&mut self, id: u32) {
+        self.slots[index(id)].place = Place::Nowhere;
+        self.free_if_unused(index(id));
+    }
+
+    /// The user has finished with this call. Returns its outcome, if it had one.
+    #[inline]
+    pub fn close(&mut self, id: u32) -> Option<Result<Reply>> {
+        let slot = &mut self.slots[index(id)];
+        let state = std::mem::replace(&mut slot.state, State::Closed);
+        (slot.extra, slot.waker) = (None, None);
+        let was_collectable = slot.collect == Collect::Any;
+        self.free_if_unused(index(id));
+        if was_collectable {
+            self.collectable -= 1;
+            self.tidy();
+        }
+        if let State::Done(outcome) = state { Some(outcome) } else { None }
+    }
+
+    #[inline]
+    fn free_if_unused(&mut self, index: usize) {
+        let slot = &mut self.slots[index];
+        if slot.place == Place::Nowhere && matches!(slot.state, State::Closed) {
+            slot.call.0 = slot.call.0.wrapping_add(1 << SLOT_BITS);
+            self.free.push(index as u32);
+            if self.free.len() == self.slots.len() {
+                self.next_expiry = NEVER;
+            }
+        }
+    }
+
+    /// Keeps a collectable call at the front of `done`, and the rest from piling up behind it.
+    #[inline]
+    fn tidy(&mut self) {
+        let is_live = |call: &Call| {
+            let slot = &self.slots[index(call.0 as u32)];
+            slot.call == *call
+                && slot.collect == Collect::Any
+                && matches!(slot.state, State::Done(_))
+        };
+        while self.done.pop_front_if(|call| !is_live(call)).is_some() {}
+        if self.done.len() > 2 * self.collectable + 64 {
+            self.done.retain(is_live);
+        }
+    }
+
+    pub fn any_collectable(&self) -> bool {
+        self.collectable > 0
+    }
+
+    /// The call that has been done for longest.
+    #[inline]
+    pub fn first_done(&self) -> Option<Call> {
+        self.done.front().copied()
+    }
+
+    /// Has a callback take the outcome of a call, in place of a wait.
+    pub fn call_back(&mut self, call: Call) -> Result<()> {
+        let slot = self.get(call)?;
+        if slot.collect != Collect::Any {
+            return Err(Error::invalid("the call has a callback already"));
+        }
+        slot.collect = Collect::Callback;
+        if !slot.is_waiting() {
+            self.callbacks.push_back(call);
+        }
+        self.collectable -= 1;
+        self.tidy();
+        Ok(())
+    }
+
+    #[inline]
+    pub fn has_callback(&self) -> bool {
+        !self.callbacks.is_empty()
+    }
+
+    pub fn next_callback(&mut self) -> Option<(Call, Result<Reply>)> {
+        while let Some(call) = self.callbacks.pop_front() {
+            if self.get(call).is_ok() {
+                return Some((call, self.close(call.0 as u32)?));
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,133 @@
+//! Flow control for streams, conversations and notices.
+//!
+//! Each message has a cost. A sender may send while the cost that it has not been credited is less
+//! than the window, and the receiver credits what its user has taken. So the receiver can empty
+//! the lane at once, and a full flow never holds up anything else.
+
+use std::collections::VecDeque;
+
+use ringbus_ipc::{Corrupt, clock};
+
+use crate::link::Jam;
+use crate::message::Body;
+use crate::protocol::LinkTerms;
+
+/// A stream gains nothing from more, and this much stays in the cache.
+const MAX_STREAM_WINDOW: usize = 1 << 20;
+const STREAM_PIECES: usize = 1024;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Window {
+    size: usize,
+    /// The least that a message costs, which bounds their number.
+    unit: usize,
+}
+
+impl Window {
+    #[inline]
+    pub fn for_notices(terms: &LinkTerms) -> Self {
+        Self { size: terms.window_bytes, unit: terms.window_bytes.div_ceil(terms.notice_window) }
+    }
+
+    fn for_stream(terms: &LinkTerms) -> Self {
+        let size = terms.window_bytes.min(MAX_STREAM_WINDOW);
+        Self { size, unit: size / STREAM_PIECES }
+    }
+
+    #[inline]
+    pub fn cost(self, len: usize) -> usize {
+        len.max(self.unit)
+    }
+
+    #[inline]
+    pub fn admits(self, outstanding: usize) -> bool {
+        outstanding < self.size
+    }
+}
+
+/// Takes a credit off what a sender has outstanding.
+pub(crate) fn settle(outstanding: &mut usize, credit: u32) -> Result<(), Corrupt> {
+    let rest = outstanding.checked_sub(credit as usize);
+    *outstanding = rest.ok_or(Corrupt("it credited more than it was sent"))?;
+    Ok(())
+}
+
+/// The receiver's account of one flow.
+#[derive(Debug, Default)]
+pub(crate) struct Debt {
+    unread: usize,
+    /// Taken, and not yet credited.
+    owed: usize,
+    was_full: bool,
+    /// The coarse time of the last credit.
+    paid_at: u64,
+}
+
+impl Debt {
+    #[inline]
+    pub fn arrived(&mut self, window: Window, len: usize) -> Result<(), Corrupt> {
+        if !window.admits(self.unread + self.owed) {
+            return Err(Corrupt("it sent more than its window allows"));
+        }
+        self.unread += window.cost(len);
+        self.was_full |= !window.admits(self.unread + self.owed);
+        Ok(())
+    }
+
+    /// Returns the credit to send now, if any. A fast reader gives it a quarter of the window at a
+    /// time. A slow one gives it at once, since its sender may be waiting with a timeout.
+    #[inline]
+    pub fn taken(&mut self, window: Window, len: usize) -> Option<u32> {
+        self.unread -= window.cost(len);
+        self.owed += window.cost(len);
+        let due = self.owed >= window.size / 4
+            || self.was_full && (self.unread == 0 || clock::coarse() != self.paid_at);
+        due.then(|| {
+            self.was_full &= self.unread > 0;
+            self.paid_at = clock::coarse();
+            std::mem::take(&mut self.owed) as u32
+        })
+    }
+}
+
+/// One end of a stream or a conversation.
+#[derive(Debug)]
+pub(crate) struct Channel {
+    window: Window,
+    outstanding: usize,
+    pieces: VecDeque<Body>,
+    debt: Debt,
+}
+
+impl Channel {
+    pub fn new(terms: &LinkTerms) -> Self {
+        let window = Window::for_stream(terms);
+        Self { window, outstanding: 0, pieces: VecDeque::new(), debt: Debt::default() }
+    }
+
+    pub fn room(&self) -> Result<(), Jam> {
+        let jam = Jam::Setting("window_bytes", self.window.size);
+        if self.window.admits(self.outstanding) { Ok(()) } else { Err(jam) }
+    }
+
+    pub fn sent(&mut self, len: usize) {
+        self.outstanding += self.window.cost(len);
+    }
+
+    pub fn credited(&mut self, credit: u32) -> Result<(), Corrupt> {
+        settle(&mut self.outstanding, credit)
+    }
+
+    pub fn arrived(&mut self, piece: Body) -> Result<(), Corrupt> {
+        self.debt.arrived(self.window, piece.len())?;
+        self.pieces.push_back(piece);
+        Ok(())
+    }
+
+    /// The next piece, and the credit to send for it.
+    pub fn take(&mut self) -> Option<(Body, Option<u32>)> {
+        let piece = self.pieces.pop_front()?;
+        let credit = self.debt.taken(self.window, piece.len());
+        Some((piece, credit))
+    }
+}

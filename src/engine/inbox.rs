@@ -1,0 +1,302 @@
+//! The notices and events that have come and have not been taken.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Waker;
+
+use foldhash::HashMap;
+use ringbus_ipc::Corrupt;
+
+use super::credit::{Debt, Window};
+use crate::error::{Error, Result};
+use crate::identity::Peer;
+use crate::link::LinkId;
+use crate::link::wire::{self, kind};
+use crate::message::{Body, Filter, Notice, NoticeKind, Subscription};
+use crate::name;
+use crate::net::Net;
+use crate::policy::Action;
+use crate::protocol::sheet::link::NOTICES;
+use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, ToSupervisor};
+
+#[derive(Debug)]
+struct Entry {
+    /// Its place in the order of arrival.
+    serial: u64,
+    source: usize,
+    body: Body,
+}
+
+/// One subscription, or one kind of notice.
+#[derive(Debug, Default)]
+struct Flow {
+    pattern: String,
+    queue: VecDeque<Entry>,
+    /// What senders whose links have ended had dropped.
+    dropped: u64,
+    waker: Option<Waker>,
+}
+
+/// One sender. It outlives its link until its notices have been taken, and counts against this
+/// endpoint's links until then, so that senders who come and go cannot fill memory.
+#[derive(Debug)]
+struct Source {
+    link: Option<LinkId>,
+    peer: Arc<Peer>,
+    window: Window,
+    debts: HashMap<u32, Debt>,
+    unread: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Inbox {
+    flows: HashMap<u32, Flow>,
+    /// The flow and the serial of each event, oldest first, among some that have been taken.
+    events: VecDeque<(u32, u64)>,
+    sources: slab::Slab<Source>,
+    by_link: HashMap<LinkId, usize>,
+    unread: usize,
+    last_serial: u64,
+    last_flow: u32,
+    listens: bool,
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        Self {
+            flows: [DIRECT_FLOW, BROADCAST_FLOW]
+                .into_iter()
+                .map(|flow| (flow, Flow::default()))
+                .collect(),
+            events: VecDeque::new(),
+            sources: slab::Slab::new(),
+            by_link: HashMap::default(),
+            unread: 0,
+            last_serial: 0,
+            last_flow: FIRST_SUBSCRIPTION - 1,
+            listens: false,
+        }
+    }
+}
+
+fn unsubscribed() -> Error {
+    Error::invalid("the subscription has ended, or is another endpoint's")
+}
+
+impl Inbox {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.unread == 0
+    }
+
+    /// Starts or stops keeping notices. Returns whether that is a change.
+    pub fn listen(&mut self, net: &mut Net, listens: bool) -> bool {
+        for flow in [DIRECT_FLOW, BROADCAST_FLOW] {
+            while !listens && self.take_from(net, flow).is_some() {}
+        }
+        std::mem::replace(&mut self.listens, listens) != listens
+    }
+
+    /// Numbers are never reused, so that a late event cannot reach a later subscription.
+    pub fn subscribe(&mut self, pattern: &str) -> Result<u32> {
+        name::check_pattern(pattern)?;
+        let flow = self.last_flow.checked_add(1);
+        self.last_flow =
+            flow.ok_or_else(|| Error::system("subscribe", "the endpoint has run out of numbers"))?;
+        self.flows.insert(self.last_flow, Flow { pattern: pattern.into(), ..Flow::default() });
+        Ok(self.last_flow)
+    }
+
+    /// Discards what is waiting, and releases the posters.
+    pub fn unsubscribe(&mut self, net: &mut Net, flow: u32) -> Result<()> {
+        while self.take_from(net, flow).is_some() {}
+        self.flows.remove(&flow).ok_or_else(unsubscribed)?;
+        for (_, source) in &mut self.sources {
+            if let (Some(_), Some(link)) = (source.debts.remove(&flow), source.link) {
+                net.links.activate(link).signal(wire::head(kind::NO_FLOW, flow, 0));
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn arrived(
+        &mut self,
+        net: &mut Net,
+        id: LinkId,
+        number: u32,
+        body: Body,
+    ) -> Result<(), Corrupt> {
+        let (link, charter) = (&mut net.links[id], &net.control.charter);
+        let Some(flow) = self.flows.get_mut(&number) else {
+            link.record.add(NOTICES, 1);
+            link.signal(wire::head(kind::NO_FLOW, number, 0));
+            return Ok(());
+        };
+        let is_event = number >= FIRST_SUBSCRIPTION;
+        if is_event && body.text_bytes() != flow.pattern.as_bytes() {
+            let event = body.text();
+            if !name::matches(&flow.pattern, event) || event.contains(char::is_control) {
+                return Err(Corrupt("it sent an event that the subscription does not match"));
+            }
+        }
+        let source = *self.by_link.entry(id).or_insert_with(|| {
+            let (peer, window) = (link.peer.clone(), Window::for_notices(&link.terms));
+            self.sources.insert(Source {
+                link: Some(id),
+                peer,
+                window,
+                debts: HashMap::default(),
+                unread: 0,
+            })
+        });
+        let sender = &mut self.sources[source];
+        sender.debts.entry(number).or_default().arrived(sender.window, body.len())?;
+        sender.unread += 1;
+        // A link can reach every flow of this endpoint, so the rules are applied here as well.
+        let allowed = charter.is_privileged(link.peer.uid())
+            || if is_event {
+                charter.may(&link.peer, Action::Post, body.text())
+            } else {
+                charter.may_connect(&link.peer)
+            }
+            .is_ok();
+        if !allowed || !(is_event || self.listens) {
+            self.credit(net, source, number, body.len());
+            return Ok(());
+        }
+        self.last_serial += 1;
+        self.unread += 1;
+        flow.queue.push_back(Entry { serial: self.last_serial, source, body });
+        if let Some(waker) = flow.waker.take() {
+            waker.wake();
+        }
+        if is_event {
+            self.events.push_back((number, self.last_serial));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn credit(&mut self, net: &mut Net, index: usize, flow: u32, len: usize) {
+        let source = &mut self.sources[index];
+        source.unread -= 1;
+        let Some(link) = source.link else {
+            if source.unread == 0 {
+                self.sources.remove(index);
+                net.control.send(&ToSupervisor::Released);
+            }
+            return;
+        };
+        net.links[link].record.add(NOTICES, 1);
+        if let Some(credit) =
+            source.debts.get_mut(&flow).and_then(|debt| debt.taken(source.window, len))
+        {
+            net.links.activate(link).signal(wire::head(kind::NOTICE_CREDIT, flow, credit));
+        }
+    }
+
+    #[inline]
+    pub fn take(&mut self, net: &mut Net, filter: Filter) -> Result<Option<Notice>> {
+        let oldest_event = self.events.front().copied();
+        let flow = match filter {
+            Filter::Subscription(Subscription(flow)) if !self.flows.contains_key(&flow) => {
+                return Err(unsubscribed());
+            }
+            _ if self.unread == 0 => None,
+            Filter::Subscription(Subscription(flow)) => Some(flow),
+            Filter::Kind(NoticeKind::Direct) => Some(DIRECT_FLOW),
+            Filter::Kind(NoticeKind::Broadcast) => Some(BROADCAST_FLOW),
+            Filter::Kind(NoticeKind::Event) => oldest_event.map(|(flow, _)| flow),
+            Filter::Any if !self.listens => oldest_event.map(|(flow, _)| flow),
+            Filter::Any => self.oldest([DIRECT_FLOW, BROADCAST_FLOW], oldest_event),
+        };
+        Ok(flow.and_then(|flow| self.take_from(net, flow)))
+    }
+
+    fn oldest(&self, flows: [u32; 2], event: Option<(u32, u64)>) -> Option<u32> {
+        let fronts = flows
+            .into_iter()
+            .filter_map(|flow| Some((flow, self.flows[&flow].queue.front()?.serial)));
+        fronts.chain(event).min_by_key(|&(_, serial)| serial).map(|(flow, _)| flow)
+    }
+
+    /// The oldest notice that is not an event, or else has `waker` woken by the next.
+    #[cfg(feature = "tokio")]
+    pub fn take_notice(&mut self, net: &mut Net, waker: &Waker) -> Option<Notice> {
+        let Some(flow) = self.oldest([DIRECT_FLOW, BROADCAST_FLOW], None) else {
+            [DIRECT_FLOW, BROADCAST_FLOW]
+                .into_iter()
+                .for_each(|flow| self.wake_on_arrival(flow, waker));
+            return None;
+        };
+        self.take_from(net, flow)
+    }
+
+    #[cfg(feature = "tokio")]
+    pub fn wake_on_arrival(&mut self, flow: u32, waker: &Waker) {
+        self.flows.entry(flow).and_modify(|flow| flow.waker = Some(waker.clone()));
+    }
+
+    #[inline]
+    fn take_from(&mut self, net: &mut Net, flow: u32) -> Option<Notice> {
+        let Entry { serial, source, body } = self.flows.get_mut(&flow)?.queue.pop_front()?;
+        self.unread -= 1;
+        let was_oldest = self.events.pop_front_if(|oldest| oldest.1 == serial).is_some();
+        // Only a filter leaves events here that have been taken.
+        if !was_oldest || self.events.len() > self.unread || self.listens {
+            self.tidy();
+        }
+        let sender = self.sources[source].peer.clone();
+        self.credit(net, source, flow, body.len());
+        Some(Notice { body, flow, sender })
+    }
+
+    /// Keeps a waiting event at the front of `events`, and taken ones from piling up behind it.
+    fn tidy(&mut self) {
+        let is_waiting = |&(flow, serial): &(u32, u64)| {
+            self.flows
+                .get(&flow)
+                .and_then(|flow| flow.queue.front())
+                .is_some_and(|front| front.serial <= serial)
+        };
+        while self.events.pop_front_if(|event| !is_waiting(event)).is_some() {}
+        if self.events.len() > 2 * self.unread + 64 {
+            self.events.retain(is_waiting);
+        }
+    }
+
+    /// How many of the notices that `filter` picks out their senders have dropped.
+    pub fn dropped(&self, net: &Net, filter: Filter) -> u64 {
+        let picked = |flow: u32| match filter {
+            Filter::Any => self.flows.contains_key(&flow),
+            Filter::Kind(NoticeKind::Direct) => flow == DIRECT_FLOW,
+            Filter::Kind(NoticeKind::Broadcast) => flow == BROADCAST_FLOW,
+            Filter::Kind(NoticeKind::Event) => {
+                flow >= FIRST_SUBSCRIPTION && self.flows.contains_key(&flow)
+            }
+            Filter::Subscription(Subscription(wanted)) => flow == wanted,
+        };
+        let past = self.flows.iter().map(|(&number, flow)| (number, flow.dropped));
+        let present = net.links.iter().flat_map(|(_, link)| link.drops());
+        past.chain(present)
+            .filter(|&(flow, _)| picked(flow))
+            .fold(0, |sum, (_, count)| sum.saturating_add(count))
+    }
+
+    /// An accepted link is about to be removed.
+    pub(super) fn link_ended(&mut self, net: &Net, id: LinkId) {
+        for (flow, count) in net.links[id].drops() {
+            self.flows
+                .entry(flow)
+                .and_modify(|flow| flow.dropped = flow.dropped.saturating_add(count));
+        }
+        match self.by_link.remove(&id) {
+            Some(source) if self.sources[source].unread > 0 => self.sources[source].link = None,
+            source => {
+                source.into_iter().for_each(|source| _ = self.sources.remove(source));
+                net.control.send(&ToSupervisor::Released);
+            }
+        }
+    }
+}

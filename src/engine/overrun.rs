@@ -1,0 +1,162 @@
+//! Enforces services' time limits. A stuck handler cannot do that itself, so this has a thread,
+//! which exists only once a service with a limit has been called.
+
+use std::fmt;
+use std::sync::{Arc, Condvar, Mutex, PoisonError, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::fork::Generation;
+
+use super::exchange::Exchange;
+use crate::error::{Error, ErrorKind};
+use crate::protocol::ToSupervisor;
+use crate::protocol::uplink::Uplink;
+use crate::sync::lock;
+
+/// How long the hook may take before the supervisor is told, which may then kill the process.
+const HOOK_TIME: Duration = Duration::from_secs(1);
+
+pub(crate) type Hook = Arc<dyn Fn(&str) + Send + Sync>;
+
+struct Watch {
+    exchange: Arc<Exchange>,
+    service: u32,
+    limit: Duration,
+    /// `NEVER` once it has passed.
+    due: u64,
+    reported: bool,
+}
+
+#[derive(Default)]
+struct State {
+    /// One for each handler that is running under a limit, outermost first.
+    watches: Vec<Watch>,
+    hook: Option<Hook>,
+    /// When the thread will next look, so that most calls need not wake it.
+    wakes_at: u64,
+    closed: bool,
+}
+
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
+    uplink: Arc<Uplink>,
+}
+
+pub(crate) struct Watchdog {
+    shared: Arc<Shared>,
+    started: bool,
+    generation: Generation,
+}
+
+impl Watchdog {
+    pub fn new(uplink: Arc<Uplink>) -> Self {
+        let shared = Arc::new(Shared { state: Mutex::default(), changed: Condvar::new(), uplink });
+        Self { shared, started: false, generation: Generation::current() }
+    }
+
+    pub fn set_hook(&self, hook: Hook) {
+        lock(&self.shared.state).hook = Some(hook);
+    }
+
+    pub fn watch(&mut self, exchange: Arc<Exchange>, service: u32, limit: Duration) {
+        let due = clock::after(limit);
+        let mut state = lock(&self.shared.state);
+        state.watches.push(Watch { exchange, service, limit, due, reported: false });
+        if due < state.wakes_at {
+            state.wakes_at = due;
+            self.shared.changed.notify_one();
+        }
+        drop(state);
+        if !self.started {
+            let shared = self.shared.clone();
+            let spawned =
+                thread::Builder::new().name("ringbus-watchdog".into()).spawn(move || shared.run());
+            self.started = spawned
+                .inspect_err(|cause| tracing::warn!("cannot enforce time limits: {cause}"))
+                .is_ok();
+        }
+    }
+
+    pub fn unwatch(&mut self) {
+        let mut state = lock(&self.shared.state);
+        if state.watches.pop().is_some_and(|watch| watch.reported) {
+            self.shared.uplink.send(&ToSupervisor::Recovered, None);
+        }
+    }
+}
+
+impl Shared {
+    fn run(&self) {
+        let mut state = lock(&self.state);
+        while !state.closed {
+            let now = clock::now();
+            if let Some(watch) = state.watches.iter_mut().find(|watch| watch.due <= now) {
+                watch.due = NEVER;
+                let (exchange, limit, hook) =
+                    (watch.exchange.clone(), watch.limit, state.hook.clone());
+                drop(state);
+                overran(&exchange, limit, hook);
+                state = lock(&self.state);
+                if let Some(watch) =
+                    state.watches.iter_mut().find(|watch| Arc::ptr_eq(&watch.exchange, &exchange))
+                {
+                    watch.reported = true;
+                    self.uplink.send(&ToSupervisor::Overrun { service: watch.service }, None);
+                }
+                continue;
+            }
+            // With nothing to watch it keeps its appointment, so a busy service wakes it rarely.
+            let planned = Some(state.wakes_at).filter(|&planned| planned > now);
+            state.wakes_at =
+                state.watches.iter().map(|watch| watch.due).chain(planned).min().unwrap_or(NEVER);
+            state = match clock::until(state.wakes_at) {
+                None => self.changed.wait(state).unwrap_or_else(PoisonError::into_inner),
+                Some(timeout) => {
+                    self.changed
+                        .wait_timeout(state, timeout)
+                        .unwrap_or_else(PoisonError::into_inner)
+                        .0
+                }
+            };
+        }
+    }
+}
+
+fn overran(exchange: &Exchange, limit: Duration, hook: Option<Hook>) {
+    let service = exchange.facts.service.clone();
+    tracing::warn!("a handler of {service:?} has run past its time limit of {limit:?}");
+    exchange.abort(|| {
+        Error::new(
+            ErrorKind::TimedOut,
+            format!("the handler ran too long: `time_limit` is {limit:?}"),
+        )
+    });
+    let Some(hook) = hook else { return };
+    // On a thread of its own, because it may need a lock that the stuck handler holds.
+    let (running, done) = mpsc::channel::<()>();
+    let run = move || {
+        hook(&service);
+        drop(running);
+    };
+    if thread::Builder::new().name("ringbus-timeout".into()).spawn(run).is_ok() {
+        _ = done.recv_timeout(HOOK_TIME);
+    }
+}
+
+impl fmt::Debug for Watchdog {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Watchdog").field("started", &self.started).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Watchdog {
+    fn drop(&mut self) {
+        if self.started && !self.generation.has_forked() {
+            lock(&self.shared.state).closed = true;
+            self.shared.changed.notify_one();
+        }
+    }
+}

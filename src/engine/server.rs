@@ -1,0 +1,377 @@
+//! The serving side: decides which requests start, and sees that each started call is ended once.
+
+use std::sync::{Arc, Weak};
+
+use foldhash::HashMap;
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::ring::Head;
+
+use super::exchange::{self, Exchange, Facts};
+use super::hub::Hub;
+use super::overrun::Watchdog;
+use super::services::Services;
+use super::{answer, has_passed};
+use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::identity::Peer;
+use crate::link::wire::kind;
+use crate::link::{LinkId, Stage};
+use crate::message::outgoing::too_large;
+use crate::message::{Body, Buffer, Message};
+use crate::net::Net;
+use crate::policy::Action;
+use crate::protocol::sheet::service::{FAILURES, REFUSED};
+
+/// A request whose handler is to run now. Follow with [`Server::finish`].
+#[derive(Debug)]
+pub(crate) struct Job {
+    /// Its place among the handlers that are running, outermost first.
+    pub depth: usize,
+    pub service: u32,
+    pub kind: u8,
+    pub deadline: u64,
+    pub body: Body,
+    /// Present if the call must be answered through this.
+    pub exchange: Option<Arc<Exchange>>,
+}
+
+pub(super) enum Taken {
+    Nothing,
+    /// A request was disposed of without a handler.
+    Dealt,
+    Job(Job),
+}
+
+#[derive(Debug)]
+enum Progress {
+    Open,
+    /// It has been answered, or an exchange has taken it over.
+    Passed,
+    Unwanted(Error),
+}
+
+#[derive(Debug)]
+struct Running {
+    link: LinkId,
+    call: u32,
+    service: u32,
+    kind: u8,
+    progress: Progress,
+    started: Option<u64>,
+    watched: bool,
+}
+
+/// The exchanges of one link.
+#[derive(Debug, Default)]
+struct Deferred {
+    calls: HashMap<u32, Weak<Exchange>>,
+    /// Other threads end calls without telling this table, so it is swept as it grows.
+    sweep_at: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Server {
+    pub services: Services,
+    pub watchdog: Watchdog,
+    running: Vec<Running>,
+    deferred: HashMap<LinkId, Deferred>,
+    hub: Arc<Hub>,
+}
+
+impl Server {
+    pub fn new(hub: Arc<Hub>, watchdog: Watchdog) -> Self {
+        let (services, running, deferred) = Default::default();
+        Self { services, watchdog, running, deferred, hub }
+    }
+
+    pub fn is_in_handler(&self) -> bool {
+        !self.running.is_empty()
+    }
+
+    /// Whether [`take`](Self::take) would do something with the link's next request.
+    pub(super) fn could_take(&self, net: &mut Net, id: LinkId) -> bool {
+        let mut link = net.links[id].acceptor();
+        link.front().is_some_and(|frame| frame.head.kind == kind::SEND || link.can_reply())
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, net: &mut Net, id: LinkId, serving: bool) -> Taken {
+        let link = &mut net.links[id];
+        let Some(frame) = link.acceptor().front() else { return Taken::Dealt };
+        let Head { kind, id: call, arg: service, .. } = frame.head;
+        if !matches!(kind, kind::CALL | kind::SEND | kind::CONVERSE) {
+            link.fail(Corrupt("a request is of an unknown kind").into());
+            return Taken::Dealt;
+        }
+        let one_way = kind == kind::SEND;
+        let wanted = one_way || link.stage == Stage::Open;
+        let Some(offered) =
+            self.services.get(service).filter(|offered| wanted && (one_way || !offered.withdrawn))
+        else {
+            link.acceptor().send_back(&frame);
+            return Taken::Dealt;
+        };
+        if !serving || offered.running || !(one_way || link.acceptor().can_reply()) {
+            return Taken::Nothing;
+        }
+        // Before the claim, so that no caller sees its request taken and the instance still idle.
+        net.links.set_busy(self.running.len() as u64 + 1);
+        if let Some((body, deadline)) = net.links[id].acceptor().take(&frame) {
+            match self.admit(net, id, frame.head, &body, deadline) {
+                Ok(()) => return Taken::Job(self.start(net, id, frame.head, body, deadline)),
+                Err(error) => {
+                    self.services.known(service).record.add(REFUSED, 1);
+                    if !one_way {
+                        net.links[id].send(|sender| {
+                            answer::fault(sender, call, &error, Outcome::NotStarted)
+                        });
+                    }
+                }
+            }
+        }
+        net.links.set_busy(self.running.len() as u64);
+        Taken::Dealt
+    }
+
+    /// A link can reach every service of this endpoint, so the rules are applied here as well.
+    #[inline]
+    fn admit(
+        &mut self,
+        net: &mut Net,
+        id: LinkId,
+        head: Head,
+        body: &Body,
+        deadline: u64,
+    ) -> Result<()> {
+        let (service, link, charter) =
+            (self.services.known(head.arg), &mut net.links[id], &net.control.charter);
+        if !charter.is_privileged(link.peer.uid()) {
+            let permit = u64::from(net.control.charters) << 32 | u64::from(head.arg);
+            if *link.acceptor().permit() != permit {
+                charter.may(&link.peer, Action::Call, &service.name)?;
+                *link.acceptor().permit() = permit;
+            }
+            if !body.text().is_empty() {
+                charter.may(&link.peer, Action::Post, body.text())?;
+            }
+        }
+        if body.len() > service.max_request {
+            return Err(too_large(body.len(), service.max_request));
+        }
+        let most = charter.limits().max_calls;
+        if link.sharers() >= most && head.kind != kind::SEND {
+            return Err(Error::limit(
+                "the service holds too many of this caller's calls",
+                "max_calls",
+                most,
+            ));
+        }
+        if has_passed(deadline) {
+            return Err(Error::new(
+                ErrorKind::TimedOut,
+                "the request expired before it was started",
+            ));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn start(&mut self, net: &mut Net, link: LinkId, head: Head, body: Body, deadline: u64) -> Job {
+        let Head { kind, id: call, arg: id, .. } = head;
+        let service = self.services.known(id);
+        let (started, time_limit, depth) =
+            (service.start(), service.time_limit, self.running.len());
+        let watched = time_limit.is_some();
+        net.links[link].users += 1;
+        self.running.push(Running {
+            link,
+            call,
+            service: id,
+            kind,
+            progress: Progress::Open,
+            started,
+            watched,
+        });
+        let mut job = Job { depth, service: id, kind, deadline, body, exchange: None };
+        if watched || kind == kind::CONVERSE {
+            job.exchange = self.defer(net, depth, deadline, job.body.via()).ok();
+            if let (Some(exchange), Some(limit)) = (&job.exchange, time_limit) {
+                self.watchdog.watch(exchange.clone(), id, limit);
+            }
+            if let (Some(Ok(mut exchange)), kind::CONVERSE) =
+                (job.exchange.as_ref().map(|exchange| exchange.lock()), kind)
+            {
+                exchange.grant(0);
+            }
+        }
+        job
+    }
+
+    /// The handler has returned. `unanswered` is what the caller gets if it has had nothing.
+    #[inline]
+    pub fn finish(&mut self, net: &mut Net, failed: bool, unanswered: impl FnOnce() -> Error) {
+        let Some(running) = self.running.pop() else { return };
+        let service = self.services.known(running.service);
+        service.finish(running.started);
+        net.links.set_busy(self.running.len() as u64);
+        let link = net.links.activate(running.link);
+        link.users -= 1;
+        link.return_buffers();
+        let one_way = running.kind == kind::SEND;
+        if matches!(running.progress, Progress::Open) && (failed || !one_way) {
+            service.record.count_from_any_thread(FAILURES);
+            if !one_way {
+                link.send(|sender| {
+                    answer::fault(sender, running.call, &unanswered(), Outcome::Unknown)
+                });
+            }
+        }
+        if running.watched {
+            self.watchdog.unwatch();
+        }
+    }
+
+    /// Whether a running call can still be answered directly.
+    #[inline]
+    pub fn check(&self, depth: usize) -> Result<()> {
+        match &self.running[depth].progress {
+            Progress::Open => Ok(()),
+            Progress::Passed => Err(exchange::answered_already()),
+            Progress::Unwanted(why) => Err(why.clone()),
+        }
+    }
+
+    #[inline]
+    pub fn answer(
+        &mut self,
+        net: &mut Net,
+        depth: usize,
+        kind: u8,
+        message: &Message<'_>,
+    ) -> Result<()> {
+        self.check(depth)?;
+        let running = &mut self.running[depth];
+        running.progress = Progress::Passed;
+        let mut sent = Ok(());
+        if running.kind != kind::SEND {
+            // Before the reply, so that its caller's next call finds this instance idle.
+            net.links.set_busy(depth as u64);
+            let most = net.control.charter.limits().max_message;
+            sent = net.links.activate(running.link).send(|sender| {
+                answer::send(sender, running.call, kind, message, most)?;
+                if sender.is_gone() { Err(exchange::caller_gone()) } else { Ok(()) }
+            });
+        }
+        if sent.is_err() || kind == kind::FAILURE {
+            self.services.known(running.service).record.count_from_any_thread(FAILURES);
+        }
+        sent
+    }
+
+    pub fn borrow(&mut self, net: &mut Net, depth: usize, len: usize) -> Result<Buffer> {
+        self.check(depth)?;
+        Message::of_length(len).check(net.control.charter.limits().max_message)?;
+        net.links.activate(self.running[depth].link).send(|sender| sender.borrow(len))
+    }
+
+    pub fn caller(&self, net: &Net, depth: usize) -> Arc<Peer> {
+        net.links[self.running[depth].link].peer.clone()
+    }
+
+    pub fn service_name(&mut self, depth: usize) -> Arc<str> {
+        self.services.known(self.running[depth].service).name.clone()
+    }
+
+    /// Hands a running call over to an exchange.
+    pub fn defer(
+        &mut self,
+        net: &mut Net,
+        depth: usize,
+        deadline: u64,
+        via: &[u8],
+    ) -> Result<Arc<Exchange>> {
+        let running = &mut self.running[depth];
+        let ended = match std::mem::replace(&mut running.progress, Progress::Passed) {
+            Progress::Open => None,
+            Progress::Passed => return Err(exchange::answered_already()),
+            Progress::Unwanted(why) => Some(why),
+        };
+        let (link, service) = (&mut net.links[running.link], self.services.known(running.service));
+        let limits = net.control.charter.limits();
+        let facts = Facts {
+            call: running.call,
+            kind: running.kind,
+            deadline,
+            caller: link.peer.clone(),
+            service: service.name.clone(),
+            via: via.into(),
+            max_message: limits.max_message,
+            window: limits.window,
+            uid: net.control.me.uid(),
+            record: service.record.clone(),
+            sender: link.share(),
+            hub: self.hub.clone(),
+        };
+        let exchange = Exchange::new(facts, &link.terms, ended);
+        if running.kind != kind::SEND {
+            let deferred = self.deferred.entry(running.link).or_default();
+            if deferred.calls.len() >= deferred.sweep_at {
+                deferred.calls.retain(|_, exchange| exchange.strong_count() > 0);
+                deferred.sweep_at = 2 * deferred.calls.len() + 16;
+            }
+            deferred.calls.insert(running.call, Arc::downgrade(&exchange));
+        }
+        Ok(exchange)
+    }
+
+    /// Takes in what a caller says about a call that has been started.
+    pub(super) fn hear(
+        &mut self,
+        net: &mut Net,
+        link: LinkId,
+        head: Head,
+        body: Body,
+    ) -> Result<(), Corrupt> {
+        let is_it = |running: &&mut Running| {
+            (running.link, running.call, running.kind) == (link, head.id, kind::CALL)
+                && matches!(running.progress, Progress::Open)
+        };
+        if let (kind::CANCEL, Some(running)) = (head.kind, self.running.iter_mut().find(is_it)) {
+            let why = exchange::unwanted(head.arg != 0);
+            net.links[link].send(|sender| answer::fault(sender, head.id, &why, Outcome::Unknown));
+            self.services.known(running.service).record.count_from_any_thread(FAILURES);
+            running.progress = Progress::Unwanted(why);
+            return Ok(());
+        }
+        // The call may well have ended while this was on its way.
+        let exchange =
+            self.deferred.get(&link).and_then(|deferred| deferred.calls.get(&head.id)?.upgrade());
+        exchange.map_or(Ok(()), |exchange| exchange.hear(head, body))
+    }
+
+    pub(super) fn caller_gone(&mut self, link: LinkId) {
+        let why = exchange::caller_gone();
+        for running in self
+            .running
+            .iter_mut()
+            .filter(|running| running.link == link && running.kind != kind::SEND)
+        {
+            if matches!(running.progress, Progress::Open) {
+                running.progress = Progress::Unwanted(why.clone());
+            }
+        }
+        self.deferred.remove(&link).iter().for_each(|deferred| deferred.abandon(&why));
+    }
+}
+
+impl Deferred {
+    fn abandon(&self, why: &Error) {
+        self.calls.values().filter_map(Weak::upgrade).for_each(|exchange| exchange.abandon(why));
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let why = Error::new(ErrorKind::PeerDied, "the endpoint that took the call has closed");
+        self.deferred.values().for_each(|deferred| deferred.abandon(&why));
+    }
+}

@@ -1,0 +1,164 @@
+//! The services that an endpoint offers, and their counters.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use ringbus_ipc::clock;
+
+use crate::error::{Error, Result};
+use crate::memory::counters::Record;
+use crate::name;
+use crate::net::control::Control;
+use crate::policy::Charter;
+use crate::protocol::sheet::{Kind, service};
+
+/// The low bits of a service's number are its place in the table, and the rest tell it from
+/// earlier services in that place.
+const INDEX_BITS: u32 = 20;
+/// Calls are timed about this often, and at least one in `MAX_STRIDE` is.
+const SAMPLE_INTERVAL: u64 = 1_000_000;
+const MAX_STRIDE: u32 = 1024;
+
+#[inline]
+pub(crate) fn index(id: u32) -> usize {
+    (id & ((1 << INDEX_BITS) - 1)) as usize
+}
+
+#[derive(Debug)]
+pub(crate) struct Service {
+    pub id: u32,
+    pub name: Arc<str>,
+    pub record: Arc<Record>,
+    pub running: bool,
+    /// It only runs the one-way requests that were sent before it was withdrawn.
+    pub withdrawn: bool,
+    pub max_request: usize,
+    pub time_limit: Option<Duration>,
+    until_sample: u32,
+    stride: u32,
+    sampled_at: u64,
+}
+
+impl Service {
+    fn adopt(&mut self, charter: &Charter) {
+        self.max_request = charter.max_request(&self.name);
+        self.time_limit = charter.service(&self.name).and_then(|own| own.time_limit);
+    }
+
+    /// Counts the start of a call. Returns the time, if this one is to be timed.
+    #[inline]
+    pub fn start(&mut self) -> Option<u64> {
+        self.running = true;
+        self.record.add(service::CALLS, 1);
+        self.record.set(service::RUNNING, 1);
+        self.until_sample -= 1;
+        (self.until_sample == 0).then(|| self.sample())
+    }
+
+    fn sample(&mut self) -> u64 {
+        let now = clock::now();
+        let gap = now - std::mem::replace(&mut self.sampled_at, now);
+        let stride = u64::from(self.stride) * SAMPLE_INTERVAL / gap.max(1);
+        self.stride = stride.clamp(1, (2 * self.stride).min(MAX_STRIDE).into()) as u32;
+        self.until_sample = self.stride;
+        now
+    }
+
+    #[inline]
+    pub fn finish(&mut self, started: Option<u64>) {
+        self.running = false;
+        self.record.set(service::RUNNING, 0);
+        if let Some(started) = started {
+            let took = clock::now() - started;
+            self.record.add(service::SAMPLED_TIME, took);
+            self.record.add(service::BUCKETS + service::bucket(took), 1);
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Services {
+    table: slab::Slab<Service>,
+    by_name: HashMap<Arc<str>, u32>,
+    withdrawn: Vec<u32>,
+    added: u32,
+    /// The charter from which the services have their limits.
+    charter: u32,
+}
+
+impl Services {
+    pub fn add(&mut self, control: &Control, name: &str) -> Result<u32> {
+        name::check("service", name)?;
+        if self.by_name.contains_key(name) {
+            return Err(Error::invalid(format!("this endpoint offers {name:?} already")));
+        }
+        let most = control.charter.limits().max_names;
+        if self.table.len() >= most {
+            return Err(Error::limit(
+                "the endpoint cannot have another service",
+                "max_names",
+                most,
+            ));
+        }
+        self.added = self.added.wrapping_add(1);
+        let id = self.added << INDEX_BITS | self.table.vacant_key() as u32;
+        let mut service = Service {
+            id,
+            name: name.into(),
+            record: Arc::new(control.sheets.record(Kind::Service, &[(service::ID, id.into())])?),
+            running: false,
+            withdrawn: false,
+            max_request: 0,
+            time_limit: None,
+            until_sample: 1,
+            stride: 1,
+            sampled_at: 0,
+        };
+        service.adopt(&control.charter);
+        self.by_name.insert(service.name.clone(), id);
+        self.table.insert(service);
+        Ok(id)
+    }
+
+    pub fn find(&self, name: &str) -> Option<u32> {
+        self.by_name.get(name).copied()
+    }
+
+    #[inline]
+    pub fn get(&self, id: u32) -> Option<&Service> {
+        self.table.get(index(id)).filter(|service| service.id == id)
+    }
+
+    /// A service that is known to be there, since it is running or was just looked up.
+    #[inline]
+    pub fn known(&mut self, id: u32) -> &mut Service {
+        &mut self.table[index(id)]
+    }
+
+    pub fn withdraw(&mut self, id: u32) {
+        let service = &mut self.table[index(id)];
+        service.withdrawn = true;
+        self.by_name.remove(&service.name);
+        self.withdrawn.push(id);
+    }
+
+    pub fn any_withdrawn(&self) -> bool {
+        !self.withdrawn.is_empty()
+    }
+
+    /// Removes the withdrawn services that are not running, and returns their numbers.
+    pub fn remove_withdrawn(&mut self) -> Vec<u32> {
+        let idle: Vec<_> =
+            self.withdrawn.extract_if(.., |id| !self.table[index(*id)].running).collect();
+        idle.iter().for_each(|&id| _ = self.table.remove(index(id)));
+        idle
+    }
+
+    /// Takes up the limits of the latest charter.
+    pub fn adopt(&mut self, control: &Control) {
+        if std::mem::replace(&mut self.charter, control.charters) != control.charters {
+            self.table.iter_mut().for_each(|(_, service)| service.adopt(&control.charter));
+        }
+    }
+}

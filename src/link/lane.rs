@@ -1,0 +1,89 @@
+//! The writing end of a lane, which moves to a larger ring when it fills and back when it is idle.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::layout::{CONTENTS, LINK_SIZE, frame_size};
+use ringbus_ipc::ring::Writer;
+use ringbus_ipc::segment::Segment;
+use ringbus_ipc::socket::Socket;
+
+use super::packet::{self, tag};
+use crate::error::Result;
+use crate::memory::budget::{Account, Charge};
+
+/// A lane that needs more than this chains rings of this size.
+pub(super) const MAX_RING: usize = 8 << 20;
+const GROWTH: usize = 4;
+
+#[derive(Debug)]
+pub(super) struct Lane {
+    pub writer: Writer,
+    number: u32,
+    socket: Arc<Socket>,
+    account: Arc<Account>,
+    /// For the current ring, unless that is the first.
+    charge: Option<Charge>,
+    /// For earlier rings, each with the position of its jump.
+    earlier: VecDeque<(u64, Charge)>,
+}
+
+impl Lane {
+    pub fn new(ring: Segment, number: u32, socket: Arc<Socket>, account: Arc<Account>) -> Self {
+        let writer = Writer::new(ring);
+        Self { writer, number, socket, account, charge: None, earlier: VecDeque::new() }
+    }
+
+    /// The bytes that the reader is not known to have finished with.
+    #[inline]
+    pub fn unread(&self) -> usize {
+        (self.writer.position() - self.writer.reclaimed()) as usize
+    }
+
+    #[inline]
+    pub fn reclaim(&mut self, cursor: u64) -> Result<(), Corrupt> {
+        self.writer.reclaim(cursor)?;
+        while self.earlier.front().is_some_and(|&(jump, _)| jump <= cursor) {
+            self.earlier.pop_front();
+        }
+        Ok(())
+    }
+
+    /// Makes room for `payload`, once all that can be has been reclaimed.
+    #[cold]
+    pub fn make_room(&mut self, payload: usize) -> Result<()> {
+        let capacity = self.writer.capacity();
+        let least = (GROWTH * frame_size(payload)).next_power_of_two();
+        let most = MAX_RING.min(1 << (self.account.limit() / 8).ilog2());
+        let size = (GROWTH * capacity.next_power_of_two()).min(most).max(least).max(LINK_SIZE);
+        if !self.writer.fits(payload) {
+            return self.switch(size).or_else(|_| self.switch(least.max(LINK_SIZE)));
+        }
+        // In a ring that stays nearly full, the writer would read the cursor for every frame.
+        if self.unread() > capacity / 4 * 3 && size > capacity + CONTENTS {
+            _ = self.switch(size);
+        }
+        Ok(())
+    }
+
+    fn switch(&mut self, size: usize) -> Result<()> {
+        let (segment, fd, charge) = self.account.create(size)?;
+        packet::send(&self.socket, tag::RING, self.number, Some(&fd))?;
+        let jump = self.writer.position();
+        self.earlier.extend(self.charge.replace(charge).map(|charge| (jump, charge)));
+        self.writer.switch(segment.part(CONTENTS..size));
+        Ok(())
+    }
+
+    pub fn is_bulky(&self) -> bool {
+        self.writer.capacity() > GROWTH * LINK_SIZE || !self.earlier.is_empty()
+    }
+
+    /// Moves to a small ring, if everything has been read.
+    pub fn trim(&mut self) {
+        if self.is_bulky() && self.unread() == 0 && self.switch(LINK_SIZE).is_ok() {
+            _ = self.reclaim(self.writer.reclaimed());
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! What passes on a link's socket: a tag, a four-byte number, and for some tags a descriptor.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::fork::Fd;
+use ringbus_ipc::socket::{Attachment, Socket};
+
+use super::wire;
+use crate::error::{Error, Outcome, Result};
+
+pub(super) mod tag {
+    /// Wake up.
+    pub const BELL: u8 = 0;
+    /// Carries the sender's first segment.
+    pub const HELLO: u8 = 1;
+    /// Carries the page that shows how busy an acceptor is.
+    pub const LOAD: u8 = 2;
+    /// Carries the next ring of the lane with this number.
+    pub const RING: u8 = 3;
+    /// Carries the slab with this number.
+    pub const SLAB: u8 = 4;
+    /// The slab with this number will not be used again.
+    pub const FORGET: u8 = 5;
+    /// Carries a page of counts of dropped notices.
+    pub const TALLY: u8 = 6;
+    /// The link is about to close. The number is a kind of error, and its message follows.
+    pub const REFUSAL: u8 = 7;
+}
+
+pub(super) const MESSAGE_LANE: u32 = 0;
+pub(super) const REQUEST_LANE: u32 = 1;
+
+const HEADER: usize = 5;
+const MAX_PACKET: usize = 512;
+
+fn header(tag: u8, number: u32) -> [u8; HEADER] {
+    let [a, b, c, d] = number.to_ne_bytes();
+    [tag, a, b, c, d]
+}
+
+/// Returns false if the peer has closed its end.
+pub(super) fn send(socket: &Socket, tag: u8, number: u32, fd: Option<&Fd>) -> Result<bool> {
+    match socket.send(&header(tag, number), fd.map(Fd::as_fd)) {
+        Ok(_) => Ok(true),
+        Err(cause) => match cause.kind() {
+            io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => Ok(false),
+            // A socket that is full is readable, which is all that a bell is for.
+            io::ErrorKind::WouldBlock if tag == tag::BELL => Ok(true),
+            _ => Err(Error::system("pass shared memory to the peer", cause)),
+        },
+    }
+}
+
+/// Tells the peer why the link is closing, if it can be told.
+pub(super) fn refuse(socket: &Socket, error: &Error) {
+    let number = wire::pack_fault(error.kind(), Outcome::NotStarted);
+    let text = &error.message()[..error.message().floor_char_boundary(MAX_PACKET - HEADER)];
+    _ = socket.send(&[&header(tag::REFUSAL, number), text.as_bytes()].concat(), None);
+}
+
+#[derive(Debug)]
+pub(super) enum Incoming {
+    Nothing,
+    Closed,
+    Packet { tag: u8, number: u32, fd: Option<Fd> },
+    Refusal(Error),
+}
+
+pub(super) fn receive(socket: &Socket) -> Result<Incoming> {
+    let mut bytes = [0; MAX_PACKET];
+    let (len, fd) = match socket.receive(&mut bytes) {
+        Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return Ok(Incoming::Nothing),
+        Err(cause) => return Err(Error::system("read a link's socket", cause)),
+        Ok((0, _)) => return Ok(Incoming::Closed),
+        Ok((_, Attachment::Lost)) => return Err(out_of_descriptors()),
+        Ok((len, Attachment::Fd(fd))) => (len, Some(fd)),
+        Ok((len, Attachment::None)) => (len, None),
+    };
+    let Some((&[tag, a, b, c, d], text)) = bytes[..len].split_first_chunk() else {
+        return Err(Corrupt("a packet on its socket is too short").into());
+    };
+    let number = u32::from_ne_bytes([a, b, c, d]);
+    Ok(match tag {
+        tag::REFUSAL => Incoming::Refusal(Error::new(
+            wire::unpack_fault(number).0,
+            String::from_utf8_lossy(text),
+        )),
+        _ => Incoming::Packet { tag, number, fd },
+    })
+}
+
+pub(crate) fn out_of_descriptors() -> Error {
+    Error::system("receive a descriptor", "this process has too many open files (ulimit -n)")
+}

@@ -1,0 +1,243 @@
+//! Everything that one side of a link reads of the other's: its socket, its lanes and its buffers.
+//! Nothing that comes from there is trusted.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::clock::NEVER;
+use ringbus_ipc::fork::Fd;
+use ringbus_ipc::layout::{
+    ACCEPTOR_MESSAGES, CONTENTS, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS,
+};
+use ringbus_ipc::ring::{Frame, Front, Reader};
+use ringbus_ipc::segment::View;
+use ringbus_ipc::socket::Socket;
+
+use super::lane::MAX_RING;
+use super::packet::{self, Incoming, tag};
+use super::store::MAX_SLABS;
+use super::tally;
+use super::wire::{self, MAX_INLINE, Pooled};
+use crate::error::{Error, Result};
+use crate::message::Body;
+use crate::message::body::{self, Held, Returns};
+use crate::protocol::{PAGE, Role};
+
+/// The rings that may wait for one lane to reach them.
+const MAX_NEXT_RINGS: usize = 256;
+/// The packets that are read at one time. A socket of the default size holds fewer.
+const MAX_PACKETS: usize = 4096;
+
+/// The reading end of one lane.
+#[derive(Debug, Default)]
+pub(super) struct Inlet {
+    pub reader: Option<Reader>,
+    next: VecDeque<View>,
+}
+
+impl Inlet {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.reader.as_ref().is_none_or(Reader::is_empty)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Receiver {
+    socket: Arc<Socket>,
+    role: Role,
+    memory: usize,
+    /// Whether the peer could harm this process anyway, so that its buffers can be read in place.
+    trusted: bool,
+    /// The message lane, and at an acceptor the request lane.
+    pub lanes: [Inlet; 2],
+    /// The peer's first segment.
+    pub peer: Option<View>,
+    pub load: Option<View>,
+    slabs: HashMap<u32, View>,
+    slab_bytes: usize,
+    pub tallies: Vec<View>,
+    pub returns: Arc<Returns>,
+    /// The weight of the buffers that have not been given back.
+    pub held: usize,
+    /// The bells that have come.
+    pub bells: u64,
+    /// Whether the socket has been read since the link last took note of that.
+    pub was_read: bool,
+    pub closed: bool,
+    pub refusal: Option<Error>,
+}
+
+impl Receiver {
+    pub fn new(socket: Arc<Socket>, role: Role, memory: usize, trusted: bool) -> Self {
+        Self {
+            socket,
+            role,
+            memory,
+            trusted,
+            lanes: Default::default(),
+            peer: None,
+            load: None,
+            slabs: HashMap::default(),
+            slab_bytes: 0,
+            tallies: Vec::new(),
+            returns: Arc::default(),
+            held: 0,
+            bells: 0,
+            was_read: false,
+            closed: false,
+            refusal: None,
+        }
+    }
+
+    /// Reads packets until there are no more, or until `enough` holds after one.
+    pub fn read_socket(&mut self, enough: impl Fn(&Self) -> bool) -> Result<()> {
+        for _ in 0..MAX_PACKETS {
+            let incoming = packet::receive(&self.socket)?;
+            self.was_read |= !matches!(incoming, Incoming::Nothing);
+            match incoming {
+                Incoming::Nothing => break,
+                Incoming::Closed => {
+                    self.closed = true;
+                    break;
+                }
+                Incoming::Refusal(error) => self.refusal = Some(error),
+                Incoming::Packet { tag, number, fd } => self.packet(tag, number, fd)?,
+            }
+            if enough(self) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn packet(&mut self, tag: u8, number: u32, fd: Option<Fd>) -> Result<()> {
+        let open = |sizes: RangeInclusive<usize>| -> Result<View> {
+            let fd = fd.as_ref().ok_or(Corrupt("a packet lacks its descriptor"))?;
+            Ok(View::open(fd.as_fd(), sizes)?)
+        };
+        match tag {
+            tag::HELLO if self.peer.is_none() => self.greet(open(LINK_SIZE..=LINK_SIZE)?),
+            _ if self.peer.is_none() => {
+                return Err(Corrupt("it did not start with its segment").into());
+            }
+            tag::BELL => self.bells += 1,
+            tag::LOAD if self.load.is_none() => self.load = Some(open(PAGE..=PAGE)?),
+            tag::RING => {
+                let lane = self.lanes.get_mut(number as usize);
+                let lane =
+                    lane.filter(|lane| lane.reader.is_some() && lane.next.len() < MAX_NEXT_RINGS);
+                let next = &mut lane.ok_or(Corrupt("it sent a ring that has no place"))?.next;
+                let room = self.memory.saturating_sub(next.iter().map(View::size).sum());
+                let ring = open(PAGE..=MAX_RING.min(room))?;
+                next.push_back(ring.part(CONTENTS..ring.size()));
+            }
+            tag::SLAB if self.slabs.len() < MAX_SLABS && !self.slabs.contains_key(&number) => {
+                // Its own pool, and as much again of events' pools.
+                let slab = open(0..=self.memory.saturating_mul(2) - self.slab_bytes)?;
+                self.slab_bytes += slab.size();
+                self.slabs.insert(number, slab);
+            }
+            tag::FORGET => {
+                let slab =
+                    self.slabs.remove(&number).ok_or(Corrupt("it forgot an unknown slab"))?;
+                self.slab_bytes -= slab.size();
+            }
+            tag::TALLY if self.tallies.len() < tally::MAX_PAGES => {
+                self.tallies.push(open(PAGE..=PAGE)?)
+            }
+            _ => return Err(Corrupt("a packet on its socket is out of place").into()),
+        }
+        Ok(())
+    }
+
+    fn greet(&mut self, peer: View) {
+        let reader = |range| Some(Reader::new(peer.part(range)));
+        match self.role {
+            Role::Opener => self.lanes[0].reader = reader(ACCEPTOR_MESSAGES),
+            Role::Acceptor => {
+                self.lanes[0].reader = reader(OPENER_MESSAGES);
+                self.lanes[1].reader = reader(OPENER_REQUESTS);
+            }
+        }
+        self.peer = Some(peer);
+    }
+
+    /// The frame at the front of a lane.
+    #[inline]
+    pub fn front(&mut self, lane: u32) -> Result<Option<Frame>> {
+        let Some(reader) = &mut self.lanes[lane as usize].reader else { return Ok(None) };
+        match reader.peek()? {
+            Front::Empty => Ok(None),
+            Front::Frame(frame) => Ok(Some(frame)),
+            Front::Moved => self.follow(lane as usize),
+        }
+    }
+
+    #[cold]
+    fn follow(&mut self, lane: usize) -> Result<Option<Frame>> {
+        if self.lanes[lane].next.is_empty() {
+            self.read_socket(|this| !this.lanes[lane].next.is_empty())?;
+        }
+        let Inlet { reader: Some(reader), next } = &mut self.lanes[lane] else { return Ok(None) };
+        reader
+            .switch(next.pop_front().ok_or(Corrupt("a lane leads to a ring that never came"))?)?;
+        // If it has moved again, the lane is not empty, and the next look follows that.
+        Ok(if let Front::Frame(frame) = reader.peek()? { Some(frame) } else { None })
+    }
+
+    /// Takes the front frame of a lane, and returns its body and its deadline.
+    #[inline]
+    pub fn take(&mut self, lane: u32, frame: &Frame) -> Result<(Body, u64)> {
+        let mut payload = body::spare();
+        if let Some(reader) = &mut self.lanes[lane as usize].reader {
+            reader.copy(frame, &mut payload);
+            reader.advance(frame);
+        }
+        let mut body = wire::plain(payload);
+        let deadline = match frame.head.flags {
+            0 => NEVER,
+            flags => self.complete(flags, &mut body)?,
+        };
+        Ok((body, deadline))
+    }
+
+    fn complete(&mut self, flags: u8, body: &mut Body) -> Result<u64> {
+        let trailer = wire::parse(flags, body)?;
+        if let Some(pooled) = trailer.pooled {
+            self.fetch(pooled, body)?;
+        }
+        Ok(trailer.deadline)
+    }
+
+    fn fetch(&mut self, pooled: Pooled, body: &mut Body) -> Result<()> {
+        let Pooled { slab: id, lease, offset, len } = pooled;
+        if !self.slabs.contains_key(&id) {
+            self.read_socket(|this| this.slabs.contains_key(&id))?;
+        }
+        let slab = self.slabs.get(&id).ok_or(Corrupt("a body lies in a slab that never came"))?;
+        let range = offset as usize..offset as usize + len as usize;
+        if range.end > slab.size() || len > 1 << 30 {
+            return Err(Corrupt("a body runs past the end of its slab").into());
+        }
+        // However many bodies the user keeps, the peer must be left most of its pool.
+        let weight = range.len().max(MAX_INLINE);
+        if self.trusted && self.held + weight <= self.memory / 8 {
+            self.held += weight;
+            let (slab, returns) = (slab.clone(), self.returns.clone());
+            body.held = Some(Arc::new(Held { slab, range, lease, weight, returns }));
+        } else {
+            let mut bytes = Vec::new();
+            (bytes.try_reserve_exact(range.len() + body.notes.len()))
+                .map_err(|cause| Error::system(format_args!("copy {len} bytes"), cause))?;
+            slab.append_to(range.start, range.len(), &mut bytes);
+            body.replace(bytes);
+            self.returns.add(lease, 0);
+        }
+        Ok(())
+    }
+}

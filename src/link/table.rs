@@ -1,0 +1,324 @@
+//! An endpoint's links, and which of them it looks at.
+//!
+//! A link is active while it is in use. Once it falls silent it is parked: the peer is asked to
+//! ring, and the link costs nothing until it does.
+
+use std::ops::{Index, IndexMut};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use foldhash::HashMap;
+use ringbus_ipc::bell;
+use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::fork::Fd;
+use ringbus_ipc::poll::{Interest, Poller};
+use ringbus_ipc::segment::Segment;
+use ringbus_ipc::socket::Socket;
+
+use super::opener::BUSY;
+use super::packet::{self, tag};
+use super::{Link, Stage};
+use crate::error::{Error, Result};
+use crate::identity::{ClientId, Peer};
+use crate::memory::budget::{Budget, Charge};
+use crate::memory::counters::Sheets;
+use crate::protocol::{LinkTerms, PAGE, Role};
+
+/// A link that has sent nothing for this long gives back the memory that a burst made it take.
+const TRIM_AFTER: u64 = 1_000_000_000;
+
+pub(crate) type LinkId = usize;
+
+/// What the table keeps with each link.
+#[derive(Debug, Default)]
+pub(super) struct Schedule {
+    active: bool,
+    /// It has been used since silent links were last parked.
+    pub stirred: bool,
+    /// Its socket is readable. Reading can wait until the frames that it rang for are dealt with.
+    rung: bool,
+    /// How much it had sent at the last check for bulk, and when it was last trimmed.
+    checked_at: u64,
+    trimmed_at: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Links {
+    links: slab::Slab<Link>,
+    active: Vec<LinkId>,
+    opened: HashMap<ClientId, LinkId>,
+    poller: Arc<Poller>,
+    /// What is added to a link's id to make its key in the poller.
+    key_base: u64,
+    budget: Arc<Budget>,
+    sheets: Arc<Sheets>,
+    /// The page that shows callers how many handlers are running.
+    load: Option<(Segment, Fd, Charge)>,
+    busy: u64,
+    takes_requests: bool,
+    pub trim_at: u64,
+}
+
+impl Links {
+    pub fn new(
+        poller: Arc<Poller>,
+        key_base: u64,
+        budget: Arc<Budget>,
+        sheets: Arc<Sheets>,
+    ) -> Self {
+        Self {
+            links: slab::Slab::new(),
+            active: Vec::new(),
+            opened: HashMap::default(),
+            poller,
+            key_base,
+            budget,
+            sheets,
+            load: None,
+            busy: 0,
+            takes_requests: true,
+            trim_at: NEVER,
+        }
+    }
+
+    pub fn add(&mut self, socket: Fd, peer: Peer, role: Role, terms: LinkTerms) -> Result<()> {
+        let socket = Arc::new(Socket::from(socket));
+        let link = self.make(&socket, peer, role, terms);
+        let link = link.inspect_err(|error| packet::refuse(&socket, error))?;
+        let peer = link.peer.id;
+        let id = self.links.insert(link);
+        if role == Role::Opener {
+            self.opened.insert(peer, id);
+        }
+        self.activate(id).read_socket(|_| false);
+        Ok(())
+    }
+
+    fn make(
+        &mut self,
+        socket: &Arc<Socket>,
+        peer: Peer,
+        role: Role,
+        terms: LinkTerms,
+    ) -> Result<Link> {
+        if role == Role::Acceptor && self.load.is_none() {
+            self.load = Some(self.budget.account(PAGE).create(PAGE)?);
+            self.set_busy(self.busy);
+        }
+        let mut link = Link::new(socket.clone(), peer, role, terms, &self.budget, &self.sheets)?;
+        if let (Role::Acceptor, Some((_, page, _))) = (role, &self.load) {
+            packet::send(socket, tag::LOAD, 0, Some(page))?;
+            if !self.takes_requests {
+                link.sleeper.close(&link.own);
+                bell::barrier();
+            }
+        }
+        let key = self.key_base + self.links.vacant_key() as u64;
+        (self.poller.add(socket.as_fd(), key, Interest::READ))
+            .map_err(|cause| Error::system("watch a link", cause))?;
+        Ok(link)
+    }
+
+    pub fn remove(&mut self, id: LinkId) -> Link {
+        let link = self.links.remove(id);
+        self.poller.remove(link.socket.as_fd());
+        self.active.retain(|&active| active != id);
+        if self.opened.get(&link.peer.id) == Some(&id) {
+            self.opened.remove(&link.peer.id);
+        }
+        link
+    }
+
+    /// The link that this endpoint has opened to `peer`.
+    pub fn to(&self, peer: ClientId) -> Option<LinkId> {
+        self.opened.get(&peer).copied()
+    }
+
+    pub fn opened(&self) -> impl Iterator<Item = (ClientId, LinkId)> {
+        self.opened.iter().map(|(&peer, &id)| (peer, id))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+        self.links.iter()
+    }
+
+    pub fn count_accepted(&self) -> usize {
+        self.links.len() - self.opened.len()
+    }
+
+    #[inline]
+    pub fn active(&self) -> &[LinkId] {
+        &self.active
+    }
+
+    #[inline]
+    pub fn any_parked(&self) -> bool {
+        self.active.len() < self.links.len()
+    }
+
+    /// Has the link looked at until it falls silent. Whatever can fail a link must come this way.
+    #[inline]
+    pub fn activate(&mut self, id: LinkId) -> &mut Link {
+        let link = &mut self.links[id];
+        if !link.schedule.active {
+            link.schedule.active = true;
+            self.active.push(id);
+        }
+        link.stir();
+        link
+    }
+
+    /// The poller has reported the link's socket.
+    pub fn reported(&mut self, id: LinkId, hung_up: bool) {
+        if !self.links.contains(id) {
+            return;
+        }
+        let link = self.activate(id);
+        if hung_up || link.schedule.rung || !link.is_greeted() {
+            link.schedule.rung = false;
+            link.read_socket(|_| false);
+        } else {
+            link.schedule.rung = true;
+        }
+        if link.stage != Stage::Open {
+            self.poller.remove(self.links[id].socket.as_fd());
+        }
+    }
+
+    /// Reads the sockets that have been reported and left for later.
+    pub fn read_rung(&mut self) {
+        for &id in &self.active {
+            let link = &mut self.links[id];
+            if std::mem::take(&mut link.schedule.rung) {
+                link.read_socket(|_| false);
+            }
+        }
+    }
+
+    /// Asks the peers of the active links to ring, or only those of the silent ones.
+    /// Follow with a look at the links, and then with [`park`](Self::park).
+    pub fn announce(&mut self, only_silent: bool) {
+        for &id in &self.active {
+            let link = &mut self.links[id];
+            if std::mem::take(&mut link.schedule.stirred) && only_silent {
+                continue;
+            }
+            if std::mem::take(&mut link.schedule.rung) {
+                // One packet is usually all there is, and the poller reports any more.
+                link.read_socket(|_| true);
+            }
+            link.send(|_| {});
+            link.sleeper.announce(&link.own);
+        }
+        bell::barrier();
+    }
+
+    /// Parks the links that have been announced and are empty. Returns whether every link will
+    /// now ring for its next frame.
+    pub fn park(&mut self) -> bool {
+        let (mut all_announced, mut bulky) = (true, false);
+        self.active.retain(|&id| {
+            let link = &mut self.links[id];
+            let (open, announced) = (link.stage == Stage::Open, link.sleeper.is_announced());
+            all_announced &= announced || link.stage == Stage::Deserted;
+            link.schedule.active = !open || !announced || link.has_message() || link.has_request();
+            if !link.schedule.active {
+                link.outlet.unshare();
+                bulky |= bulk(link).is_some();
+            }
+            link.schedule.active
+        });
+        if bulky && self.trim_at == NEVER {
+            self.trim_at = clock::now() + TRIM_AFTER;
+        }
+        all_announced
+    }
+
+    /// Activates the links that have sent nothing since the last call and are worth trimming.
+    pub fn select_for_trimming(&mut self, now: u64) -> Vec<LinkId> {
+        self.trim_at = NEVER;
+        let mut idle = Vec::new();
+        for (id, link) in &mut self.links {
+            let Some(sent) = bulk(link) else { continue };
+            if std::mem::replace(&mut link.schedule.checked_at, sent) == sent {
+                idle.push(id);
+            } else {
+                self.trim_at = now + TRIM_AFTER;
+            }
+        }
+        idle.iter().for_each(|&id| _ = self.activate(id));
+        idle
+    }
+
+    pub fn trim(&mut self, id: LinkId) {
+        let Some(link) = self.links.get_mut(id) else { return };
+        if link.role == Role::Opener {
+            link.opener().trim();
+        }
+        link.send(|sender| sender.trim());
+        link.schedule.trimmed_at = bulk(link).unwrap_or(0);
+    }
+
+    /// Tells every caller, now and later, that no more requests are taken.
+    pub fn close_for_requests(&mut self) {
+        self.takes_requests = false;
+        let accepted = self.links.iter().filter(|(_, link)| link.role == Role::Acceptor);
+        let accepted: Vec<_> = accepted.map(|(id, _)| id).collect();
+        for &id in &accepted {
+            let link = self.activate(id);
+            link.sleeper.close(&link.own);
+        }
+        bell::barrier();
+        for id in accepted {
+            if !self.links[id].is_greeted() {
+                self.links[id].read_socket(|_| false);
+            }
+        }
+    }
+
+    pub fn takes_requests(&self) -> bool {
+        self.takes_requests
+    }
+
+    /// Closes the links whose sender another thread has found broken.
+    pub fn check_shared(&mut self) {
+        let shared = self.links.iter().filter(|(_, link)| link.outlet.is_shared());
+        for id in shared.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.activate(id).send(|_| {});
+        }
+    }
+
+    #[inline]
+    pub fn set_busy(&mut self, handlers: u64) {
+        self.busy = handlers;
+        if let Some((page, ..)) = &self.load {
+            // Relaxed: a hint for choosing among instances.
+            page.word(BUSY).store(handlers, Ordering::Relaxed);
+        }
+    }
+}
+
+/// How much a link has sent, if it holds extra memory and has sent more since it was trimmed.
+fn bulk(link: &mut Link) -> Option<u64> {
+    let (sender, lane) = (link.outlet.grip(), link.queue.as_ref().map(|queue| &queue.lane));
+    let sent = sender.position() + lane.map_or(0, |lane| lane.writer.position()) + 1;
+    let bulky = sender.is_bulky() || lane.is_some_and(|lane| lane.is_bulky());
+    (bulky && sent != link.schedule.trimmed_at).then_some(sent)
+}
+
+impl Index<LinkId> for Links {
+    type Output = Link;
+
+    #[inline]
+    fn index(&self, id: LinkId) -> &Link {
+        &self.links[id]
+    }
+}
+
+impl IndexMut<LinkId> for Links {
+    #[inline]
+    fn index_mut(&mut self, id: LinkId) -> &mut Link {
+        &mut self.links[id]
+    }
+}

@@ -1,0 +1,235 @@
+//! The kinds of frame, and how a message is laid out in a frame's payload.
+//!
+//! ```text
+//! body     unless POOLED
+//! notes    if NOTES: the label, the text, and the users who forwarded it
+//! 16       if POOLED: slab, lease, offset and length, four bytes each
+//!  8       if DEADLINE: nanoseconds on the monotonic clock
+//!  8       if CODE
+//!  4       if NOTES: the lengths of the label (1), the forwarders (1) and the text (2)
+//! ```
+//!
+//! The body comes first, so that a plain message is its body and nothing else.
+
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::clock::NEVER;
+use ringbus_ipc::ring::{Head, Writer};
+
+use crate::error::{ErrorKind, Outcome};
+use crate::message::body::Notes;
+use crate::message::outgoing::Content;
+use crate::message::{Body, Message};
+
+/// What a frame is. Each says what the header's `id` and `arg` hold.
+pub(crate) mod kind {
+    /// A request that wants a reply: the call, and the service.
+    pub const CALL: u8 = 1;
+    /// A one-way request: nothing, and the service. Its text names the event, if it is one.
+    pub const SEND: u8 = 2;
+    /// A request that opens a conversation: the call, and the service.
+    pub const CONVERSE: u8 = 3;
+
+    /// Ends a call with success: the call. Its text is the reason.
+    pub const REPLY: u8 = 16;
+    /// Ends a call with the service's failure: the call. Its text is the reason.
+    pub const FAILURE: u8 = 17;
+    /// Ends a call with an error: the call, and the error's kind and outcome.
+    pub const FAULT: u8 = 18;
+    /// Has the caller send this request to the service that its text names: the call.
+    pub const FORWARD: u8 = 19;
+    /// A piece of a stream or a conversation: the call.
+    pub const DATA: u8 = 20;
+    /// Lets more pieces be sent: the call, and their cost.
+    pub const DATA_CREDIT: u8 = 21;
+    /// The caller has no more to say in a conversation: the call.
+    pub const END: u8 = 22;
+    /// The caller no longer wants an answer: the call, and 1 if that is because it expired.
+    pub const CANCEL: u8 = 23;
+
+    /// A notice, or an event that its text names: the flow.
+    pub const NOTICE: u8 = 32;
+    /// Lets more notices be sent: the flow, and their cost.
+    pub const NOTICE_CREDIT: u8 = 33;
+    /// The subscription has ended: the flow.
+    pub const NO_FLOW: u8 = 34;
+
+    /// A request will not be started here: its position, low half first.
+    pub const RETURN: u8 = 48;
+    /// A buffer may be reused: its lease.
+    pub const RELEASE: u8 = 49;
+    /// Asks for `ROOM`. From an opener, once its requests have been taken up to this position.
+    /// From an acceptor, once this frame has been read.
+    pub const WANT_ROOM: u8 = 50;
+    pub const ROOM: u8 = 51;
+}
+
+const POOLED: u8 = 1;
+const DEADLINE: u8 = 2;
+const CODE: u8 = 4;
+const NOTES: u8 = 8;
+
+/// The largest body that is copied through the ring.
+pub(crate) const MAX_INLINE: usize = 16 << 10;
+
+#[inline]
+pub(crate) fn head(kind: u8, id: u32, arg: u32) -> Head {
+    Head { kind, flags: 0, id, arg }
+}
+
+pub(crate) fn head_with_position(kind: u8, position: u64) -> Head {
+    head(kind, position as u32, (position >> 32) as u32)
+}
+
+pub(crate) fn position(head: Head) -> u64 {
+    u64::from(head.arg) << 32 | u64::from(head.id)
+}
+
+/// Where a body lies in the sender's pool.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Pooled {
+    pub slab: u32,
+    pub lease: u32,
+    pub offset: u32,
+    pub len: u32,
+}
+
+#[inline]
+pub(crate) fn is_pooled(message: &Message<'_>) -> bool {
+    message.len > MAX_INLINE || matches!(message.content, Content::Shared(_))
+}
+
+/// The flags and the length of a message's payload.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shape {
+    flags: u8,
+    pub len: usize,
+}
+
+impl Shape {
+    /// `message` must have passed its check.
+    #[inline]
+    pub fn of(message: &Message<'_>) -> Self {
+        let (mut flags, mut len) = if is_pooled(message) { (POOLED, 16) } else { (0, message.len) };
+        let notes = message.label.len() + message.text.len() + message.via.len();
+        for (present, flag, size) in [
+            (message.deadline != NEVER, DEADLINE, 8),
+            (message.code != 0, CODE, 8),
+            (notes != 0, NOTES, notes + 4),
+        ] {
+            if present {
+                (flags, len) = (flags | flag, len + size);
+            }
+        }
+        Self { flags, len }
+    }
+
+    #[inline]
+    pub fn is_pooled(self) -> bool {
+        self.flags & POOLED != 0
+    }
+}
+
+/// Commits a frame that fits, and returns its position.
+#[inline]
+pub(crate) fn write(
+    writer: &mut Writer,
+    head: Head,
+    shape: Shape,
+    message: &Message<'_>,
+    pooled: Option<Pooled>,
+) -> u64 {
+    let flags = shape.flags;
+    writer.push(Head { flags, ..head }, shape.len, |fill| {
+        if pooled.is_none() {
+            message.for_each_slice(|slice| fill.put(slice));
+        }
+        if flags == 0 {
+            return;
+        }
+        let notes = [message.label.as_bytes(), message.text.as_bytes(), message.via];
+        notes.into_iter().filter(|note| !note.is_empty()).for_each(|note| fill.put(note));
+        if let Some(Pooled { slab, lease, offset, len }) = pooled {
+            fill.put([slab, lease, offset, len].map(u32::to_ne_bytes).as_flattened());
+        }
+        if flags & DEADLINE != 0 {
+            fill.put(&message.deadline.to_ne_bytes());
+        }
+        if flags & CODE != 0 {
+            fill.put(&message.code.to_ne_bytes());
+        }
+        if flags & NOTES != 0 {
+            let [low, high] = (message.text.len() as u16).to_ne_bytes();
+            fill.put(&[message.label.len() as u8, message.via.len() as u8, low, high]);
+        }
+    })
+}
+
+/// What a payload holds besides a [`Body`].
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Trailer {
+    pub deadline: u64,
+    pub pooled: Option<Pooled>,
+}
+
+/// Makes a body of a private copy of a payload that has no flags.
+#[inline]
+pub(crate) fn plain(payload: Vec<u8>) -> Body {
+    Body { len: payload.len() as u32, bytes: payload, notes: Notes::default(), code: 0, held: None }
+}
+
+/// Takes the trailer off a [`plain`] body whose frame had `flags`.
+pub(crate) fn parse(flags: u8, body: &mut Body) -> Result<Trailer, Corrupt> {
+    const SHORT: Corrupt = Corrupt("a frame is too short for what its flags say");
+    fn take<const N: usize>(rest: &mut &[u8]) -> Result<[u8; N], Corrupt> {
+        let (before, last) = rest.split_last_chunk().ok_or(SHORT)?;
+        *rest = before;
+        Ok(*last)
+    }
+    if flags & !(POOLED | DEADLINE | CODE | NOTES) != 0 {
+        return Err(Corrupt("a frame has unknown flags"));
+    }
+    let mut rest = body.bytes.as_slice();
+    let (mut notes, mut trailer) = (Notes::default(), Trailer { deadline: NEVER, pooled: None });
+    if flags & NOTES != 0 {
+        let [label, via, low, high] = take(&mut rest)?;
+        notes = Notes { label, text: u16::from_ne_bytes([low, high]), via };
+    }
+    if flags & CODE != 0 {
+        body.code = i64::from_ne_bytes(take(&mut rest)?);
+    }
+    if flags & DEADLINE != 0 {
+        trailer.deadline = u64::from_ne_bytes(take(&mut rest)?);
+    }
+    if flags & POOLED != 0 {
+        let mut field = || take(&mut rest).map(u32::from_ne_bytes);
+        let (len, offset, lease, slab) = (field()?, field()?, field()?, field()?);
+        trailer.pooled = Some(Pooled { slab, lease, offset, len });
+    }
+    body.len = rest.len().checked_sub(notes.len()).ok_or(SHORT)? as u32;
+    body.notes = notes;
+    Ok(trailer)
+}
+
+/// The kinds of error that one endpoint reports to another, by their numbers on the wire.
+const FAULTS: [ErrorKind; 9] = [
+    ErrorKind::Aborted,
+    ErrorKind::TimedOut,
+    ErrorKind::Cancelled,
+    ErrorKind::Denied,
+    ErrorKind::Limit,
+    ErrorKind::WrongType,
+    ErrorKind::System,
+    ErrorKind::Protocol,
+    ErrorKind::Invalid,
+];
+const NOT_STARTED: u32 = 1 << 8;
+
+pub(crate) fn pack_fault(kind: ErrorKind, outcome: Outcome) -> u32 {
+    let number = FAULTS.iter().position(|&known| known == kind).unwrap_or(0) as u32;
+    number | if outcome == Outcome::NotStarted { NOT_STARTED } else { 0 }
+}
+
+pub(crate) fn unpack_fault(arg: u32) -> (ErrorKind, Outcome) {
+    let kind = FAULTS.get(usize::from(arg as u8)).unwrap_or(&FAULTS[0]);
+    (*kind, if arg & NOT_STARTED != 0 { Outcome::NotStarted } else { Outcome::Unknown })
+}

@@ -1,0 +1,110 @@
+//! Keeps the segments of an endpoint within its user's quota, and those of a link within its own.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use ringbus_ipc::fork::Fd;
+use ringbus_ipc::segment::{Segment, View};
+
+use super::counters::Record;
+use crate::error::{Error, Result};
+use crate::protocol::sheet::endpoint::MEMORY;
+use crate::protocol::uplink::Uplink;
+use crate::protocol::{ALLOWANCE, ToSupervisor};
+use crate::sync::lock;
+
+#[derive(Debug, Default)]
+struct Ledger {
+    used: usize,
+    /// The user's quota, and the page that says how much of it this endpoint may have.
+    quota: Option<(usize, View)>,
+}
+
+/// The memory of one endpoint.
+#[derive(Debug)]
+pub(crate) struct Budget {
+    ledger: Mutex<Ledger>,
+    record: Record,
+    uplink: Arc<Uplink>,
+}
+
+impl Budget {
+    pub fn new(record: Record, uplink: Arc<Uplink>) -> Arc<Self> {
+        Arc::new(Self { ledger: Mutex::default(), record, uplink })
+    }
+
+    pub fn set_quota(&self, quota: Option<usize>, page: &View) {
+        let mut ledger = lock(&self.ledger);
+        ledger.quota = quota.map(|quota| (quota, page.clone()));
+        self.publish(&ledger);
+    }
+
+    /// A share of this budget that holds at most `limit`.
+    pub fn account(self: &Arc<Self>, limit: usize) -> Arc<Account> {
+        Arc::new(Account { budget: self.clone(), used: AtomicUsize::new(0), limit })
+    }
+
+    fn publish(&self, ledger: &Ledger) {
+        self.record.set(MEMORY, ledger.used as u64);
+        if ledger.quota.is_some() {
+            self.uplink.send(&ToSupervisor::Memory(ledger.used as u64), None);
+        }
+    }
+}
+
+/// The memory of one side of a link, or of one event's buffers.
+#[derive(Debug)]
+pub(crate) struct Account {
+    budget: Arc<Budget>,
+    /// Changed only under the ledger's lock, so every access is relaxed.
+    used: AtomicUsize,
+    limit: usize,
+}
+
+impl Account {
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
+    /// Makes a segment, which counts until the charge is dropped.
+    pub fn create(self: &Arc<Self>, size: usize) -> Result<(Segment, Fd, Charge)> {
+        let charge = self.charge(size)?;
+        let (segment, fd) = Segment::create(size)?;
+        Ok((segment, fd, charge))
+    }
+
+    fn charge(self: &Arc<Self>, size: usize) -> Result<Charge> {
+        let mut ledger = lock(&self.budget.ledger);
+        let what = format_args!("cannot have another {size} bytes of shared memory");
+        if self.used.load(Relaxed) + size > self.limit {
+            return Err(Error::limit(what, "link_memory", self.limit));
+        }
+        if let Some((quota, page)) = &ledger.quota
+            && (ledger.used + size) as u64 > page.load(ALLOWANCE).min(*quota as u64)
+        {
+            return Err(Error::limit(what, "memory_per_user", *quota));
+        }
+        self.used.fetch_add(size, Relaxed);
+        ledger.used += size;
+        self.budget.publish(&ledger);
+        Ok(Charge { account: self.clone(), size })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Charge {
+    account: Arc<Account>,
+    size: usize,
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        let budget = &self.account.budget;
+        if !budget.record.has_forked() {
+            let mut ledger = lock(&budget.ledger);
+            self.account.used.fetch_sub(self.size, Relaxed);
+            ledger.used -= self.size;
+            budget.publish(&ledger);
+        }
+    }
+}

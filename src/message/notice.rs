@@ -1,0 +1,161 @@
+//! Messages that nobody asked for, and the terms on which they are sent and taken.
+
+use std::sync::Arc;
+
+use super::Body;
+use crate::identity::{ClientId, Peer};
+use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, SubscriptionTerms};
+
+/// What a sender of a notice does when a receiver has no room.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Mode {
+    /// It waits for room.
+    #[default]
+    Reliable,
+    /// It drops the notice, and the receiver can [read](crate::Endpoint::dropped) how many.
+    Lossy,
+    /// It gets [`ErrorKind::Full`](crate::ErrorKind::Full).
+    FlowControlled,
+}
+
+/// How a notice was addressed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum NoticeKind {
+    /// To this client.
+    Direct,
+    /// To all clients, or all with this one's name.
+    Broadcast,
+    /// To the subscribers of an event.
+    Event,
+}
+
+/// Names one of an endpoint's subscriptions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Subscription(pub(crate) u32);
+
+/// Picks out some notices. A [`NoticeKind`] and a [`Subscription`] each convert into one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Filter {
+    /// All notices and events.
+    Any,
+    /// Those of one kind.
+    Kind(NoticeKind),
+    /// The events of one subscription.
+    Subscription(Subscription),
+}
+
+impl From<NoticeKind> for Filter {
+    fn from(kind: NoticeKind) -> Self {
+        Self::Kind(kind)
+    }
+}
+
+impl From<Subscription> for Filter {
+    fn from(subscription: Subscription) -> Self {
+        Self::Subscription(subscription)
+    }
+}
+
+/// The terms of a subscription. A pattern converts into the default ones: events come to the
+/// subscriber, and a poster waits while it has no room.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[must_use]
+pub struct Subscribe(pub(crate) SubscriptionTerms);
+
+impl Subscribe {
+    /// A subscription to the events that `pattern` matches. A name is parts between dots. In a
+    /// pattern, `*` stands for one part, and a last `>` for one or more.
+    pub fn to(pattern: impl Into<String>) -> Self {
+        Self(SubscriptionTerms { pattern: pattern.into(), lossy: false, service: None })
+    }
+
+    /// Drops and counts the events for which there is no room, so that no poster ever waits.
+    pub fn lossy(mut self) -> Self {
+        self.0.lossy = true;
+        self
+    }
+
+    /// Delivers each event as a one-way call to `service`, and not to the subscriber.
+    pub fn deliver_to(mut self, service: impl Into<String>) -> Self {
+        self.0.service = Some(service.into());
+        self
+    }
+}
+
+impl<T: AsRef<str> + ?Sized> From<&T> for Subscribe {
+    fn from(pattern: &T) -> Self {
+        Self::to(pattern.as_ref())
+    }
+}
+
+/// A notice or an event.
+#[derive(Debug, Clone)]
+pub struct Notice {
+    pub(crate) body: Body,
+    pub(crate) flow: u32,
+    pub(crate) sender: Arc<Peer>,
+}
+
+impl Notice {
+    /// Its body.
+    pub fn body(&self) -> &Body {
+        &self.body
+    }
+
+    /// Its body, to keep.
+    pub fn into_body(self) -> Body {
+        self.body
+    }
+
+    /// How it was addressed.
+    pub fn kind(&self) -> NoticeKind {
+        match self.flow {
+            DIRECT_FLOW => NoticeKind::Direct,
+            BROADCAST_FLOW => NoticeKind::Broadcast,
+            _ => NoticeKind::Event,
+        }
+    }
+
+    /// The name under which it was posted, if it is an event.
+    pub fn event(&self) -> Option<&str> {
+        self.subscription().map(|_| self.body.text())
+    }
+
+    /// The subscription that brought it, if it is an event.
+    pub fn subscription(&self) -> Option<Subscription> {
+        (self.kind() == NoticeKind::Event).then_some(Subscription(self.flow))
+    }
+
+    /// Who sent it.
+    pub fn sender(&self) -> &Peer {
+        &self.sender
+    }
+}
+
+/// What became of a notice or an event.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Delivery {
+    pub(crate) reached: usize,
+    pub(crate) dropped: usize,
+    pub(crate) missed: Vec<ClientId>,
+}
+
+impl Delivery {
+    /// The clients or subscriptions for which it is now queued.
+    pub fn reached(&self) -> usize {
+        self.reached
+    }
+
+    /// Those for which it was dropped and counted, in a lossy mode.
+    pub fn dropped(&self) -> usize {
+        self.dropped
+    }
+
+    /// The clients that should have had it and did not. Empty unless this is from an error.
+    pub fn missed(&self) -> &[ClientId] {
+        &self.missed
+    }
+}

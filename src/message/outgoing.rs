@@ -1,0 +1,231 @@
+//! A message on its way out.
+
+use std::ops::{Deref, DerefMut};
+use std::time::Instant;
+
+use ringbus_ipc::clock::{self, NEVER};
+
+use super::Body;
+use crate::error::{Error, Result};
+use crate::memory::pool::{Audience, Lease, Loan};
+
+const MAX_LABEL: usize = 255;
+pub(crate) const MAX_REASON: usize = 4096;
+
+#[derive(Debug, Clone)]
+pub(crate) enum Content<'a> {
+    Slice(&'a [u8]),
+    Slices(&'a [&'a [u8]]),
+    Owned(Vec<u8>),
+    Shared(Lease),
+}
+
+/// A body to send, and what travels with it.
+///
+/// Every method that sends takes `impl Into<Message>`, so bytes, strings and [`Buffer`]s can be
+/// passed as they are. Build a `Message` to say more:
+///
+/// ```
+/// # use ringbus::Message;
+/// let reply = Message::gather(&[b"head", b"tail"]).code(7).reason("out of stock");
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Message<'a> {
+    pub(crate) content: Content<'a>,
+    pub(crate) len: usize,
+    pub(crate) label: &'a str,
+    /// A reason, an event's name or a service's, by the kind of frame.
+    pub(crate) text: &'a str,
+    /// The users who forwarded a request, four bytes each.
+    pub(crate) via: &'a [u8],
+    pub(crate) code: i64,
+    pub(crate) deadline: u64,
+    /// A pool other than the link's own whose slabs the receiver may see.
+    pub(crate) audience: Audience,
+}
+
+impl<'a> Message<'a> {
+    /// A message with this body.
+    #[inline]
+    pub fn new(body: impl Into<Self>) -> Self {
+        body.into()
+    }
+
+    /// A message whose body is `slices`, one after another. Each is copied once, as it is sent.
+    pub fn gather(slices: &'a [&'a [u8]]) -> Self {
+        let len = slices.iter().fold(0usize, |sum, slice| sum.saturating_add(slice.len()));
+        Self::of(Content::Slices(slices), len)
+    }
+
+    /// A message with the bytes, label and code of one that was received.
+    pub fn like(body: &'a Body) -> Self {
+        Self::new(body).label(body.label()).code(body.code())
+    }
+
+    /// Sets a number whose meaning is the application's.
+    #[inline]
+    pub fn code(mut self, code: i64) -> Self {
+        self.code = code;
+        self
+    }
+
+    /// Says what the bytes are, in at most 255 bytes: a type's name, say.
+    #[inline]
+    pub fn label(mut self, label: &'a str) -> Self {
+        self.label = label;
+        self
+    }
+
+    /// Explains a reply or a failure, in at most 4,096 bytes. Other messages carry no reason.
+    pub fn reason(mut self, reason: &'a str) -> Self {
+        self.text = reason;
+        self
+    }
+
+    /// Sets when a request expires. It is not started after that, and its call ends with
+    /// [`TimedOut`](crate::ErrorKind::TimedOut). Other messages carry no deadline.
+    pub fn deadline(mut self, deadline: Instant) -> Self {
+        self.deadline = clock::after(deadline.saturating_duration_since(Instant::now()));
+        self
+    }
+
+    #[inline]
+    pub(crate) fn of(content: Content<'a>, len: usize) -> Self {
+        let audience = Audience::default();
+        Self { content, len, label: "", text: "", via: &[], code: 0, deadline: NEVER, audience }
+    }
+
+    /// Leaves out what only requests and replies carry.
+    #[inline]
+    pub(crate) fn bare(mut self) -> Self {
+        (self.text, self.deadline) = ("", NEVER);
+        self
+    }
+
+    /// Stands in for a message that is yet to be written, in a check of its size.
+    pub(crate) fn of_length(len: usize) -> Self {
+        Self::of(Content::Slice(&[]), len)
+    }
+
+    #[inline]
+    pub(crate) fn for_each_slice(&self, mut each: impl FnMut(&[u8])) {
+        match &self.content {
+            Content::Slice(slice) => each(slice),
+            Content::Slices(slices) => slices.iter().for_each(|slice| each(slice)),
+            Content::Owned(bytes) => each(bytes),
+            Content::Shared(lease) => each(lease),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn check(&self, max_message: usize) -> Result<()> {
+        if self.len > max_message || self.label.len() > MAX_LABEL || self.text.len() > MAX_REASON {
+            return Err(self.fault(max_message));
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn fault(&self, max_message: usize) -> Error {
+        let (what, len, most) = match self.label.len() {
+            _ if self.len > max_message => return too_large(self.len, max_message),
+            len if len > MAX_LABEL => ("label", len, MAX_LABEL),
+            _ => ("reason", self.text.len(), MAX_REASON),
+        };
+        Error::invalid(format!("the {what} is {len} bytes long, and the most is {most}"))
+    }
+}
+
+#[cold]
+pub(crate) fn too_large(len: usize, max_message: usize) -> Error {
+    Error::limit(format_args!("a body of {len} bytes is too large"), "max_message", max_message)
+}
+
+impl Default for Message<'_> {
+    fn default() -> Self {
+        Self::of(Content::Slice(&[]), 0)
+    }
+}
+
+impl<'a, T: AsRef<[u8]> + ?Sized> From<&'a T> for Message<'a> {
+    #[inline]
+    fn from(body: &'a T) -> Self {
+        let body = body.as_ref();
+        Self::of(Content::Slice(body), body.len())
+    }
+}
+
+impl From<Vec<u8>> for Message<'_> {
+    fn from(body: Vec<u8>) -> Self {
+        let len = body.len();
+        Self::of(Content::Owned(body), len)
+    }
+}
+
+impl From<String> for Message<'_> {
+    fn from(body: String) -> Self {
+        body.into_bytes().into()
+    }
+}
+
+impl From<Buffer> for Message<'_> {
+    fn from(buffer: Buffer) -> Self {
+        let len = buffer.len();
+        Self::of(Content::Shared(buffer.0.freeze()), len)
+    }
+}
+
+/// Shared memory to fill in place and send without a copy. It derefs to `[u8]`.
+///
+/// It starts with whatever was last sent in it, and its intended receiver can see it at any time.
+/// Sent anywhere else, it is copied like any other body. Dropping it gives it back.
+#[derive(Debug)]
+pub struct Buffer(pub(crate) Loan);
+
+impl Buffer {
+    /// Shortens it to at most `len` bytes.
+    pub fn truncate(&mut self, len: usize) {
+        self.0.truncate(len);
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.0
+    }
+}
+
+/// A private copy of a message that has to wait.
+#[derive(Debug)]
+pub(crate) struct Parcel {
+    bytes: Vec<u8>,
+    label: String,
+    text: String,
+    via: Vec<u8>,
+    code: i64,
+    deadline: u64,
+}
+
+impl Parcel {
+    pub fn of(message: &Message<'_>) -> Self {
+        let mut bytes = Vec::with_capacity(message.len);
+        message.for_each_slice(|slice| bytes.extend_from_slice(slice));
+        let Message { label, text, via, code, deadline, .. } = *message;
+        Self { bytes, label: label.into(), text: text.into(), via: via.into(), code, deadline }
+    }
+
+    pub fn message(&self) -> Message<'_> {
+        let mut message = Message::new(&self.bytes).label(&self.label).code(self.code);
+        (message.text, message.via, message.deadline) = (&self.text, &self.via, self.deadline);
+        message
+    }
+}

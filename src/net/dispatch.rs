@@ -1,0 +1,158 @@
+//! Chooses the instance that gets a request, and sends it there.
+
+use ringbus_ipc::clock;
+
+use super::Net;
+use super::routes::RouteId;
+use super::stall::{Attempt, Stall};
+use crate::error::{Error, ErrorKind};
+use crate::link::{Jam, LinkId, Ticket, wire};
+use crate::message::{Buffer, Message};
+use crate::protocol::Standing;
+
+/// How long a sender waits for half of its window before it will settle for one place.
+const PATIENCE_FOR_HALF: u64 = 1_000_000;
+
+/// Says whether one of this endpoint's own services could take a request from it.
+pub(crate) type OwnService<'a> = &'a dyn Fn(u32) -> bool;
+
+pub(crate) const ANY_OWN: OwnService<'static> = &|_| true;
+
+/// Where a request lies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Placed {
+    pub link: LinkId,
+    pub position: u64,
+}
+
+/// Sends a new request on a route that is ready.
+#[inline]
+pub(crate) fn send_new(
+    net: &mut Net,
+    ticket: Ticket,
+    message: &Message<'_>,
+    own: OwnService<'_>,
+) -> Attempt<Placed> {
+    let route = &net.routes[ticket.route];
+    if !route.backlog.is_empty() {
+        // The backlog is either waiting for room itself, or about to move.
+        return Err(Jam::Setting("window", route.window).into());
+    }
+    send(net, ticket, message, own)
+}
+
+/// Sends a request on a route that is ready.
+#[inline]
+pub(crate) fn send(
+    net: &mut Net,
+    ticket: Ticket,
+    message: &Message<'_>,
+    own: OwnService<'_>,
+) -> Attempt<Placed> {
+    loop {
+        let route = &net.routes[ticket.route];
+        message.check(route.max_message)?;
+        let (link, service) = choose(net, ticket.route, Some(message), own)?;
+        let position = match net.links.activate(link).opener().request(ticket, service, message) {
+            Ok(position) => position,
+            Err(error) => return Err(short_of_memory(net, link, error)),
+        };
+        if net.wake(link) || !net.links[link].opener().cancel(position) {
+            return Ok(Placed { link, position });
+        }
+        net.routes[ticket.route].drop_hops(|hop| hop.link == link);
+        net.ready(ticket.route)?;
+    }
+}
+
+/// Memory comes free as the requests that are waiting are taken.
+#[cold]
+fn short_of_memory(net: &mut Net, link: LinkId, error: Error) -> Stall {
+    let memory = net.links[link].terms.memory;
+    let mut opener = net.links[link].opener();
+    if error.kind() != ErrorKind::Limit || opener.waiting() == 0 {
+        return error.into();
+    }
+    opener.ask_about_all();
+    Jam::Setting("link_memory", memory).into()
+}
+
+/// A buffer in the pool of the instance that a request would go to now.
+pub(crate) fn borrow(net: &mut Net, route: RouteId, len: usize) -> Attempt<Buffer> {
+    Message::of_length(len).check(net.routes[route].max_message)?;
+    let (link, _) = choose(net, route, None, ANY_OWN)?;
+    let lent = net.links.activate(link).send(|sender| sender.borrow(len));
+    lent.map_err(|error| short_of_memory(net, link, error))
+}
+
+/// The link and the service's number at the least loaded instance that has room.
+#[inline]
+fn choose(
+    net: &mut Net,
+    id: RouteId,
+    message: Option<&Message<'_>>,
+    own: OwnService<'_>,
+) -> Attempt<(LinkId, u32)> {
+    let route = &net.routes[id];
+    if route.standing == Standing::Paused {
+        return Err(Jam::Paused.into());
+    }
+    if let [hop] = route.hops.as_slice()
+        && hop.peer != net.control.me.id
+        && net.links.activate(hop.link).opener().room(route.window).is_ok()
+    {
+        return Ok((hop.link, hop.id));
+    }
+    choose_among(net, id, message, own)
+}
+
+fn choose_among(
+    net: &mut Net,
+    id: RouteId,
+    message: Option<&Message<'_>>,
+    own: OwnService<'_>,
+) -> Attempt<(LinkId, u32)> {
+    let (route, me) = (&mut net.routes[id], net.control.me.id);
+    let count = route.hops.len();
+    let pooled = message.filter(|message| wire::is_pooled(message));
+    let (mut best, mut jam) = (None, None);
+    for index in (0..count).map(|step| (route.favourite + step) % count) {
+        let hop = &route.hops[index];
+        if hop.peer == me && !own(hop.id) {
+            continue;
+        }
+        let users = net.links[hop.link].users;
+        let mut opener = net.links.activate(hop.link).opener();
+        if let Err(full) = opener.room(route.window) {
+            jam = Some(full);
+            continue;
+        }
+        let needs_copy = pooled.is_some_and(|message| !opener.owns(message));
+        let load = (opener.waiting() + usize::from(opener.is_busy()), needs_copy, users);
+        if best.is_none_or(|(least, _)| load < least) {
+            best = Some((load, index));
+        }
+        if load == (0, false, 0) {
+            break;
+        }
+    }
+    if let Some((_, index)) = best {
+        route.favourite = index;
+        return Ok((route.hops[index].link, route.hops[index].id));
+    }
+    let Some(jam) = jam else {
+        let name = route.name();
+        return Err(Error::invalid(format!(
+            "only this endpoint offers {name:?}, and it cannot run that while it waits for the reply"
+        ))
+        .into());
+    };
+    let mut first = false;
+    for hop in &route.hops {
+        first |= net.links.activate(hop.link).opener().ask_for_room();
+    }
+    if first {
+        net.nudge_at = net.nudge_at.min(clock::now() + PATIENCE_FOR_HALF);
+    }
+    Err(jam.into())
+}

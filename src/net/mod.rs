@@ -1,0 +1,368 @@
+//! The bus as one endpoint sees it: its supervisor, its links, and the routes that join the two.
+//! The messaging patterns sit on this, and not on each other.
+
+pub(crate) mod control;
+pub(crate) mod dispatch;
+pub(crate) mod routes;
+pub(crate) mod stall;
+
+use foldhash::{HashMap, HashSet};
+use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::fork::Fd;
+
+use self::control::Control;
+use self::routes::{Freshness, Hop, RouteId, Routes, To};
+use self::stall::{Attempt, Stall};
+use crate::error::{Error, Refusal, Result};
+use crate::identity::{ClientId, Peer};
+use crate::link::{self, Link, LinkId, Links};
+use crate::name;
+use crate::policy::Action;
+use crate::protocol::{
+    Address, Change, FromSupervisor, Grant, LinkTerms, Role, Standing, ToSupervisor,
+};
+
+/// How long calls wait for a slow supervisor before they go by what it last said.
+const GRACE: u64 = 100_000_000;
+/// How long a service's route is used although some of its instances could not be linked to.
+const RELINK_AFTER: u64 = 1_000_000_000;
+/// The supervisor's messages that are read before links get a turn.
+const MAIL_BUDGET: usize = 256;
+
+#[derive(Debug)]
+pub(crate) struct Net {
+    // First, so that the supervisor hears of this endpoint's end before its peers ask again.
+    pub control: Control,
+    pub links: Links,
+    pub routes: Routes,
+    /// When a stalled operation should be tried again although nothing has happened.
+    pub nudge_at: u64,
+    relink_at: u64,
+    /// When the supervisor was first found to have said more than can be read yet.
+    behind_since: Option<u64>,
+    /// Why links that the next route needs could not be made.
+    failures: HashMap<ClientId, Error>,
+    /// The links that a batch has written to and not woken. `None` outside a batch.
+    unwoken: Option<Vec<LinkId>>,
+    /// The supervisor has asked this endpoint to drain and leave.
+    pub dismissed: bool,
+}
+
+impl Net {
+    pub fn new(control: Control, links: Links) -> Self {
+        Self {
+            control,
+            links,
+            routes: Routes::default(),
+            nudge_at: NEVER,
+            relink_at: NEVER,
+            behind_since: None,
+            failures: HashMap::default(),
+            unwoken: None,
+            dismissed: false,
+        }
+    }
+
+    /// The route to `to`, once it is fit to use.
+    #[inline]
+    pub fn route(&mut self, to: To<'_>) -> Attempt<RouteId> {
+        let id = self.find_route(to)?;
+        self.ready(id).map(|()| id)
+    }
+
+    #[inline]
+    pub fn find_route(&mut self, to: To<'_>) -> Result<RouteId> {
+        self.routes.find(to).map_or_else(|| self.add_route(to), Ok)
+    }
+
+    #[cold]
+    fn add_route(&mut self, to: To<'_>) -> Result<RouteId> {
+        match to {
+            To::Service(service) => name::check("service", service)?,
+            To::Event(event) => name::check_event(event)?,
+            To::Clients(Some(client)) => name::check("client", client)?,
+            To::Client(_) | To::Clients(None) => {}
+        }
+        Ok(self.routes.add(to))
+    }
+
+    #[inline]
+    pub fn ready(&mut self, id: RouteId) -> Attempt<()> {
+        let route = &self.routes[id];
+        let usable = route.freshness == Freshness::Fresh && route.known && !route.hops.is_empty();
+        if usable && !self.control.has_mail() { Ok(()) } else { self.make_ready(id) }
+    }
+
+    fn make_ready(&mut self, id: RouteId) -> Attempt<()> {
+        self.dial_if_needed(id);
+        let route = &self.routes[id];
+        let is_service = matches!(route.address, Address::Service(_));
+        let is_for_one = is_service || matches!(route.address, Address::Client(_));
+        let has_hops = !route.hops.is_empty();
+        if let Some(absence) = self.control.absence() {
+            let usable = has_hops || (route.known && !is_for_one && route.refusal.is_none());
+            return if usable { Ok(()) } else { Err(absence.clone().into()) };
+        }
+        if route.freshness == Freshness::Stale {
+            self.ask(id);
+        }
+        let route = &mut self.routes[id];
+        let waiting_since = match route.freshness {
+            Freshness::Asked(time) => Some(time),
+            _ if self.control.has_mail() => Some(*self.behind_since.get_or_insert_with(clock::now)),
+            _ => None,
+        };
+        if let Some(since) = waiting_since {
+            // An event cannot go by old news: a subscriber may have been promised it.
+            if is_service && has_hops {
+                if clock::now() >= since + GRACE {
+                    return Ok(());
+                }
+                self.nudge_at = self.nudge_at.min(since + GRACE);
+            }
+            return Err(Stall::Supervisor);
+        }
+        let settling = route.standing == Standing::Settling && route.refusal.is_none();
+        if settling && if is_for_one { !has_hops } else { !route.known } {
+            return Err(Stall::Supervisor);
+        }
+        let paused = route.standing == Standing::Paused;
+        if route.refusal.is_none() && (has_hops || !is_for_one || paused) {
+            return Ok(());
+        }
+        // The supervisor that said so may have been replaced while this endpoint was not looking.
+        if self.control.has_hung_up() {
+            return Err(Stall::Supervisor);
+        }
+        if !route.unreached.is_empty() {
+            route.outdate();
+        }
+        Err(route.refusal.clone().unwrap_or_else(|| route.dead_end()).into())
+    }
+
+    fn dial_if_needed(&mut self, id: RouteId) {
+        let route = &self.routes[id];
+        let sends_to_none = route.known && route.is_event();
+        if route.hops.is_empty() && !sends_to_none && self.control.is_worth_dialling() {
+            self.dial();
+        }
+    }
+
+    pub fn ask(&mut self, id: RouteId) {
+        let route = &mut self.routes[id];
+        route.freshness = Freshness::Asked(clock::now());
+        self.control.send(&ToSupervisor::Resolve { route: id, address: route.address.clone() });
+    }
+
+    fn dial(&mut self) {
+        let opened = self.links.opened().map(|(peer, _)| peer);
+        if self.control.dial(opened, self.links.count_accepted()) {
+            self.routes.iter_mut().for_each(|route| route.freshness = Freshness::Stale);
+        }
+    }
+
+    /// Makes a change to the registry, and returns the number of its answer.
+    pub fn change(&mut self, change: Change) -> u32 {
+        if self.control.is_worth_dialling() {
+            self.dial();
+        }
+        self.control.change(change)
+    }
+
+    /// Makes a change whose answer does not matter.
+    pub fn change_unheeded(&mut self, change: Change) {
+        let number = self.control.change(change);
+        self.control.forget(number);
+    }
+
+    /// Reads what the supervisor has said. Returns whether there was anything.
+    pub fn read_mail(&mut self) -> bool {
+        for count in 0..MAIL_BUDGET {
+            match self.control.receive() {
+                Ok(Some((message, fd))) => self.obey(message, fd),
+                Ok(None) => return count > 0,
+                Err(why) => {
+                    self.control.lose(why);
+                    if self.control.is_worth_dialling() {
+                        self.dial();
+                    }
+                }
+            }
+            if !self.control.has_mail() {
+                self.behind_since = None;
+            }
+        }
+        true
+    }
+
+    fn obey(&mut self, message: FromSupervisor, fd: Option<Fd>) {
+        match message {
+            FromSupervisor::Link { peer, role, terms } => self.link(fd, peer, role, terms),
+            FromSupervisor::NoLink(peer, refusal) => _ = self.failures.insert(peer, refusal.into()),
+            FromSupervisor::Route { route, answer } => self.answered(route, answer),
+            FromSupervisor::Stale { route } => self.outdated(route),
+            FromSupervisor::Drain => self.dismissed = true,
+            _ => {}
+        }
+    }
+
+    fn link(&mut self, socket: Option<Fd>, peer: Peer, role: Role, terms: LinkTerms) {
+        let id = peer.id;
+        let socket = socket.ok_or_else(link::out_of_descriptors);
+        let Err(error) = socket.and_then(|socket| self.links.add(socket, peer, role, terms)) else {
+            return;
+        };
+        if role == Role::Opener {
+            self.failures.insert(id, error);
+            self.control.send(&ToSupervisor::Closed(id));
+        } else {
+            tracing::warn!("cannot accept a link from endpoint {id}: {error}");
+            self.control.send(&ToSupervisor::Released);
+        }
+    }
+
+    fn answered(&mut self, id: RouteId, answer: Result<Grant, Refusal>) {
+        let mut failures = std::mem::take(&mut self.failures);
+        let Some(route) = self.routes.get_mut(id) else { return };
+        let earlier = std::mem::take(&mut route.hops);
+        route.freshness = Freshness::Fresh;
+        route.unreached.clear();
+        route.refusal = answer.as_ref().err().cloned().map(Into::into);
+        let Ok(Grant { targets, standing, window, max_message }) = answer else {
+            return route.pool = None;
+        };
+        (route.standing, route.window, route.max_message) = (standing, window, max_message);
+        route.known |= standing != Standing::Settling;
+        let (epoch, is_service) =
+            (self.control.epoch, matches!(route.address, Address::Service(_)));
+        for target in targets {
+            let (peer, lossy, service) =
+                (target.peer, target.lossy, target.service.map(Into::into));
+            match (self.links.to(peer), failures.remove(&peer)) {
+                (Some(link), _) if is_service && self.links[link].opener().is_closed() => {}
+                (Some(link), _) => {
+                    route.hops.push(Hop { link, peer, id: target.id, lossy, service, epoch })
+                }
+                (None, Some(error)) => route.unreached.push((peer, error)),
+                (None, None) if route.unreached.iter().any(|(failed, _)| *failed == peer) => {}
+                // The link ended while the question was on its way.
+                (None, None) => route.freshness = Freshness::Stale,
+            }
+        }
+        // A peer that is busy or stopped may not have come back to a new supervisor yet.
+        let named: HashSet<_> = route.hops.iter().map(|hop| hop.peer).collect();
+        let charter = &self.control.charter;
+        let allowed = |hop: &Hop| match &route.address {
+            Address::Service(name) => {
+                charter.may(&self.links[hop.link].peer, Action::Advertise, name)
+            }
+            Address::Event(name) => {
+                charter.may(&self.links[hop.link].peer, Action::Subscribe, name)
+            }
+            _ => charter.may_connect(&self.links[hop.link].peer),
+        };
+        let absent =
+            |hop: &&Hop| hop.epoch != epoch && !named.contains(&hop.peer) && allowed(hop).is_ok();
+        route.hops.extend(earlier.iter().filter(absent).cloned().collect::<Vec<_>>());
+
+        let peers = |hops: &[Hop]| hops.iter().map(|hop| hop.peer).collect::<HashSet<_>>();
+        if route.pool.is_some() && peers(&earlier) != peers(&route.hops) {
+            route.pool = None;
+        }
+        // Callers start at different instances, and each then stays with its own.
+        let stay = earlier
+            .get(route.favourite)
+            .and_then(|old| route.hops.iter().position(|hop| hop.peer == old.peer));
+        route.favourite = stay.unwrap_or(scatter(self.control.me.id) % route.hops.len().max(1));
+        if !route.unreached.is_empty() {
+            self.relink_at = self.relink_at.min(clock::now() + RELINK_AFTER);
+        }
+    }
+
+    fn outdated(&mut self, id: RouteId) {
+        let Some(route) = self.routes.get_mut(id) else { return };
+        route.outdate();
+        if route.freshness != Freshness::Stale {
+            return;
+        }
+        match route.address {
+            // The client has probably gone, and its id will never be used again.
+            Address::Client(_) => self.control.send(&ToSupervisor::Forget(self.routes.remove(id))),
+            // Requests that are waiting could go to an instance that has just come.
+            Address::Service(_) if route.hops.iter().any(|hop| self.links[hop.link].users > 0) => {
+                self.ask(id)
+            }
+            _ => {}
+        }
+    }
+
+    /// Removes a link that has ended, and every hop on it.
+    pub fn remove_link(&mut self, id: LinkId) -> Link {
+        let link = self.links.remove(id);
+        if link.role == Role::Opener {
+            self.control.send(&ToSupervisor::Closed(link.peer.id));
+            self.routes.iter_mut().for_each(|route| route.drop_hops(|hop| hop.link == id));
+            self.unwoken.iter_mut().for_each(|unwoken| unwoken.retain(|&other| other != id));
+        }
+        link
+    }
+
+    /// Wakes the acceptor of a link, or in a batch notes that this is due.
+    /// Returns false if it may not take the requests that have been committed.
+    #[inline]
+    pub fn wake(&mut self, id: LinkId) -> bool {
+        let Some(unwoken) = &mut self.unwoken else { return self.links[id].opener().wake() };
+        if !unwoken.contains(&id) {
+            unwoken.push(id);
+        }
+        true
+    }
+
+    /// Starts or ends a batch. Returns whether one was under way.
+    pub fn set_batching(&mut self, batching: bool) -> bool {
+        let was = self.unwoken.is_some();
+        if batching != was {
+            self.unwoken = batching.then(Vec::new);
+        }
+        was
+    }
+
+    pub fn suspend_batch(&mut self) -> Option<Vec<LinkId>> {
+        self.unwoken.take()
+    }
+
+    pub fn resume_batch(&mut self, unwoken: Option<Vec<LinkId>>) {
+        self.unwoken = unwoken;
+    }
+
+    /// A link that a batch has written to and not woken.
+    #[inline]
+    pub fn next_unwoken(&mut self) -> Option<LinkId> {
+        self.unwoken.as_mut()?.pop()
+    }
+
+    pub fn next_timer(&self) -> u64 {
+        self.nudge_at.min(self.relink_at).min(self.control.retry_at)
+    }
+
+    pub fn run_timers(&mut self, now: u64) {
+        if now >= self.nudge_at {
+            self.nudge_at = NEVER;
+        }
+        if now >= self.relink_at {
+            self.relink_at = NEVER;
+            self.routes
+                .iter_mut()
+                .filter(|route| !route.unreached.is_empty())
+                .for_each(|route| route.outdate());
+        }
+        if now >= self.control.retry_at {
+            self.dial();
+        }
+    }
+}
+
+/// Ids follow the clock, so their low bits alone would be a poor spread.
+fn scatter(client: ClientId) -> usize {
+    (client.serial.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize
+}
