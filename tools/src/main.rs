@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod bench;
+mod client;
 mod config;
 mod exit;
 mod operate;
@@ -24,6 +25,8 @@ struct Arguments {
 #[derive(Debug, Subcommand)]
 enum Command {
     #[command(flatten)]
+    Client(client::Command),
+    #[command(flatten)]
     Operate(operate::Command),
     /// Measure this host
     Bench(ringbus_bench::Options),
@@ -31,6 +34,7 @@ enum Command {
 
 fn main() -> ExitCode {
     exit::report(match Arguments::parse().command {
+        Command::Client(command) => command.run(),
         Command::Operate(command) => command.run(),
         Command::Bench(options) => bench::run(&options),
     })

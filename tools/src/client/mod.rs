@@ -1,0 +1,175 @@
+//! The commands that send and receive messages. Bodies pass through standard input and output
+//! unchanged.
+
+mod serve;
+
+use std::io::{self, Read, Write};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use clap::{Args, Subcommand};
+use ringbus::{Builder, Endpoint, Error, ErrorKind, Message, Piece, Result, Stopper, Subscribe};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::exit;
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Offer a service: an echo, or a command that is run once for each request
+    Serve(serve::Serve),
+    /// Call a service with standard input, and print its reply
+    Call(Call),
+    /// Post standard input as one event
+    Post(Post),
+    /// Print the body of each event, and a newline
+    Listen(Listen),
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Serve(serve) => serve.run(),
+            Self::Call(call) => call.run(),
+            Self::Post(post) => post.run(),
+            Self::Listen(listen) => listen.run(),
+        }
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Call {
+    /// The service
+    name: String,
+    /// Give up after this long, such as 500ms or 2s
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+    /// First wait up to this long for the supervisor and the service to be started
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
+    wait: Option<Duration>,
+}
+
+impl Call {
+    fn run(self) -> Result<()> {
+        let (began, wait) = (Instant::now(), self.wait.unwrap_or_default());
+        let endpoint = connect("ringbus call", wait, self.timeout)?;
+        if self.wait.is_some() {
+            endpoint.wait_for_service(&self.name, wait.saturating_sub(began.elapsed()))?;
+        }
+        let mut request = Message::new(read_body(io::stdin(), endpoint.max_message())?);
+        if let Some(deadline) = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
+        {
+            request = request.deadline(deadline);
+        }
+        let mut reply = endpoint.stream(&self.name, request)?;
+        loop {
+            match reply.receive() {
+                Ok(Piece::Data(piece)) if exit::print(&piece)? => {}
+                Ok(_) => return Ok(()),
+                Err(error) => {
+                    error.reply().map(|failure| exit::print(failure.body())).transpose()?;
+                    return Err(error);
+                }
+            }
+        }
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Post {
+    /// The event's full name
+    event: String,
+    /// Wait no longer than this for a subscriber that has no room
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+impl Post {
+    fn run(self) -> Result<()> {
+        let endpoint = connect("ringbus post", Duration::ZERO, self.timeout)?;
+        let body = read_body(io::stdin(), endpoint.max_message())?;
+        let reached = endpoint
+            .post_timeout(&self.event, body, self.timeout.unwrap_or(Duration::MAX))?
+            .reached();
+        say(format_args!("reached {reached} subscriber{}", if reached == 1 { "" } else { "s" }));
+        Ok(())
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Listen {
+    /// An event's name, or a pattern in which * is one part between dots and a last > is the rest
+    event: String,
+    /// Leave after this many events
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+    /// Print no newline after each body
+    #[arg(long)]
+    raw: bool,
+    /// Lose events rather than hold posters back, and report how many
+    #[arg(long)]
+    lossy: bool,
+    /// Wait up to this long for the supervisor to be started
+    #[arg(long, value_name = "D", default_value = "2s", value_parser = humantime::parse_duration)]
+    wait: Duration,
+}
+
+impl Listen {
+    fn run(self) -> Result<()> {
+        let endpoint = connect("ringbus listen", self.wait, None)?;
+        let terms = Subscribe::to(&self.event);
+        let subscription = endpoint.subscribe(if self.lossy { terms.lossy() } else { terms })?;
+        say(format_args!("listening for {:?}", self.event));
+        let (newline, mut reported): (&[u8], _) = (if self.raw { b"" } else { b"\n" }, 0);
+        for _ in 0..self.count.unwrap_or(u64::MAX) {
+            let event = endpoint.receive(subscription)?;
+            if !exit::print([event.body().as_ref(), newline].concat())? {
+                break;
+            }
+            let dropped = if self.lossy { endpoint.dropped(subscription)? } else { 0 };
+            if std::mem::replace(&mut reported, dropped) < dropped {
+                say(format_args!("{dropped} events have been dropped"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn connect(name: &str, wait: Duration, timeout: Option<Duration>) -> Result<Endpoint> {
+    let builder = Builder::new().name(name).wait_for_supervisor(wait);
+    timeout.into_iter().fold(builder, Builder::answer_timeout).connect()
+}
+
+/// Reads one byte too many at most, which is enough for the bus to refuse the body.
+fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
+    let mut body = Vec::new();
+    match input.take(max_message as u64 + 1).read_to_end(&mut body) {
+        Ok(len) if len > max_message => Err(Error::new(
+            ErrorKind::Limit,
+            format!(
+                "the body is too large: `max_message` is {max_message}; raise it in the bus's configuration"
+            ),
+        )),
+        Ok(_) => Ok(body),
+        Err(cause) => Err(Error::new(ErrorKind::Invalid, format!("cannot read the body: {cause}"))),
+    }
+}
+
+fn say(line: std::fmt::Arguments<'_>) {
+    // There is nowhere to report a closed standard error.
+    _ = writeln!(io::stderr(), "ringbus: {line}");
+}
+
+/// Drains on the first SIGINT or SIGTERM, and leaves at once on the second.
+fn stop_on_signal(mut signals: Signals, stopper: Stopper) {
+    thread::spawn(move || {
+        let mut signals = signals.forever();
+        signals.next();
+        stopper.stop();
+        signals.next().map(signal_hook::low_level::emulate_default_handler)
+    });
+}
+
+fn stop_signals() -> Result<Signals> {
+    Ok(Signals::new([SIGINT, SIGTERM])?)
+}

@@ -1,0 +1,80 @@
+//! `ringbus serve`.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Duration;
+
+use clap::Args;
+use ringbus::{Builder, Message, Request, Result, Workers};
+
+/// What a shell reports for a command that it cannot run, and adds to a fatal signal's number.
+const CANNOT_RUN: i64 = 127;
+const SIGNALLED: i32 = 128;
+
+#[derive(Debug, Args)]
+#[command(group = clap::ArgGroup::new("handler").required(true).args(["echo", "command"]))]
+pub struct Serve {
+    /// The service
+    name: String,
+    /// Reply with the request
+    #[arg(long)]
+    echo: bool,
+    /// How many requests can run at once
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    threads: u16,
+    /// Wait up to this long for the supervisor to be started
+    #[arg(long, value_name = "D", default_value = "2s", value_parser = humantime::parse_duration)]
+    wait: Duration,
+    /// Run without a shell, with the request as its input and its output as the reply. Any exit
+    /// status but 0 is a failure with that code
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
+
+impl Serve {
+    pub fn run(self) -> Result<()> {
+        let signals = super::stop_signals()?;
+        let builder = Builder::new().name("ringbus serve").wait_for_supervisor(self.wait);
+        let workers = Workers::spawn(&builder, self.threads.into(), |endpoint| {
+            let command = self.command.clone();
+            endpoint.advertise(&self.name, move |request| match command.split_first() {
+                Some((program, arguments)) => {
+                    execute(Command::new(program).args(arguments), request)
+                }
+                None => request.reply(Message::like(request.body())),
+            })
+        })?;
+        super::stop_on_signal(signals, workers.stopper());
+        super::say(format_args!("serving {:?}", self.name));
+        workers.join()
+    }
+}
+
+fn execute(command: &mut Command, request: &Request<'_>) -> Result<()> {
+    let program = command.get_program().to_owned();
+    let mut child = match command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn() {
+        Ok(child) => child,
+        Err(cause) => {
+            let reason = format!("cannot run {program:?}: {cause}");
+            return request.fail(Message::default().code(CANNOT_RUN).reason(&reason));
+        }
+    };
+    let (mut input, output) = child.stdin.take().zip(child.stdout.take()).expect("both are piped");
+    let (body, max_message) = (&request.body()[..], request.endpoint().max_message());
+    let reply = thread::scope(|scope| {
+        // A command is free to leave its input unread.
+        scope.spawn(move || _ = input.write_all(body));
+        super::read_body(output, max_message).inspect_err(|_| _ = child.kill())
+    });
+    let (status, reply) = (child.wait()?, reply?);
+    if status.success() {
+        return request.reply(reply);
+    }
+    let code = status.code().or(status.signal().map(|signal| SIGNALLED + signal)).unwrap_or(1);
+    request.fail(
+        Message::new(reply).code(code.into()).reason(&format!("{program:?} ended with {status}")),
+    )
+}
