@@ -1,0 +1,4 @@
+//! The library, between real processes.
+
+mod calls;
+mod rig;
