@@ -85,6 +85,15 @@ impl Metric {
         self.describe().0
     }
 
+    /// For a figure on which contenders race, whether more is better.
+    pub fn more_is_better(self) -> Option<bool> {
+        match self {
+            Self::Median | Self::ServerCpu => Some(false),
+            Self::Rate => Some(true),
+            _ => None,
+        }
+    }
+
     pub fn show(self, mut value: f64) -> String {
         let (step, units) = self.describe().1;
         let mut unit = 0;

@@ -7,6 +7,7 @@ mod iceoryx;
 mod shm;
 
 use std::io::Write;
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
@@ -19,7 +20,13 @@ struct Arguments {
     options: Options,
 }
 
-fn main() -> Result<()> {
+fn main() -> ExitCode {
+    let Err(error) = run() else { return ExitCode::SUCCESS };
+    eprintln!("ringbus-peers: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn run() -> Result<()> {
     let suite = Suite::new(&[]).with(&iceoryx::Iceoryx);
     #[cfg(feature = "aeron")]
     let suite = suite.with(&aeron::Ipc);

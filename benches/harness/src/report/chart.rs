@@ -9,6 +9,8 @@ const PANEL_WIDTH: usize = 460;
 const MARGIN: usize = 20;
 const NAME_WIDTH: usize = 145;
 const LONGEST_BAR: f64 = 220.0;
+/// A time this many times the next shorter one is off the scale.
+const OUTLIER: f64 = 10.0;
 const ROW: usize = 18;
 /// The room for a panel's title above its bars, and the gap below them.
 const PANEL_HEAD: usize = 40;
@@ -25,11 +27,7 @@ impl<'a> Panel<'a> {
     /// Nothing for a case that compares no times or rates.
     fn of(case: &'a CaseReport) -> Option<Self> {
         let (metric, group) = (*case.metrics.first()?, case.commonest()?);
-        let better = match metric {
-            Metric::Median | Metric::ServerCpu => "shorter",
-            Metric::Rate => "longer",
-            _ => return None,
-        };
+        let better = if metric.more_is_better()? { "longer" } else { "shorter" };
         let cores =
             group.floor_ns.map(|_| format!(", cores {}", group.cores())).unwrap_or_default();
         let caption = format!("{}{cores}; {better} is better", metric.name());
@@ -42,18 +40,31 @@ impl<'a> Panel<'a> {
         PANEL_HEAD + ROW * self.bars.len() + PANEL_FOOT
     }
 
+    /// The value of a full bar. Times that would flatten the two best are drawn broken instead.
+    fn scale(&self) -> f64 {
+        let mut values: Vec<f64> = self.bars.iter().map(|bar| bar.1).collect();
+        values.sort_by(f64::total_cmp);
+        let mut steps = values.windows(2).skip(1);
+        let gap = steps.find(|pair| self.metric != Metric::Rate && pair[1] > OUTLIER * pair[0]);
+        gap.map(|pair| 1.5 * pair[0]).or(values.last().copied()).unwrap_or(0.0).max(1.0)
+    }
+
     fn draw(&self, x: usize, y: usize) -> String {
         let mut svg = text(x, y + 14, "title", self.title);
         svg += &text(x, y + 30, "note", &self.caption);
-        let most = self.bars.iter().map(|bar| bar.1).fold(f64::MIN_POSITIVE, f64::max);
+        let scale = self.scale();
         for (row, (name, value)) in self.bars.iter().enumerate() {
             let (left, top) = (x + NAME_WIDTH, y + PANEL_HEAD + row * ROW);
-            let width = (LONGEST_BAR * value / most).clamp(1.0, LONGEST_BAR).round() as usize;
+            let width = (LONGEST_BAR * value / scale).clamp(1.0, LONGEST_BAR).round() as usize;
             let fill = if name.starts_with(RINGBUS) { "#0b6bcb" } else { "#a3abb5" };
             svg += &text(x, top + 11, "label", name);
             svg += &format!(
                 "<rect x='{left}' y='{top}' width='{width}' height='13' fill='{fill}'/>\n"
             );
+            if *value > scale {
+                let at = left + width - 20;
+                svg += &format!("<path d='M{at} {top}l-5 13h5l5 -13z' fill='white'/>\n");
+            }
             svg += &text(left + width + 6, top + 11, "label", &self.metric.show(*value));
         }
         svg

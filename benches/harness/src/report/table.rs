@@ -1,8 +1,9 @@
 //! A report as tables, for a terminal or as Markdown.
 
-use super::{CaseReport, Group, Report, printable};
+use super::{CaseReport, Group, Report, Standing, printable};
 use crate::goal::{Bound, Finding, Verdict};
 use crate::metric::{Metric, number};
+use crate::transport::{FLOOR, RINGBUS};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Style {
@@ -12,7 +13,7 @@ pub enum Style {
 
 type Row = Vec<String>;
 
-/// The figures of each case, and then all the goals.
+/// The figures of each case, then where a peer wins, then the goals.
 pub fn tables(report: &Report, style: Style) -> String {
     let title = |text: &str| match style {
         Style::Plain => printable(text),
@@ -26,9 +27,12 @@ pub fn tables(report: &Report, style: Style) -> String {
         };
         blocks.push(format!("{}\n{body}", title(&format!("{} ({})", case.title, case.name))));
     }
-    let goals = goals(report);
-    if goals.len() > 1 {
-        blocks.push(format!("{}\n{}", title("Goals"), lay_out(&goals, style)));
+    for (name, rows) in [("Where a peer wins", defeats(report)), ("Goals", goals(report))] {
+        if rows.len() > 1 {
+            blocks.push(format!("{}\n{}", title(name), lay_out(&rows, style)));
+        }
+    }
+    if report.cases.iter().any(|case| case.findings().next().is_some()) {
         blocks.push(score(report));
     }
     blocks.join("\n")
@@ -55,6 +59,29 @@ fn figures(case: &CaseReport) -> Vec<Row> {
         }
     }
     rows
+}
+
+/// Each peer that did better than ringbus on the first figure of a case.
+fn defeats(report: &Report) -> Vec<Row> {
+    let head = ["case", "cores", "figure", "peer", "theirs", "ours"];
+    let mut rows = vec![head.map(String::from).into()];
+    for case in &report.cases {
+        for group in &case.placements {
+            rows.extend(group.contenders.iter().filter_map(|peer| defeat(case, group, peer)));
+        }
+    }
+    rows
+}
+
+fn defeat(case: &CaseReport, group: &Group, peer: &Standing) -> Option<Row> {
+    let (metric, subject) = (case.metrics.first()?, group.contenders.first()?);
+    let (ours, theirs) = (*subject.figures.get(metric)?, *peer.figures.get(metric)?);
+    let wins = if metric.more_is_better()? { theirs > ours } else { theirs < ours };
+    let is_ours = |standing: &Standing| standing.name.starts_with(RINGBUS);
+    (wins && is_ours(subject) && !is_ours(peer) && peer.name != FLOOR).then(|| {
+        let names = [&case.name, group.cores(), metric.name(), &peer.name].map(String::from);
+        names.into_iter().chain([theirs, ours].map(|value| metric.show(value))).collect()
+    })
 }
 
 fn goals(report: &Report) -> Vec<Row> {

@@ -1,5 +1,6 @@
 //! The things that are measured.
 
+mod bus;
 mod floor;
 mod socket;
 mod tokio_socket;
@@ -17,7 +18,8 @@ pub const RINGBUS_TOKIO: &str = "ringbus on tokio";
 pub const SOCKET: &str = "Unix socket";
 pub const SOCKET_TOKIO: &str = "tokio UnixStream";
 
-pub const BUILT_IN: &[&dyn Transport] = &[&floor::Floor, &socket::Socket, &tokio_socket::Socket];
+pub const BUILT_IN: &[&dyn Transport] =
+    &[&bus::Bus, &floor::Floor, &socket::Socket, &tokio_socket::Socket];
 
 /// A way to carry messages between processes. Each method but [`clean`](Self::clean) runs in a
 /// worker of its own, which is started once the one before it is ready, and killed in the end.
