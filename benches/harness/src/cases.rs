@@ -228,12 +228,14 @@ fn counts() -> Vec<Case> {
 }
 
 fn scale() -> Vec<Case> {
+    // On one core, or the cost of a wake-up would depend on where the scheduler put each side.
+    let job = |load| Job { cores: Cores::One, ..Job::of(load) };
     // Ten times the load may cost ten times as much, with half as much again for noise.
     let linear = |name, title, [many, few]: [(&'static str, Load); 2]| {
         Case::new(name, title, &[SupervisorCpu, SupervisorMemory, Elapsed])
             .by(Method::Supervisor)
-            .beside(many.0, Job::of(many.1))
-            .beside(few.0, Job::of(few.1))
+            .beside(many.0, job(many.1))
+            .beside(few.0, job(few.1))
             .goal(Goal::ratio(SupervisorCpu, few.0).must(AtMost(15.0)))
             .goal(Goal::ratio(SupervisorMemory, few.0).must(AtMost(15.0)))
     };

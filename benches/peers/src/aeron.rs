@@ -27,6 +27,8 @@ const REQUESTS: i32 = 1;
 const REPLIES: i32 = 2;
 /// The most messages that one poll takes.
 const POLL_LIMIT: usize = 256;
+/// How long a receiver of one-way messages holds back after an empty poll.
+const STREAM_PAUSES: usize = 16;
 const SET_UP: Duration = Duration::from_secs(20);
 /// Workers are stopped between their rounds, and must not be taken for dead.
 const LIVENESS: Duration = Duration::from_secs(600);
@@ -172,7 +174,7 @@ fn receive(image: &AeronImage, job: Job, mut read: impl FnMut(&[u8])) -> Result<
         job.found_nothing();
         if job.is_one_way() {
             // Polling less eagerly leaves the line that the publisher is writing in its cache.
-            std::hint::spin_loop();
+            (0..STREAM_PAUSES).for_each(|_| std::hint::spin_loop());
         }
     }
     Ok(())
