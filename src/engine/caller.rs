@@ -32,9 +32,18 @@ pub(crate) struct Caller {
 #[inline]
 fn route_for(net: &mut Net, service: &str, message: &Message<'_>) -> Attempt<RouteId> {
     if has_passed(message.deadline) {
-        return Err(expired(service, Outcome::NotStarted).into());
+        return Err(expired_unsent(net, service).into());
     }
     net.route(To::Service(service))
+}
+
+/// The request may have spent its time waiting for room, and then the error says what held it.
+#[cold]
+fn expired_unsent(net: &mut Net, service: &str) -> Error {
+    match net.routes.find(To::Service(service)).and_then(|route| dispatch::jam(net, route)) {
+        Some(jam) => Stall::Room(jam).into_error(format_args!("call {service:?}"), true),
+        None => expired(service, Outcome::NotStarted),
+    }
 }
 
 #[cold]

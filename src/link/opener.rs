@@ -21,6 +21,8 @@ pub(crate) enum Jam {
     /// The setting with this name and value.
     Setting(&'static str, usize),
     Paused,
+    /// No instance offers the service yet, and the supervisor is starting one.
+    Starting,
     /// No instance has started the conversation.
     Unstarted,
 }

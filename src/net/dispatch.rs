@@ -156,3 +156,15 @@ fn choose_among(
     }
     Err(jam.into())
 }
+
+/// Why no request could be sent on this route now, if it is for want of room.
+pub(crate) fn jam(net: &mut Net, id: RouteId) -> Option<Jam> {
+    let route = &net.routes[id];
+    match route.standing {
+        Standing::Paused => Some(Jam::Paused),
+        Standing::Starting if route.hops.is_empty() => Some(Jam::Starting),
+        _ => (route.hops.iter())
+            .map(|hop| net.links.activate(hop.link).opener().room(route.window).err())
+            .reduce(Option::and)?,
+    }
+}

@@ -126,6 +126,9 @@ impl Net {
         if settling && if is_for_one { !has_hops } else { !route.known } {
             return Err(Stall::Supervisor);
         }
+        if route.standing == Standing::Starting && route.refusal.is_none() && !has_hops {
+            return Err(link::Jam::Starting.into());
+        }
         let paused = route.standing == Standing::Paused;
         if route.refusal.is_none() && (has_hops || !is_for_one || paused) {
             return Ok(());

@@ -29,6 +29,7 @@ impl Stall {
             Self::Room(Jam::Paused) => {
                 (ErrorKind::Full, "an operator has paused the service".into())
             }
+            Self::Room(Jam::Starting) => (ErrorKind::Full, "a server is still starting".into()),
             Self::Room(Jam::Unstarted) => {
                 (ErrorKind::Full, "no instance has started it yet".into())
             }

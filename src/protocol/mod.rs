@@ -195,6 +195,8 @@ pub(crate) enum Standing {
     Paused,
     /// More targets are expected shortly.
     Settling,
+    /// A managed server that is starting is expected to offer the service.
+    Starting,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -366,7 +366,7 @@ impl Switchboard {
                 if self.registry.instances(name).next().is_none() && expected(name) =>
             {
                 self.held.insert(name.clone());
-                Standing::Settling
+                Standing::Starting
             }
             _ => Standing::Open,
         }

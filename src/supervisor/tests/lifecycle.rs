@@ -22,7 +22,7 @@ impl Rig {
 #[test]
 fn the_bus_is_ready_when_its_servers_offer_what_they_provide_and_then_it_sleeps() {
     let mut rig = Rig::new(app(|app| app.provides = vec!["x".into(), "y".into()]));
-    assert_eq!((rig.standing("y"), rig.standing("z")), (Standing::Settling, Standing::Open));
+    assert_eq!((rig.standing("y"), rig.standing("z")), (Standing::Starting, Standing::Open));
     let conn = rig.serve(1, &["x"]);
     rig.pass(5000);
     assert_eq!(rig.server().state, ServerState::Starting);
@@ -98,9 +98,9 @@ fn callers_wait_for_a_server_that_is_coming_back_and_not_for_one_that_is_given_u
     let mut rig = Rig::serving(app(|app| app.max_restarts = 1));
     let caller = rig.join(OWNER);
     rig.handle(Input::Disconnected(rig.processes[&1].1[0]));
-    assert_eq!(rig.standing("x"), Standing::Settling, "before its exit is seen");
+    assert_eq!(rig.standing("x"), Standing::Starting, "before its exit is seen");
     rig.exit(1, 1);
-    assert_eq!(rig.resolve(caller, service("x")).unwrap().standing, Standing::Settling);
+    assert_eq!(rig.resolve(caller, service("x")).unwrap().standing, Standing::Starting);
     assert_eq!(rig.standing("other"), Standing::Open);
     rig.pass(100);
     assert!(!rig.is_stale(caller));
@@ -165,7 +165,7 @@ fn without_overlap_the_old_instance_goes_first_and_its_callers_wait() {
     assert!(rig.is_drained(1));
     rig.change(rig.processes[&1].1[0], Change::WithdrawAll).unwrap();
     rig.pass(5000);
-    assert_eq!((rig.running(), rig.standing("x")), (vec![1], Standing::Settling));
+    assert_eq!((rig.running(), rig.standing("x")), (vec![1], Standing::Starting));
     rig.exit(1, 0);
     rig.serve(2, &["x"]);
     assert_eq!(rig.outcome(order), Some(Ok(())));
@@ -296,7 +296,7 @@ fn the_next_supervisor_adopts_what_runs_and_starts_only_what_is_missing() {
 fn an_adopted_instance_that_is_too_busy_to_return_is_waited_for_and_then_drained() {
     let mut rig = Rig::serving(app(|_| ())).succeed(app(|_| ()));
     rig.pass(5000);
-    assert_eq!(rig.standing("x"), Standing::Settling);
+    assert_eq!(rig.standing("x"), Standing::Starting);
     rig.handle(Input::Down);
     rig.serve(1, &[]);
     assert!(rig.is_drained(1));
