@@ -8,7 +8,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
-use ringbus::{Builder, Endpoint, Error, ErrorKind, Message, Piece, Result, Stopper, Subscribe};
+use ringbus::{
+    Builder, Endpoint, Error, ErrorKind, Message, Notice, Piece, Result, Stopper, Subscribe,
+    Subscription,
+};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -122,7 +125,7 @@ impl Listen {
         say(format_args!("listening for {:?}", self.event));
         let (newline, mut reported): (&[u8], _) = (if self.raw { b"" } else { b"\n" }, 0);
         for _ in 0..self.count.unwrap_or(u64::MAX) {
-            let event = endpoint.receive(subscription)?;
+            let Some(event) = next_event(&endpoint, subscription)? else { break };
             if !exit::print([event.body().as_ref(), newline].concat())? {
                 break;
             }
@@ -132,6 +135,18 @@ impl Listen {
             }
         }
         Ok(())
+    }
+}
+
+/// Gives nothing once the supervisor has asked the endpoint to leave, and no event is left.
+fn next_event(endpoint: &Endpoint, subscription: Subscription) -> Result<Option<Notice>> {
+    let mut stopping = false;
+    loop {
+        let event = endpoint.try_receive(subscription)?;
+        if event.is_some() || stopping {
+            return Ok(event);
+        }
+        stopping = endpoint.turn()?.is_stopping();
     }
 }
 
