@@ -1,4 +1,5 @@
 //! The library, between real processes.
 
+mod access;
 mod calls;
 mod rig;

@@ -104,6 +104,15 @@ impl Bus {
         self.supervisor = Some(Supervisor::bind(self.path(), policy).unwrap().spawn().unwrap());
     }
 
+    /// Replaces the policy, and waits until every endpoint has been sent it.
+    pub fn set_policy(&self, change: impl FnOnce(&mut Policy)) {
+        let mut policy = Policy::default();
+        change(&mut policy);
+        self.supervisor.as_ref().unwrap().handle().set_policy(policy).unwrap();
+        // A new connection is read no sooner than the round after the one that takes it in.
+        self.admin().status().unwrap();
+    }
+
     pub fn stop_supervisor(&mut self) {
         self.supervisor = None;
     }

@@ -5,14 +5,13 @@ use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::process::Stdio;
-use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use ringbus::Admin;
 use ringbus::status::ServerState;
 use ringbus_ipc::layout::VERSION;
 
-use crate::host::{Host, is_alive, signal, stderr, wait_until};
+use crate::host::{Host, LONG, is_alive, signal, stderr, wait_until};
 
 const SLEEPER: &str = "[servers.app]\ncommand = ['sleep', '600']\n";
 
@@ -68,7 +67,7 @@ fn a_malformed_or_oversized_message_closes_that_connection_and_no_other() {
         (framed(1, b"\x01"), "hello must come first"),
     ] {
         let mut stream = UnixStream::connect(host.path("bus/socket")).unwrap();
-        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        stream.set_read_timeout(Some(LONG)).unwrap();
         stream.write_all(&bytes).unwrap();
         let mut answer = Vec::new();
         stream.read_to_end(&mut answer).unwrap();
@@ -144,7 +143,7 @@ fn the_service_manager_hears_when_the_servers_are_ready_and_when_the_bus_stops()
     let mut host = Host::new("[servers.app]\ncommand = ['./app']");
     host.script("app", "echo \"manager=[$NOTIFY_SOCKET]\"; exec sleep 600");
     let manager = UnixDatagram::bind(host.path("notify")).unwrap();
-    manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    manager.set_read_timeout(Some(LONG)).unwrap();
     let hear = || {
         let mut message = [0; 64];
         let len = manager.recv(&mut message).unwrap();

@@ -1,6 +1,7 @@
 //! A folder with a configuration file and a private bus, and the `ringbus up` that runs there.
 
 use std::fs::{self, File, Permissions};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
@@ -8,12 +9,16 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use ringbus::Admin;
 use ringbus::status::{ServerState, ServerStatus, Status};
+use ringbus::{Admin, Builder, Endpoint};
 use tempfile::TempDir;
 
 pub const RINGBUS: &str = env!("CARGO_BIN_EXE_ringbus");
-const WATCHDOG: Duration = Duration::from_secs(60);
+pub const ECHO: &str = "[servers.app]\ncommand = ['$RINGBUS', 'serve', 'echo', '--echo']\n";
+/// A timeout that is not meant to pass.
+pub const LONG: Duration = Duration::from_secs(60);
+/// A timeout that is meant to pass.
+pub const BRIEF: Duration = Duration::from_millis(20);
 
 /// Waits until `probe` gives something.
 #[track_caller]
@@ -23,7 +28,7 @@ pub fn wait_for<T>(mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(start.elapsed() < WATCHDOG, "the condition never came true");
+        assert!(start.elapsed() < LONG, "the condition never came true");
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -33,11 +38,16 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
     wait_for(|| condition().then_some(()));
 }
 
+/// Says so past the harness, which would keep it back from a test that passes.
+pub fn skip(need: &str) {
+    _ = writeln!(std::io::stderr(), "skipped: a test that needs {need}");
+}
+
 /// Whether this is root. If not, says that the test is skipped.
 pub fn is_root() -> bool {
     let root = nix::unistd::geteuid().is_root();
     if !root {
-        eprintln!("skipped: this test needs root");
+        skip("root");
     }
     root
 }
@@ -93,7 +103,13 @@ impl Host {
         let write = r#"printf '#!/bin/sh\n%s\n' "$1" > "$0" && chmod 755 "$0""#;
         let mut shell = Command::new("sh");
         assert!(
-            shell.args(["-c", write]).arg(self.path(name)).arg(body).status().unwrap().success()
+            shell
+                .args(["-c", write])
+                .arg(self.path(name))
+                .arg(body.replace("$RINGBUS ", &format!("{RINGBUS} ")))
+                .status()
+                .unwrap()
+                .success()
         );
     }
 
@@ -155,6 +171,27 @@ impl Host {
         self.wait();
     }
 
+    /// Waits until the supervisor's loop has not been woken for longer than it samples a load.
+    pub fn wait_until_asleep(&self) {
+        let switches = || {
+            let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+            status.lines().filter(|line| line.contains("ctxt_switches")).collect::<String>()
+        };
+        wait_until(|| {
+            let before = switches();
+            std::thread::sleep(Duration::from_millis(1500));
+            switches() == before
+        });
+    }
+
+    pub fn builder(&self) -> Builder {
+        Builder::new().directory(self.path("bus")).answer_timeout(LONG)
+    }
+
+    pub fn connect(&self) -> Endpoint {
+        self.builder().connect().unwrap()
+    }
+
     fn try_status(&self) -> ringbus::Result<Status> {
         Admin::connect(self.path("bus"))?.status()
     }
@@ -194,7 +231,7 @@ impl Drop for Host {
         let Some(mut supervisor) = self.supervisor.take() else { return };
         let start = Instant::now();
         while supervisor.try_wait().unwrap().is_none() {
-            let last = start.elapsed() > WATCHDOG;
+            let last = start.elapsed() > LONG;
             signal(supervisor.id(), if last { Signal::SIGKILL } else { Signal::SIGINT });
             std::thread::sleep(Duration::from_millis(10));
         }

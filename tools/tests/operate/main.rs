@@ -1,5 +1,7 @@
 //! `ringbus up` and the operator's commands, with real processes.
 
 mod control;
+mod flow;
 mod host;
 mod servers;
+mod services;

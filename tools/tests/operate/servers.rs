@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::User;
 use ringbus::status::ServerState;
 
-use crate::host::{Host, RINGBUS, is_alive, is_root, signal, wait_for, wait_until};
+use crate::host::{Host, RINGBUS, is_alive, is_root, signal, skip, wait_for, wait_until};
 
 const APP: &str = "[servers.app]\ncommand = ['./app']\n";
 
@@ -153,7 +153,7 @@ fn a_supervisor_in_another_pid_namespace_does_not_double_a_server_that_it_cannot
         unshare
     };
     if !unshare(&["true"]).output().is_ok_and(|output| output.status.success()) {
-        return eprintln!("skipped: this test needs the right to make a PID namespace");
+        return skip("the right to make a PID namespace");
     }
     let mut host = running("", "echo >> starts; exec sleep 600");
     let outsider = host.pids()[0];
