@@ -26,6 +26,8 @@ use crate::protocol::{
 const GRACE: u64 = 100_000_000;
 /// How long a service's route is used although some of its instances could not be linked to.
 const RELINK_AFTER: u64 = 1_000_000_000;
+/// How often in a row to ask again when the supervisor names only instances that have closed.
+const MAX_DOUBTS: u8 = 16;
 /// The supervisor's messages that are read before links get a turn.
 const MAIL_BUDGET: usize = 256;
 
@@ -238,11 +240,14 @@ impl Net {
         route.known |= standing != Standing::Settling;
         let (epoch, is_service) =
             (self.control.epoch, matches!(route.address, Address::Service(_)));
+        let mut closed = false;
         for target in targets {
             let (peer, lossy, service) =
                 (target.peer, target.lossy, target.service.map(Into::into));
             match (self.links.to(peer), failures.remove(&peer)) {
-                (Some(link), _) if is_service && self.links[link].opener().is_closed() => {}
+                (Some(link), _) if is_service && self.links[link].opener().is_closed() => {
+                    closed = true
+                }
                 (Some(link), _) => {
                     route.hops.push(Hop { link, peer, id: target.id, lossy, service, epoch })
                 }
@@ -251,6 +256,13 @@ impl Net {
                 // The link ended while the question was on its way.
                 (None, None) => route.freshness = Freshness::Stale,
             }
+        }
+        // The supervisor has yet to hear of that end, and may then know of a successor.
+        route.doubts = if closed && route.hops.is_empty() { route.doubts + 1 } else { 0 };
+        if route.doubts > MAX_DOUBTS {
+            route.doubts = 0;
+        } else if route.doubts > 0 {
+            route.freshness = Freshness::Stale;
         }
         // A peer that is busy or stopped may not have come back to a new supervisor yet.
         let named: HashSet<_> = route.hops.iter().map(|hop| hop.peer).collect();

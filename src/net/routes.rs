@@ -79,6 +79,8 @@ pub(crate) struct Route {
     pub hops: Vec<Hop>,
     /// The targets to which no link could be made.
     pub unreached: Vec<(ClientId, Error)>,
+    /// The answers in a row that have named only instances that have closed.
+    pub doubts: u8,
     pub window: usize,
     pub max_message: usize,
     /// The hop that was last chosen, which wins a tie because it is the likeliest to be awake.
@@ -173,6 +175,7 @@ impl Routes {
             standing: Standing::Open,
             hops: Vec::new(),
             unreached: Vec::new(),
+            doubts: 0,
             window: 0,
             max_message: 0,
             favourite: 0,
