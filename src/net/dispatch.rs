@@ -36,7 +36,7 @@ pub(crate) fn send_new(
     let route = &net.routes[ticket.route];
     if !route.backlog.is_empty() {
         // The backlog is either waiting for room itself, or about to move.
-        return Err(Jam::Setting("window", route.window).into());
+        return Err(blame(net, ticket.route, Jam::Setting("window", route.window)).into());
     }
     send(net, ticket, message, own)
 }
@@ -154,7 +154,20 @@ fn choose_among(
     if first {
         net.nudge_at = net.nudge_at.min(clock::now() + PATIENCE_FOR_HALF);
     }
-    Err(jam.into())
+    Err(blame(net, id, jam).into())
+}
+
+/// A window that is a share of the service's `queue_depth` would not grow with `window`.
+fn blame(net: &Net, id: RouteId, jam: Jam) -> Jam {
+    let charter = &net.control.charter;
+    if let Jam::Setting("window", share) = jam
+        && let Some(own) = charter.service(net.routes[id].name())
+        && let Some(depth) = own.queue_depth
+        && share < own.window.unwrap_or(charter.limits().window)
+    {
+        return Jam::Setting("queue_depth", depth);
+    }
+    jam
 }
 
 /// Why no request could be sent on this route now, if it is for want of room.
@@ -165,6 +178,7 @@ pub(crate) fn jam(net: &mut Net, id: RouteId) -> Option<Jam> {
         Standing::Starting if route.hops.is_empty() => Some(Jam::Starting),
         _ => (route.hops.iter())
             .map(|hop| net.links.activate(hop.link).opener().room(route.window).err())
-            .reduce(Option::and)?,
+            .reduce(Option::and)?
+            .map(|jam| blame(net, id, jam)),
     }
 }

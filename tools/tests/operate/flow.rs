@@ -22,8 +22,9 @@ fn linked(host: &Host) -> Endpoint {
     endpoint
 }
 
-/// How many calls each of `callers` can begin while the server takes none.
-fn windows<const N: usize>(host: &Host, callers: [&Endpoint; N]) -> [usize; N] {
+/// How many calls each of `callers` can begin while the server takes none, before an error names
+/// `setting`.
+fn windows<const N: usize>(host: &Host, setting: &str, callers: [&Endpoint; N]) -> [usize; N] {
     callers.iter().for_each(|caller| _ = caller.call_timeout("echo", "", LONG).unwrap());
     let server = host.pids()[0];
     signal(server, Signal::SIGSTOP);
@@ -34,7 +35,7 @@ fn windows<const N: usize>(host: &Host, callers: [&Endpoint; N]) -> [usize; N] {
     let counts = callers.map(fill);
     let blocked = callers[0].call_timeout("echo", "", BRIEF).unwrap_err();
     signal(server, Signal::SIGCONT);
-    assert!(blocked.message().contains("the queue is full"), "{blocked}");
+    assert!(blocked.message().contains(&format!("the queue is full (`{setting}` is")), "{blocked}");
     for (caller, count) in callers.into_iter().zip(counts) {
         (0..count).for_each(|_| _ = caller.wait_any_timeout(LONG).unwrap().unwrap().1.unwrap());
     }
@@ -45,13 +46,13 @@ fn windows<const N: usize>(host: &Host, callers: [&Endpoint; N]) -> [usize; N] {
 fn a_reload_changes_the_window_and_the_queue_depth_of_open_links() {
     let host = Host::up(&format!("{ECHO}[limits]\nwindow = 3"));
     let (first, second) = (linked(&host), linked(&host));
-    assert_eq!(windows(&host, [&first, &second]), [3, 3]);
+    assert_eq!(windows(&host, "window", [&first, &second]), [3, 3]);
     reload(&host, "[services.echo]\nwindow = 40");
-    assert_eq!(windows(&host, [&first, &second]), [40, 40]);
+    assert_eq!(windows(&host, "window", [&first, &second]), [40, 40]);
     reload(&host, "[services.'*']\nqueue_depth = 10");
-    assert_eq!(windows(&host, [&first, &second]), [5, 5]);
+    assert_eq!(windows(&host, "queue_depth", [&first, &second]), [5, 5]);
     drop(second);
-    wait_until(|| windows(&host, [&first]) == [10]);
+    wait_until(|| windows(&host, "queue_depth", [&first]) == [10]);
 }
 
 #[test]

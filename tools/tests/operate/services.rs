@@ -93,6 +93,49 @@ fn a_rolling_restart_under_load_fails_no_call() {
 }
 
 #[test]
+fn a_rolling_restart_runs_each_one_way_request_exactly_once() {
+    for settings in ["instances = 2", "overlap = false"] {
+        let command = "['$RINGBUS', 'serve', 'note', '--', 'sh', '-c', 'cat >> notes']";
+        let limits = "[limits]\nwindow = 16";
+        let host = Host::up(&format!("[servers.app]\ncommand = {command}\n{settings}\n{limits}"));
+        let (endpoint, mut sent) = (host.connect(), 0);
+        host.pids();
+        for _ in 0..3 {
+            let mut restart = host.command(&["restart", "app"]).spawn().unwrap();
+            while restart.try_wait().unwrap().is_none() {
+                endpoint.send_timeout("note", format!("{sent}\n"), LONG).unwrap();
+                sent += 1;
+            }
+            assert!(restart.wait().unwrap().success());
+        }
+        endpoint.flush(LONG).unwrap();
+        host.order(&["scale", "app", "0"]);
+        let mut notes: Vec<u32> = host.read("notes").lines().map(|n| n.parse().unwrap()).collect();
+        notes.sort();
+        assert_eq!(notes, Vec::from_iter(0..sent));
+    }
+}
+
+#[test]
+fn callers_of_the_only_instance_wait_for_its_successor_when_it_crashes() {
+    let host = Host::up(&format!("{ECHO}backoff = '1ms'\nmax_backoff = '1ms'\nmax_restarts = 99"));
+    let endpoint = host.connect();
+    for _ in 0..30 {
+        let pid = host.pids()[0];
+        signal(pid, Signal::SIGKILL);
+        // Only a call that the dying instance had started can be lost.
+        if let Err(error) = endpoint.call_timeout("echo", "", LONG) {
+            assert_eq!(
+                (error.kind(), error.outcome()),
+                (ErrorKind::PeerDied, Outcome::Unknown),
+                "{error}"
+            );
+        }
+        wait_until(|| host.pids() != [pid]);
+    }
+}
+
+#[test]
 fn scaling_and_reloading_under_load_fail_no_call() {
     under_load(&mut Host::up(ECHO), |host, progress| {
         for size in [4, 1, 3] {
