@@ -1,13 +1,16 @@
 //! Starting processes that can outlive this one, and signalling them with no risk that their
 //! number has passed to another.
 
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
-use std::{fs, io};
 
 use nix::errno::Errno;
+use nix::fcntl::{OFlag, open};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::stat::Mode;
 
 use crate::fork::Fd;
 
@@ -34,7 +37,7 @@ pub enum Signal {
     Kill,
 }
 
-/// What has become of a process that was [described](Process::describe) earlier.
+/// What has become of a process that was [started](Process::spawn) earlier.
 #[derive(Debug)]
 pub enum Search {
     /// It still runs.
@@ -55,8 +58,19 @@ pub struct Process {
 
 impl Process {
     /// Starts `command` in a session of its own, out of reach of this process's terminal.
-    pub fn spawn(mut command: Command, credentials: Option<Credentials>) -> io::Result<Self> {
+    ///
+    /// The new process first writes to `record` a line by which to [find](Self::find) it, so the
+    /// line is there even if this process dies meanwhile. Without /proc, it writes nothing.
+    pub fn spawn(
+        mut command: Command,
+        credentials: Option<Credentials>,
+        record: File,
+    ) -> io::Result<Self> {
+        let place = place();
         let prepare = move || {
+            if let Ok(place) = &place {
+                _ = describe_self(place, &record);
+            }
             // SAFETY: only `setgroups` takes a pointer, which is to as many groups as it is told.
             unsafe {
                 Errno::result(libc::setsid())?;
@@ -68,7 +82,7 @@ impl Process {
             }
             Ok(())
         };
-        // SAFETY: the closure makes only system calls, and so takes no lock and allocates nothing.
+        // SAFETY: the closure makes system calls, and takes no lock and allocates nothing.
         let mut child = unsafe { command.pre_exec(prepare) }.spawn()?;
         // The number is the child's until we wait for it.
         match Self::open(child.id()) {
@@ -87,31 +101,27 @@ impl Process {
         Ok(Self { fd: Fd::new(unsafe { OwnedFd::from_raw_fd(fd as i32) }), pid, child: None })
     }
 
-    /// A line of text that tells this process from every other that has had its number.
-    pub fn describe(&self) -> io::Result<String> {
-        let malformed = || io::Error::other("/proc does not show the process");
+    fn started(&self) -> Option<u64> {
         // /proc may belong to an outer namespace, where the process has another number.
-        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", self.as_fd().as_raw_fd()))?;
-        let pid = info.lines().find_map(|line| line.strip_prefix("Pid:")).ok_or_else(malformed)?;
-        let stat = fs::read(format!("/proc/{}/stat", pid.trim()))?;
-        // The name comes first, and can hold anything.
-        let stat = String::from_utf8_lossy(&stat);
-        let fields = stat.rsplit_once(')').ok_or_else(malformed)?.1;
-        let started = fields.split_whitespace().nth(19).ok_or_else(malformed)?;
-        Ok(format!("{} {} {started}", place()?, self.pid))
+        let info = format!("/proc/self/fdinfo/{}", self.as_fd().as_raw_fd());
+        let info = fs::read_to_string(info).ok()?;
+        let pid = info.lines().find_map(|line| line.strip_prefix("Pid:"))?;
+        start_time(&fs::read(format!("/proc/{}/stat", pid.trim())).ok()?)
     }
 
-    /// Looks for the process that gave `description`.
+    /// Looks for the process that wrote `description` when it was [started](Self::spawn).
     pub fn find(description: &str) -> Search {
-        let here = place().ok().and_then(|place| description.strip_prefix(&place));
-        let Some(pid) = here.and_then(|rest| rest.split_whitespace().next()?.parse().ok()) else {
-            return Search::OutOfSight;
+        let parse = || {
+            let rest = description.strip_prefix(&place().ok()?)?.strip_suffix('\n')?;
+            let (pid, started) = rest.trim_start().split_once(' ')?;
+            Some((pid.parse().ok()?, started.parse::<u64>().ok()?))
         };
-        // Described after it is opened, so the description is of the process that we hold.
-        match Self::open(pid).map(|process| (process.describe(), process)) {
+        let Some((pid, started)) = parse() else { return Search::OutOfSight };
+        // Its start is read after it is opened, and so is that of the process that we hold.
+        match Self::open(pid).map(|process| (process.started(), process)) {
             Ok((_, process)) if process.has_ended() => Search::Gone,
-            Ok((Ok(found), process)) if found == description => Search::Found(process),
-            Ok((Ok(_), _)) => Search::Gone,
+            Ok((Some(found), process)) if found == started => Search::Found(process),
+            Ok((Some(_), _)) => Search::Gone,
             Err(cause) if cause.raw_os_error() == Some(libc::ESRCH) => Search::Gone,
             _ => Search::OutOfSight,
         }
@@ -166,22 +176,39 @@ fn place() -> io::Result<String> {
     Ok(format!("{} {}", boot.trim(), fs::read_link("/proc/self/ns/pid")?.display()))
 }
 
+/// When a process started, from its /proc/PID/stat. With its number, that tells it from all others.
+fn start_time(stat: &[u8]) -> Option<u64> {
+    // The name comes first, and can hold anything.
+    let fields = stat.rsplit(|&byte| byte == b')').next()?;
+    str::from_utf8(fields).ok()?.split_whitespace().nth(19)?.parse().ok()
+}
+
+/// This runs between a fork and an exec, and so must not allocate.
+fn describe_self(place: &str, mut record: &File) -> Option<()> {
+    let mut buffer = [0; 1024];
+    let stat = open(c"/proc/self/stat", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty()).ok()?;
+    let len = nix::unistd::read(stat, &mut buffer).ok()?;
+    let started = start_time(&buffer[..len])?;
+    writeln!(record, "{place} {} {started}", std::process::id()).ok()
+}
+
 #[cfg(test)]
 mod tests {
     use std::os::unix::process::ExitStatusExt;
 
     use super::*;
 
-    fn sleeper() -> Process {
+    fn sleeper() -> (Process, String) {
         let mut command = Command::new("sleep");
         command.arg("60");
-        Process::spawn(command, None).unwrap()
+        let (reader, writer) = io::pipe().unwrap();
+        let process = Process::spawn(command, None, OwnedFd::from(writer).into()).unwrap();
+        (process, io::read_to_string(reader).unwrap())
     }
 
     #[test]
     fn a_process_is_found_by_its_description_until_it_ends() {
-        let process = sleeper();
-        let description = process.describe().unwrap();
+        let (process, description) = sleeper();
         let Search::Found(found) = Process::find(&description) else { panic!("not found") };
         found.signal(Signal::Terminate);
         poll(&mut [PollFd::new(found.as_fd(), PollFlags::POLLIN)], 60_000u16).unwrap();
@@ -192,9 +219,8 @@ mod tests {
 
     #[test]
     fn another_process_with_the_same_number_is_not_taken_for_it() {
-        let process = sleeper();
-        let description = process.describe().unwrap();
-        let started_later = format!("{description}0");
+        let (process, description) = sleeper();
+        let started_later = description.replace('\n', "0\n");
         assert!(matches!(Process::find(&started_later), Search::Gone));
         let elsewhere = description.replace("pid:[", "pid:[1");
         assert!(matches!(Process::find(&elsewhere), Search::OutOfSight));

@@ -87,8 +87,8 @@ fn make_directory(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// A supervisor that has just been killed holds its lock a moment longer.
-fn acquire(lock: &File) -> Result<(), TryLockError> {
+/// Locks a file, with a little patience for a holder that has just been killed.
+pub(super) fn acquire(lock: &File) -> Result<(), TryLockError> {
     for _ in 0..25 {
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),

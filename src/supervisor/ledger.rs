@@ -1,7 +1,7 @@
 //! The private folder in which a supervisor leaves what its successor will need.
 //!
 //! For each managed process it has a record and the output, named by the serial. The record's first
-//! line is written before the process starts, and the second, which describes it, after. Nothing is
+//! line is written before the process starts, and the second by the process itself. Nothing is
 //! synced: no process survives what would lose these files.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
@@ -10,6 +10,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::fleet::{Serial, Survivor};
+use super::home;
 use super::state::Memo;
 
 const RECORD: &str = "process";
@@ -58,6 +59,8 @@ impl Ledger {
                 .open(self.path(*serial, kind))
         };
         let mut record = create(RECORD)?;
+        // Held until the process has written its line, whatever becomes of this one.
+        record.try_lock()?;
         record.write_all(format!("{badge} {fingerprint} {started} {server}\n").as_bytes())?;
         Ok((record, create(OUTPUT)?))
     }
@@ -77,6 +80,7 @@ impl Ledger {
             let path = file?.path();
             let is_record = path.extension().is_some_and(|kind| kind == RECORD);
             let Some(serial) = Self::serial_of(&path).filter(|_| is_record) else { continue };
+            _ = home::acquire(&File::open(&path)?);
             match parse(serial, &String::from_utf8_lossy(&fs::read(&path)?)) {
                 Some(entry) => entries.push(entry),
                 None => self.remove(serial),

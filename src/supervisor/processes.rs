@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::fd::AsFd;
 use std::os::unix::fs::fchown;
 use std::os::unix::process::ExitStatusExt;
@@ -165,7 +165,7 @@ impl Processes {
         let (badge, fingerprint) = (Badge::from_ne_bytes(random), server.fingerprint());
         let (name, started) = (server.name.clone(), clock::now());
         let facts = Survivor { serial, server: name, pid: 0, badge, fingerprint, started };
-        let (mut record, writer) = self.ledger.enter(&facts)?;
+        let (record, writer) = self.ledger.enter(&facts)?;
         let reader = self.ledger.open_output(serial)?;
         // The lock goes with the descriptor, and so is held for as long as the process lives.
         writer.try_lock()?;
@@ -178,13 +178,11 @@ impl Processes {
             // So that it can open /dev/stderr by name. If this fails, the start is about to as well.
             _ = fchown(&reader, Some(user.uid()), None);
         }
-        let process = Process::spawn(command, user.map(|user| user.credentials.clone()))?;
+        let process = Process::spawn(command, user.map(|user| user.credentials.clone()), record)?;
         if let Err(cause) = poller.add(process.as_fd(), PROCESS_KEY | serial, Interest::READ) {
             process.finish();
             return Err(cause);
         }
-        // Without a description it can still be adopted, as one that is out of sight.
-        _ = process.describe().and_then(|text| record.write_all(text.as_bytes()));
         let pid = process.pid();
         let entry = Entry::new(&facts, Some(process), reader);
         tracing::info!("{} is started", entry.label);

@@ -1,5 +1,6 @@
 //! Managed servers as processes, whether or not they ever join the bus.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::process::Command;
 
@@ -121,6 +122,21 @@ fn servers_that_never_join_the_bus_outlive_the_supervisor_and_are_adopted_with_t
     host.order(&["down"]);
     assert!(host.wait().success() && !is_alive(pids[1]));
     assert!(!host.path("bus/ledger").exists());
+}
+
+#[test]
+fn supervisors_that_are_killed_while_they_start_servers_neither_double_nor_lose_any() {
+    let mut host = Host::new(&format!("{APP}instances = 30"));
+    host.script("app", "echo $$ >> starts; exec sleep 600");
+    for started in (1..30).step_by(3) {
+        let mut supervisor = host.up_command().spawn().unwrap();
+        wait_until(|| host.read("starts").lines().count() >= started);
+        supervisor.kill().and_then(|()| supervisor.wait()).unwrap();
+    }
+    host.start();
+    let pids = BTreeSet::from_iter(host.pids());
+    assert_eq!(pids.len(), 30);
+    wait_until(|| pids == host.read("starts").lines().map(|pid| pid.parse().unwrap()).collect());
 }
 
 #[test]
