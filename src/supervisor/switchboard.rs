@@ -204,9 +204,11 @@ impl Switchboard {
             (ToSupervisor::Overrun { .. }, _) => self.set_stuck(peer.id, true),
             (ToSupervisor::Recovered, _) => self.set_stuck(peer.id, false),
             (ToSupervisor::Change(number, change), _) => {
+                let news =
+                    if change == Change::WithdrawAll { News::Parting } else { News::Changed };
                 let result = self.change(&peer, change).map_err(Into::into);
                 self.send(conn, FromSupervisor::Done(number, result));
-                self.announce(peer.id, News::Changed);
+                self.announce(peer.id, news);
             }
             (ToSupervisor::Resolve { route, address }, _) => {
                 self.resolve(conn, &peer, route, &address, expected)?;

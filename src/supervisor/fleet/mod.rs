@@ -7,7 +7,7 @@ mod scaler;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use ringbus_ipc::clock::NEVER;
+use ringbus_ipc::clock::{NEVER, nanos};
 use ringbus_ipc::process::Signal;
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +81,8 @@ pub(super) struct Survivor {
 pub(super) enum News {
     Joined,
     Changed,
+    /// It has begun to drain.
+    Parting,
     Overran,
     Recovered,
     Left,
@@ -209,7 +211,7 @@ impl Fleet {
                     self.deeds.push(Deed::Drain(client));
                 }
             }
-            News::Changed => {}
+            News::Changed | News::Parting => {}
             News::Overran => _ = process.stuck.entry(client).or_insert(now + OVERRUN_GRACE),
             News::Recovered => _ = process.stuck.remove(&client),
             News::Left => {
@@ -218,6 +220,10 @@ impl Fleet {
             }
         }
         process.changed(now, registry);
+        if news == News::Parting && process.phase == Phase::Ready {
+            // It is leaving by its own choice, so its callers are to wait for its successor.
+            process.quiet_at = now.saturating_add(nanos(group.server.drain_timeout));
+        }
     }
 
     /// Notes that someone is about to call `service`. Returns whether that is of interest.

@@ -82,9 +82,12 @@ fn failures_far_apart_or_all_at_once_are_no_crash_loop() {
 }
 
 #[test]
-fn a_server_that_leaves_by_choice_is_replaced_however_often() {
+fn a_server_that_leaves_by_choice_is_replaced_however_often_and_its_callers_wait() {
     let mut rig = Rig::serving(app(|app| app.max_restarts = 1));
     for serial in 1..5 {
+        rig.change(rig.processes[&serial].1[0], Change::WithdrawAll).unwrap();
+        rig.pass(5000);
+        assert_eq!(rig.standing("x"), Standing::Starting);
         rig.exit(serial, 0);
         rig.pass(100);
         rig.serve(serial + 1, &["x"]);

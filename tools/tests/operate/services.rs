@@ -136,6 +136,18 @@ fn callers_of_the_only_instance_wait_for_its_successor_when_it_crashes() {
 }
 
 #[test]
+fn a_server_that_drains_by_its_own_choice_is_replaced_and_fails_no_call() {
+    under_load(&mut Host::up(ECHO), |host, progress| {
+        for _ in 0..3 {
+            let pid = host.pids()[0];
+            signal(pid, Signal::SIGTERM);
+            wait_until(|| host.pids() != [pid]);
+            progress();
+        }
+    });
+}
+
+#[test]
 fn scaling_and_reloading_under_load_fail_no_call() {
     under_load(&mut Host::up(ECHO), |host, progress| {
         for size in [4, 1, 3] {
