@@ -35,6 +35,8 @@ mod protocol;
 pub mod status;
 pub mod supervisor;
 mod sync;
+#[cfg(feature = "tokio")]
+pub mod tokio;
 
 pub use admin::Admin;
 pub use directory::default_directory;

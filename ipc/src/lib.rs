@@ -21,6 +21,8 @@ pub mod clock;
 pub mod fork;
 #[cfg(not(loom))]
 pub mod poll;
+#[cfg(all(feature = "tokio", not(loom)))]
+pub mod reactor;
 #[cfg(not(loom))]
 pub mod socket;
 #[cfg(not(loom))]

@@ -266,7 +266,7 @@ pub(crate) fn handler_failed(error: &Error) -> Error {
 }
 
 #[cold]
-fn panicked(panic: &(dyn Any + Send)) -> Error {
+pub(crate) fn panicked(panic: &(dyn Any + Send)) -> Error {
     let text = panic
         .downcast_ref::<&str>()
         .copied()

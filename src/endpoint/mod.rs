@@ -12,7 +12,7 @@ mod request;
 mod serving;
 mod token;
 mod workers;
-mod writer;
+pub(crate) mod writer;
 
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
@@ -133,9 +133,7 @@ impl Endpoint {
     /// As `drain`.
     pub fn run(&self) -> Result<()> {
         let interruptible = self.driver.interruptible.replace(false);
-        let stopped = block(self, Patience::FOREVER, Serve::Always, |pump| {
-            if pump.engine.hub.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
-        });
+        let stopped = block(self, Patience::FOREVER, Serve::Always, |pump| pump.engine.stopping());
         self.driver.interruptible.set(interruptible);
         optional(stopped)?;
         self.drain(DRAIN_TIME)

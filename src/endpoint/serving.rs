@@ -54,10 +54,7 @@ impl Endpoint {
     /// # Errors
     /// [`Invalid`](crate::ErrorKind::Invalid) if this endpoint does not offer it.
     pub fn withdraw(&self, service: &str) -> Result<()> {
-        let id = self.driver.pump()?.engine.server.services.find(service);
-        let id =
-            id.ok_or_else(|| Error::invalid(format!("this endpoint does not offer {service:?}")))?;
-        self.driver.pump()?.engine.server.services.withdraw(id);
+        let id = self.driver.pump()?.engine.server.services.withdraw_by_name(service)?;
         // Without a supervisor, callers find out when their requests come back.
         _ = driver::change(self, Change::Withdraw { id });
         self.drop_withdrawn()

@@ -284,3 +284,26 @@ impl Calls {
         None
     }
 }
+
+#[cfg(feature = "tokio")]
+impl Calls {
+    pub fn any_open(&self) -> bool {
+        self.free.len() < self.slots.len()
+    }
+
+    /// Whether `call` is waiting for its reply, and is the only one open.
+    pub fn is_only(&mut self, call: Call) -> bool {
+        self.free.len() + 1 == self.slots.len()
+            && self.get(call).is_ok_and(|slot| slot.is_waiting())
+    }
+
+    pub fn wake_on_change(&mut self, call: Call, waker: &Waker) {
+        if let Ok(slot) = self.get(call) {
+            slot.waker = Some(waker.clone());
+        }
+    }
+
+    pub fn wake_all(&mut self) {
+        self.slots.iter_mut().for_each(Slot::wake);
+    }
+}

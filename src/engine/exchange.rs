@@ -49,7 +49,7 @@ struct State {
     /// The caller has no more to say.
     heard_all: bool,
     has_sent: bool,
-    waker: Option<Waker>,
+    wakers: Vec<Waker>,
     sleepers: usize,
 }
 
@@ -85,7 +85,8 @@ impl Exchange {
             facts.hub.call_deferred();
         }
         let (channel, heard_all) = (Channel::new(terms), facts.kind != kind::CONVERSE);
-        let state = State { ended, channel, heard_all, has_sent: false, waker: None, sleepers: 0 };
+        let state =
+            State { ended, channel, heard_all, has_sent: false, wakers: Vec::new(), sleepers: 0 };
         Arc::new(Self { facts, state: Mutex::new(state), changed: Condvar::new() })
     }
 
@@ -148,15 +149,13 @@ impl Locked<'_> {
         if self.state.sleepers > 0 {
             self.exchange.changed.notify_all();
         }
-        if let Some(waker) = self.state.waker.take() {
-            waker.wake();
-        }
+        self.state.wakers.drain(..).for_each(Waker::wake);
     }
 
     /// Has `waker` woken by the next change.
     #[cfg(feature = "tokio")]
     pub fn wake_on_change(&mut self, waker: &Waker) {
-        self.state.waker = Some(waker.clone());
+        crate::sync::remember(&mut self.state.wakers, waker);
     }
 
     /// Sleeps until something changes, or until `deadline`.

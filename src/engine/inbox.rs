@@ -19,6 +19,8 @@ use crate::policy::Action;
 use crate::protocol::sheet::link::NOTICES;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, ToSupervisor};
 
+const NOTICE_FLOWS: [u32; 2] = [DIRECT_FLOW, BROADCAST_FLOW];
+
 #[derive(Debug)]
 struct Entry {
     /// Its place in the order of arrival.
@@ -64,10 +66,7 @@ pub(crate) struct Inbox {
 impl Default for Inbox {
     fn default() -> Self {
         Self {
-            flows: [DIRECT_FLOW, BROADCAST_FLOW]
-                .into_iter()
-                .map(|flow| (flow, Flow::default()))
-                .collect(),
+            flows: NOTICE_FLOWS.into_iter().map(|flow| (flow, Flow::default())).collect(),
             events: VecDeque::new(),
             sources: slab::Slab::new(),
             by_link: HashMap::default(),
@@ -91,7 +90,7 @@ impl Inbox {
 
     /// Starts or stops keeping notices. Returns whether that is a change.
     pub fn listen(&mut self, net: &mut Net, listens: bool) -> bool {
-        for flow in [DIRECT_FLOW, BROADCAST_FLOW] {
+        for flow in NOTICE_FLOWS {
             while !listens && self.take_from(net, flow).is_some() {}
         }
         std::mem::replace(&mut self.listens, listens) != listens
@@ -209,33 +208,16 @@ impl Inbox {
             Filter::Kind(NoticeKind::Broadcast) => Some(BROADCAST_FLOW),
             Filter::Kind(NoticeKind::Event) => oldest_event.map(|(flow, _)| flow),
             Filter::Any if !self.listens => oldest_event.map(|(flow, _)| flow),
-            Filter::Any => self.oldest([DIRECT_FLOW, BROADCAST_FLOW], oldest_event),
+            Filter::Any => self.oldest(oldest_event),
         };
         Ok(flow.and_then(|flow| self.take_from(net, flow)))
     }
 
-    fn oldest(&self, flows: [u32; 2], event: Option<(u32, u64)>) -> Option<u32> {
-        let fronts = flows
+    fn oldest(&self, event: Option<(u32, u64)>) -> Option<u32> {
+        let fronts = NOTICE_FLOWS
             .into_iter()
             .filter_map(|flow| Some((flow, self.flows[&flow].queue.front()?.serial)));
         fronts.chain(event).min_by_key(|&(_, serial)| serial).map(|(flow, _)| flow)
-    }
-
-    /// The oldest notice that is not an event, or else has `waker` woken by the next.
-    #[cfg(feature = "tokio")]
-    pub fn take_notice(&mut self, net: &mut Net, waker: &Waker) -> Option<Notice> {
-        let Some(flow) = self.oldest([DIRECT_FLOW, BROADCAST_FLOW], None) else {
-            [DIRECT_FLOW, BROADCAST_FLOW]
-                .into_iter()
-                .for_each(|flow| self.wake_on_arrival(flow, waker));
-            return None;
-        };
-        self.take_from(net, flow)
-    }
-
-    #[cfg(feature = "tokio")]
-    pub fn wake_on_arrival(&mut self, flow: u32, waker: &Waker) {
-        self.flows.entry(flow).and_modify(|flow| flow.waker = Some(waker.clone()));
     }
 
     #[inline]
@@ -298,5 +280,34 @@ impl Inbox {
                 net.control.send(&ToSupervisor::Released);
             }
         }
+    }
+}
+
+#[cfg(feature = "tokio")]
+impl Inbox {
+    /// Whether anything can come.
+    pub fn is_open(&self) -> bool {
+        self.listens || self.flows.len() > NOTICE_FLOWS.len()
+    }
+
+    /// The oldest event of a subscription, or with `None` the oldest notice. If there is none, has
+    /// `waker` woken by the next.
+    pub fn take_or_wake(
+        &mut self,
+        net: &mut Net,
+        flow: Option<u32>,
+        waker: &Waker,
+    ) -> Option<Notice> {
+        let notice = flow.or_else(|| self.oldest(None)).and_then(|flow| self.take_from(net, flow));
+        if notice.is_none() {
+            for number in flow.map_or(NOTICE_FLOWS, |flow| [flow; 2]) {
+                self.flows.entry(number).and_modify(|flow| flow.waker = Some(waker.clone()));
+            }
+        }
+        notice
+    }
+
+    pub fn wake_all(&mut self) {
+        self.flows.values_mut().filter_map(|flow| flow.waker.take()).for_each(Waker::wake);
     }
 }

@@ -12,7 +12,7 @@ pub(crate) mod fanout;
 pub(crate) mod forward;
 pub(crate) mod hub;
 mod inbox;
-mod overrun;
+pub(crate) mod overrun;
 pub(crate) mod pieces;
 pub(crate) mod pump;
 mod resend;
@@ -169,6 +169,7 @@ impl Engine {
     }
 
     fn run_errands(&mut self) {
+        self.unblocked = true;
         for errand in self.hub.take_errands() {
             let Errand::Send { service, parcel, caller } = errand else {
                 self.net.links.check_shared();
@@ -244,6 +245,20 @@ impl Engine {
     pub fn end_subscription(&mut self, id: u32) {
         _ = self.inbox.unsubscribe(&mut self.net, id);
         self.net.change_unheeded(Change::Unsubscribe { id });
+    }
+
+    /// Succeeds once the endpoint has been asked to leave.
+    #[inline]
+    pub fn stopping(&self) -> Attempt<()> {
+        if self.hub.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
+    }
+
+    /// Wakes every task that waits on this endpoint.
+    #[cfg(feature = "tokio")]
+    pub fn wake_all(&mut self) {
+        self.caller.calls.wake_all();
+        self.inbox.wake_all();
+        self.unblocked = true;
     }
 
     /// Succeeds once an endpoint that has closed for requests owes no answer.

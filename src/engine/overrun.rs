@@ -125,15 +125,14 @@ impl Shared {
     }
 }
 
+pub(crate) fn too_long(limit: Duration) -> Error {
+    Error::new(ErrorKind::TimedOut, format!("the handler ran too long: `time_limit` is {limit:?}"))
+}
+
 fn overran(exchange: &Exchange, limit: Duration, hook: Option<Hook>) {
     let service = exchange.facts.service.clone();
     tracing::warn!("a handler of {service:?} has run past its time limit of {limit:?}");
-    exchange.abort(|| {
-        Error::new(
-            ErrorKind::TimedOut,
-            format!("the handler ran too long: `time_limit` is {limit:?}"),
-        )
-    });
+    exchange.abort(|| too_long(limit));
     let Some(hook) = hook else { return };
     // On a thread of its own, because it may need a lock that the stuck handler holds.
     let (running, done) = mpsc::channel::<()>();

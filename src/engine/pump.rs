@@ -70,6 +70,8 @@ pub(crate) struct Pump {
     pub engine: Engine,
     poller: Arc<Poller>,
     ready: Vec<Ready>,
+    /// Whether the last poll reported anything.
+    any_ready: bool,
     waiter: Waiter,
     /// The active link at which the next look starts.
     cursor: usize,
@@ -94,6 +96,7 @@ impl Pump {
             engine,
             poller,
             ready: Vec::new(),
+            any_ready: false,
             waiter: Waiter::default(),
             cursor: 0,
             local_first: false,
@@ -277,6 +280,7 @@ impl Pump {
             Ok(()) => {}
         }
         self.polled_at = clock::coarse();
+        self.any_ready = !self.ready.is_empty();
         while let Some(Ready { key, hung_up }) = self.ready.pop() {
             match key {
                 control::KEY => {
@@ -476,5 +480,48 @@ impl Pump {
             hub.waker.wake();
             foreign.signalled = true;
         }
+    }
+}
+
+/// Why a spin ended with nothing.
+#[cfg(feature = "tokio")]
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Lull {
+    /// It is worth another, once others have had a turn.
+    Brief,
+    /// It is time to sleep.
+    Long,
+}
+
+/// The same wait, in steps, for a runtime that has other things to do and does its own sleeping.
+#[cfg(feature = "tokio")]
+impl Pump {
+    pub fn spin(&mut self, duties: Duties, interrupted: impl Fn() -> bool) -> Result<Found, Lull> {
+        loop {
+            let found = self.look(duties);
+            if !matches!(found, Found::Nothing) {
+                self.waiter.found();
+                return Ok(found);
+            }
+            if interrupted() {
+                return Err(Lull::Brief);
+            }
+            match self.waiter.idle() {
+                Step::Look => {}
+                Step::Check(now) => return self.check(now, NEVER).ok_or(Lull::Brief),
+                Step::Sleep => return Err(Lull::Long),
+            }
+        }
+    }
+
+    /// Something new has been asked for, so the next wait starts afresh.
+    pub fn rouse(&mut self) {
+        self.waiter.abandon();
+    }
+
+    /// Deals with whatever made the poller readable. Returns whether there was anything.
+    pub fn wake_up(&mut self) -> bool {
+        self.poll(Some(Duration::ZERO));
+        self.any_ready | self.run_timers(clock::now())
     }
 }

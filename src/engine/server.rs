@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
-use ringbus_ipc::ring::Head;
+use ringbus_ipc::ring::{Frame, Head};
 
 use super::exchange::{self, Exchange, Facts};
 use super::hub::Hub;
@@ -90,7 +90,12 @@ impl Server {
     /// Whether [`take`](Self::take) would do something with the link's next request.
     pub(super) fn could_take(&self, net: &mut Net, id: LinkId) -> bool {
         let mut link = net.links[id].acceptor();
-        link.front().is_some_and(|frame| frame.head.kind == kind::SEND || link.can_reply())
+        let is_idle = |frame: &Frame| {
+            self.services.get(frame.head.arg).is_none_or(|service| !service.running)
+        };
+        link.front()
+            .filter(is_idle)
+            .is_some_and(|frame| frame.head.kind == kind::SEND || link.can_reply())
     }
 
     #[inline]

@@ -121,8 +121,12 @@ impl Services {
         Ok(id)
     }
 
-    pub fn find(&self, name: &str) -> Option<u32> {
-        self.by_name.get(name).copied()
+    pub fn withdraw_by_name(&mut self, name: &str) -> Result<u32> {
+        let id = self.by_name.get(name).copied();
+        let id =
+            id.ok_or_else(|| Error::invalid(format!("this endpoint does not offer {name:?}")))?;
+        self.withdraw(id);
+        Ok(id)
     }
 
     #[inline]
@@ -137,10 +141,12 @@ impl Services {
     }
 
     pub fn withdraw(&mut self, id: u32) {
-        let service = &mut self.table[index(id)];
-        service.withdrawn = true;
-        self.by_name.remove(&service.name);
-        self.withdrawn.push(id);
+        if let Some(service) = self.table.get_mut(index(id)).filter(|service| service.id == id)
+            && !std::mem::replace(&mut service.withdrawn, true)
+        {
+            self.by_name.remove(&service.name);
+            self.withdrawn.push(id);
+        }
     }
 
     pub fn any_withdrawn(&self) -> bool {

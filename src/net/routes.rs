@@ -28,7 +28,7 @@ pub(crate) enum To<'a> {
 }
 
 impl To<'_> {
-    fn address(self) -> Address {
+    pub fn address(self) -> Address {
         match self {
             Self::Service(name) => Address::Service(name.into()),
             Self::Event(name) => Address::Event(name.into()),

@@ -1,0 +1,382 @@
+//! The asynchronous front, for tokio. It needs the feature `tokio`, and a runtime with I/O and time.
+//!
+//! ```no_run
+//! # async fn example() -> ringbus::Result<()> {
+//! let endpoint = ringbus::tokio::connect().await?;
+//! endpoint.advertise("echo", async |request| request.reply(request.body())).await?;
+//! assert_eq!(endpoint.call("echo", "hello").await?.body(), "hello");
+//! # Ok(())
+//! # }
+//! ```
+
+mod driver;
+mod receivers;
+mod request;
+mod shared;
+
+use std::fmt;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringbus_ipc::clock::{self, NEVER};
+
+use self::driver::Offer;
+pub use self::receivers::{Conversation, Stream, Subscription};
+pub use self::request::{Request, StreamWriter};
+use self::shared::{Shared, Undo};
+use crate::endpoint::{Builder, DRAIN_TIME, PARTING_TIME, Stopper};
+use crate::engine::caller;
+use crate::engine::calls::Collect;
+use crate::engine::fanout::{self, Posting};
+use crate::engine::hub::Hub;
+use crate::engine::pump::Duties;
+use crate::error::{Error, Outcome, Result};
+use crate::identity::ClientId;
+use crate::link::wire::kind;
+use crate::message::{Buffer, Call, Delivery, Message, Mode, Reply, Subscribe, Typed};
+use crate::net::dispatch::{self, ANY_OWN};
+use crate::net::routes::To;
+use crate::net::stall::{Stall, optional};
+use crate::protocol::Change;
+
+/// How many of one service's handlers run at once, unless another limit is given.
+const CONCURRENCY: usize = 1 << 14;
+
+/// Joins the [default bus](crate::default_directory). See [`Builder::connect`] for the errors.
+pub async fn connect() -> Result<Endpoint> {
+    Endpoint::connect(&Builder::new()).await
+}
+
+/// A place on a bus that any number of tasks share, as clients, servers or both. Clones are cheap,
+/// and it leaves the bus when the last is dropped.
+///
+/// Each method is as that of the [blocking endpoint](crate::Endpoint), errors included, and says
+/// what dropping its future does. None of them leaks or misroutes anything when dropped.
+#[derive(Clone)]
+pub struct Endpoint {
+    shared: Arc<Shared>,
+    hub: Arc<Hub>,
+    id: ClientId,
+}
+
+impl Endpoint {
+    /// Joins a bus, and starts a task on the current runtime to drive the endpoint.
+    ///
+    /// # Panics
+    /// Outside a tokio runtime, or in one without I/O.
+    pub async fn connect(builder: &Builder) -> Result<Self> {
+        let (builder, answer_timeout) = (builder.clone(), builder.answer_timeout);
+        let pump = tokio::task::spawn_blocking(move || builder.pump()).await;
+        let pump = pump.map_err(|cause| Error::system("connect", cause))??;
+        let (hub, id) = (pump.engine.hub.clone(), pump.engine.net.control.me.id);
+        let shared = Shared::new(pump, answer_timeout);
+        driver::spawn(&shared)?;
+        Ok(Self { shared, hub, id })
+    }
+
+    /// The id to which others can send notices.
+    pub fn id(&self) -> ClientId {
+        self.id
+    }
+
+    /// Calls `service`, and waits for its reply. If it is dropped, the call is cancelled.
+    pub async fn call<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Reply> {
+        let call = self.begin(service, request.into(), (kind::CALL, Collect::Alone)).await?;
+        let cancel = Undo::new(&self.shared, |engine| {
+            _ = engine.caller.cancel(&mut engine.net, call, false)
+        });
+        let reply = self.reply_to(call).await;
+        cancel.keep();
+        reply
+    }
+
+    /// As [`call`](Self::call), with a deadline of `timeout` from now. Unlike a timeout put round
+    /// the future, this tells the service the deadline, and the caller the outcome.
+    pub async fn call_timeout<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Reply> {
+        let mut request = request.into();
+        request.deadline = request.deadline.min(clock::after(timeout));
+        self.call(service, request).await
+    }
+
+    /// As [`call`](Self::call), with values for bodies.
+    pub async fn call_typed<Q: Typed, R: Typed>(&self, service: &str, request: &Q) -> Result<R> {
+        let reply = self.call(service, Message::encode(request)?).await?;
+        reply.body().decode().map_err(|error| error.with_outcome(Outcome::Answered))
+    }
+
+    async fn begin(
+        &self,
+        service: &str,
+        mut request: Message<'_>,
+        how: (u8, Collect),
+    ) -> Result<Call> {
+        request.text = "";
+        let begun = self.shared.in_turn(To::Service(service), request.deadline, |pump| {
+            pump.prepare(&request);
+            pump.engine.caller.begin(&mut pump.engine.net, service, &request, how, ANY_OWN)
+        });
+        begun.await.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))
+    }
+
+    async fn reply_to(&self, call: Call) -> Result<Reply> {
+        let mut first = true;
+        poll_fn(|cx| {
+            self.shared.poll(cx, |state, waker| {
+                // A lone call's reply is usually back sooner than the runtime could switch tasks.
+                if std::mem::take(&mut first)
+                    && state.pump.engine.caller.calls.is_only(call)
+                    && state.offers.is_empty()
+                {
+                    _ = state.pump.spin(Duties::default(), || self.shared.is_contended());
+                }
+                let caller = &mut state.pump.engine.caller;
+                caller.collect(call).inspect_err(|stall| {
+                    if matches!(stall, Stall::Pending) {
+                        caller.calls.wake_on_change(call, waker);
+                    }
+                })
+            })
+        })
+        .await
+    }
+
+    /// Sends a one-way request, waiting for room. If it is dropped, nothing has been sent.
+    pub async fn send<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
+        let mut request = request.into();
+        request.text = "";
+        let sent = self.shared.in_turn(To::Service(service), request.deadline, |pump| {
+            pump.prepare(&request);
+            caller::send(&mut pump.engine.net, service, &request)
+        });
+        sent.await.map_err(|stall| stall.into_error(format_args!("send to {service:?}"), true))
+    }
+
+    /// Waits until every one-way request has been taken by an instance. Cancel-safe.
+    pub async fn flush(&self, timeout: Duration) -> Result<()> {
+        let flushed = self.shared.until(clock::after(timeout), |pump| pump.engine.flush());
+        flushed.await.map_err(|stall| stall.into_error("flush one-way requests", true))
+    }
+
+    /// Begins a call whose reply is read piece by piece. If it is dropped, nothing has been sent.
+    pub async fn stream<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+    ) -> Result<Stream> {
+        let call = self.begin(service, request.into(), (kind::CALL, Collect::Pieces)).await?;
+        Ok(Stream::new(Conversation { endpoint: self.clone(), call }))
+    }
+
+    /// Opens a conversation. If it is dropped, nothing has been sent.
+    pub async fn converse<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+    ) -> Result<Conversation> {
+        let call = self.begin(service, request.into(), (kind::CONVERSE, Collect::Pieces)).await?;
+        Ok(Conversation { endpoint: self.clone(), call })
+    }
+
+    /// Borrows shared memory in which to write a request to `service`. Cancel-safe.
+    pub async fn borrow(&self, service: &str, len: usize) -> Result<Buffer> {
+        let lent = self.shared.in_turn(To::Service(service), NEVER, |pump| {
+            pump.collect_buffers();
+            let net = &mut pump.engine.net;
+            net.route(To::Service(service)).and_then(|route| dispatch::borrow(net, route, len))
+        });
+        lent.await.map_err(|stall| {
+            stall.into_error(format_args!("borrow a buffer for {service:?}"), true)
+        })
+    }
+
+    /// Borrows shared memory in which to write `event`. Cancel-safe.
+    pub async fn borrow_event(&self, event: &str, len: usize) -> Result<Buffer> {
+        let lent = self.shared.until(clock::after(self.shared.answer_timeout), |pump| {
+            pump.collect_buffers();
+            fanout::borrow(&mut pump.engine.net, event, len)
+        });
+        lent.await
+            .map_err(|stall| stall.into_error(format_args!("borrow a buffer for {event:?}"), true))
+    }
+
+    /// Waits until some instance offers `service`. Cancel-safe.
+    pub async fn wait_for_service(&self, service: &str, timeout: Duration) -> Result<()> {
+        let mut absent = None;
+        let offered = self.shared.until(clock::after(timeout), |pump| {
+            caller::await_service(&mut pump.engine.net, service, &mut absent)
+        });
+        offered.await.map_err(|stall| caller::not_offered(service, stall, absent))
+    }
+
+    /// Posts an event. If it is dropped, the subscribers that had room have it, and the rest not.
+    pub async fn post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
+        self.fan_out(To::Event(event), body.into(), Mode::Reliable, NEVER).await
+    }
+
+    /// As [`post`](Self::post), waiting no longer than `timeout`, and then saying who missed it.
+    pub async fn post_timeout<'m>(
+        &self,
+        event: &str,
+        body: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Event(event), body.into(), Mode::Reliable, clock::after(timeout)).await
+    }
+
+    /// Sends a notice to one client. If it is dropped, nothing has been sent.
+    pub async fn notify<'m>(
+        &self,
+        client: ClientId,
+        notice: impl Into<Message<'m>>,
+        mode: Mode,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Client(client), notice.into(), mode, NEVER).await
+    }
+
+    /// Sends a notice to all clients, or those with this name. Dropping it is as for a post.
+    pub async fn broadcast<'m>(
+        &self,
+        name: Option<&str>,
+        notice: impl Into<Message<'m>>,
+        mode: Mode,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Clients(name), notice.into(), mode, NEVER).await
+    }
+
+    async fn fan_out(
+        &self,
+        to: To<'_>,
+        message: Message<'_>,
+        mode: Mode,
+        deadline: u64,
+    ) -> Result<Delivery> {
+        let (mut posting, waits) =
+            (Posting::new(to, message, mode == Mode::Lossy), mode == Mode::Reliable);
+        let last = if waits {
+            self.shared.in_turn(to, deadline, |pump| pump.post(&mut posting)).await
+        } else {
+            let once =
+                self.shared.until(clock::after(self.shared.answer_timeout), |pump| {
+                    match pump.post(&mut posting) {
+                        Err(Stall::Supervisor) => Err(Stall::Supervisor),
+                        last => Ok(last),
+                    }
+                });
+            once.await.flatten()
+        };
+        posting.conclude(last, waits)
+    }
+
+    /// Subscribes to a pattern, or on other terms. If it is dropped, there is no subscription.
+    pub async fn subscribe(&self, terms: impl Into<Subscribe>) -> Result<Subscription> {
+        let Subscribe(terms) = terms.into();
+        let id = self.shared.with(|state| state.pump.engine.inbox.subscribe(&terms.pattern))?;
+        let subscription = Subscription { endpoint: self.clone(), flow: Some(id) };
+        self.shared.change(Change::Subscribe { id, terms }, self.shared.answer_timeout).await?;
+        Ok(subscription)
+    }
+
+    /// Takes notices for as long as the result is kept. If it is dropped, they are still ignored.
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid) if they are being taken already.
+    pub async fn notices(&self) -> Result<Subscription> {
+        self.shared.with(|state| {
+            let changed = state.pump.engine.inbox.listen(&mut state.pump.engine.net, true);
+            changed
+                .then_some(())
+                .ok_or_else(|| Error::invalid("the endpoint's notices are being taken already"))
+        })?;
+        let notices = Subscription { endpoint: self.clone(), flow: None };
+        self.shared.change(Change::Listen(true), self.shared.answer_timeout).await?;
+        Ok(notices)
+    }
+
+    /// Offers `service`, running up to 16,384 of its handlers at once, each as a task. A handler
+    /// that passes the service's `time_limit` is dropped. If this is dropped, nothing is offered.
+    pub async fn advertise<F>(
+        &self,
+        service: &str,
+        handler: impl Fn(Request) -> F + Send + Sync + 'static,
+    ) -> Result<()>
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        self.advertise_limited(service, CONCURRENCY, handler).await
+    }
+
+    /// As [`advertise`](Self::advertise), running up to `limit` handlers at once. Further requests
+    /// wait, or go to other instances. With a limit of 1, handlers run in the order of their requests.
+    pub async fn advertise_limited<F>(
+        &self,
+        service: &str,
+        limit: usize,
+        handler: impl Fn(Request) -> F + Send + Sync + 'static,
+    ) -> Result<()>
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        if limit == 0 {
+            return Err(Error::invalid("a service must be allowed at least one handler at a time"));
+        }
+        let handler: driver::Handler = Arc::new(move |request| Box::pin(handler(request)));
+        let id = self.shared.with(|state| {
+            let id = state.pump.engine.offer(service)?;
+            state.offers.insert(id, Offer { handler: handler.clone(), spare: limit });
+            Ok::<_, Error>(id)
+        })?;
+        let retract = Undo::new(&self.shared, |engine| engine.retract(id));
+        self.shared
+            .change(Change::Advertise { id, name: service.into() }, self.shared.answer_timeout)
+            .await?;
+        retract.keep();
+        Ok(())
+    }
+
+    /// Stops offering `service`. Once it has been polled, dropping it changes nothing.
+    pub async fn withdraw(&self, service: &str) -> Result<()> {
+        let id = self
+            .shared
+            .with(|state| state.pump.engine.server.services.withdraw_by_name(service))?;
+        // Without a supervisor, callers find out when their requests come back.
+        _ = self.shared.change(Change::Withdraw { id }, self.shared.answer_timeout).await;
+        Ok(())
+    }
+
+    /// A way to end [`run`](Self::run).
+    pub fn stopper(&self) -> Stopper {
+        Stopper::of([self.hub.clone()])
+    }
+
+    /// Waits until the supervisor or a [`Stopper`] asks the endpoint to leave, and then drains for
+    /// up to 30 seconds. Handlers run whether or not this is awaited. Dropping it is as for `drain`.
+    pub async fn run(&self) -> Result<()> {
+        optional(self.shared.until(NEVER, |pump| pump.engine.stopping()).await)?;
+        self.drain(DRAIN_TIME).await
+    }
+
+    /// Withdraws every service for good, and waits for the calls that had been sent to it.
+    /// If it is dropped, the services stay withdrawn, and it can be called again.
+    pub async fn drain(&self, timeout: Duration) -> Result<()> {
+        let deadline = clock::after(timeout);
+        _ = self.shared.change(Change::WithdrawAll, timeout.min(PARTING_TIME)).await;
+        self.shared.undo(|engine| engine.net.links.close_for_requests());
+        match self.shared.until(deadline, |pump| pump.engine.drained()).await {
+            Err(Stall::Failed(error)) => Err(error),
+            Err(_) => Err(self.shared.lock()?.pump.engine.not_drained()),
+            Ok(()) => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint").field("id", &self.id).finish_non_exhaustive()
+    }
+}

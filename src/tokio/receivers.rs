@@ -1,0 +1,184 @@
+//! What an asynchronous client reads from over time: conversations, streams and subscriptions.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use ringbus_ipc::clock::NEVER;
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::Endpoint;
+use crate::engine::calls::Calls;
+use crate::engine::pieces::{self, Unread};
+use crate::error::{Error, Result};
+use crate::message::{self, Call, Filter, Message, Notice, NoticeKind, Piece, Reply};
+use crate::net::Net;
+use crate::net::stall::{Attempt, Stall};
+use crate::protocol::Change;
+
+/// A session with one instance of a service, as the [blocking one](crate::Conversation) is.
+/// One task at a time may receive, while others send.
+#[derive(Debug)]
+#[must_use = "dropping a conversation aborts it"]
+pub struct Conversation {
+    pub(super) endpoint: Endpoint,
+    pub(super) call: Call,
+}
+
+impl Conversation {
+    /// Sends a message, waiting for room. Cancel-safe: if it is dropped, nothing has been sent.
+    pub async fn send<'m>(&self, message: impl Into<Message<'m>>) -> Result<()> {
+        self.say(Some(message.into().bare())).await
+    }
+
+    /// Tells the service that this side has no more to say. Cancel-safe.
+    pub async fn end(&self) -> Result<()> {
+        self.say(None).await
+    }
+
+    async fn say(&self, message: Option<Message<'_>>) -> Result<()> {
+        let sent = self.endpoint.shared.until(NEVER, |pump| {
+            let engine = &mut pump.engine;
+            pieces::send(&mut engine.net, &mut engine.caller.calls, self.call, message.as_ref())
+        });
+        sent.await.map_err(|stall| stall.into_error("send in the conversation", true))
+    }
+
+    /// Waits for the service's next message. Cancel-safe.
+    pub async fn receive(&self) -> Result<Piece> {
+        poll_fn(|cx| self.poll(cx, pieces::receive)).await
+    }
+
+    /// Ends this side, skips the messages that have not been received, and returns the reply.
+    /// If it is dropped, the conversation is aborted.
+    pub async fn finish(self) -> Result<Reply> {
+        self.end().await?;
+        self.skip_to_reply().await
+    }
+
+    async fn skip_to_reply(&self) -> Result<Reply> {
+        while self.receive().await? != Piece::End {}
+        self.endpoint.reply_to(self.call).await
+    }
+
+    fn poll<T>(
+        &self,
+        cx: &mut Context<'_>,
+        attempt: impl FnOnce(&mut Net, &mut Calls, Call) -> Attempt<T>,
+    ) -> Poll<Result<T>> {
+        self.endpoint.shared.poll(cx, |state, waker| {
+            let (net, calls) = (&mut state.pump.engine.net, &mut state.pump.engine.caller.calls);
+            attempt(net, calls, self.call).inspect_err(|_| calls.wake_on_change(self.call, waker))
+        })
+    }
+}
+
+impl Drop for Conversation {
+    fn drop(&mut self) {
+        self.endpoint
+            .shared
+            .undo(|engine| _ = engine.caller.cancel(&mut engine.net, self.call, false));
+    }
+}
+
+/// A reply that is read piece by piece, or through [`AsyncRead`], as the
+/// [blocking one](crate::Stream) is.
+#[derive(Debug)]
+#[must_use = "dropping a stream cancels its call"]
+pub struct Stream {
+    call: Conversation,
+    unread: Unread,
+}
+
+impl Stream {
+    pub(super) fn new(call: Conversation) -> Self {
+        Self { call, unread: Unread::default() }
+    }
+
+    /// Waits for the next piece, or gives what a read has left of one. Cancel-safe.
+    pub async fn receive(&mut self) -> Result<Piece> {
+        poll_fn(|cx| self.call.poll(cx, |net, calls, call| self.unread.receive(net, calls, call)))
+            .await
+    }
+
+    /// Skips what has not been read, and returns the reply that ended the stream.
+    /// If it is dropped, the call is cancelled.
+    pub async fn finish(self) -> Result<Reply> {
+        self.call.skip_to_reply().await
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let Self { call, unread } = self.get_mut();
+        let space = buffer.initialize_unfilled();
+        let count = ready!(call.poll(cx, |net, calls, call| unread.read(net, calls, call, space)))?;
+        buffer.advance(count);
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// The events of one subscription, or an endpoint's notices. Dropping it ends that.
+/// As a [`futures_core::Stream`], it ends only if the endpoint's runtime shuts down.
+#[derive(Debug)]
+#[must_use = "dropping a subscription ends it"]
+pub struct Subscription {
+    pub(super) endpoint: Endpoint,
+    /// `None` for notices.
+    pub(super) flow: Option<u32>,
+}
+
+impl Subscription {
+    /// Waits for the next. Cancel-safe.
+    pub async fn receive(&mut self) -> Result<Notice> {
+        poll_fn(|cx| self.poll(cx)).await
+    }
+
+    /// How many were dropped in a lossy mode.
+    pub fn dropped(&self) -> Result<u64> {
+        let filters = match self.flow {
+            Some(flow) => vec![message::Subscription(flow).into()],
+            None => vec![Filter::Kind(NoticeKind::Direct), Filter::Kind(NoticeKind::Broadcast)],
+        };
+        self.endpoint.shared.with(|state| {
+            Ok::<_, Error>(
+                filters
+                    .into_iter()
+                    .map(|filter| state.pump.dropped(filter))
+                    .fold(0, u64::saturating_add),
+            )
+        })
+    }
+
+    fn poll(&self, cx: &mut Context<'_>) -> Poll<Result<Notice>> {
+        self.endpoint.shared.poll(cx, |state, waker| {
+            let engine = &mut state.pump.engine;
+            engine.inbox.take_or_wake(&mut engine.net, self.flow, waker).ok_or(Stall::Pending)
+        })
+    }
+}
+
+impl futures_core::Stream for Subscription {
+    type Item = Notice;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Notice>> {
+        self.poll(cx).map(Result::ok)
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.endpoint.shared.undo(|engine| match self.flow {
+            Some(flow) => engine.end_subscription(flow),
+            None => {
+                engine.inbox.listen(&mut engine.net, false);
+                engine.net.change_unheeded(Change::Listen(false));
+            }
+        });
+    }
+}
