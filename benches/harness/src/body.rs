@@ -40,8 +40,14 @@ impl Bodies {
         &self.bytes[start..end]
     }
 
+    /// All of them, given that they are small.
+    #[inline]
+    pub fn small(&self) -> &[[u8; SMALL]] {
+        self.bytes.as_chunks().0
+    }
+
     pub fn batches(&self) -> impl Iterator<Item = &[[u8; SMALL]]> {
-        self.bytes.as_chunks().0.chunks(BATCH)
+        self.small().chunks(BATCH)
     }
 
     /// The number of a small body, if it is whole.
@@ -49,7 +55,7 @@ impl Bodies {
     pub fn identify(&self, body: &[u8]) -> Option<usize> {
         let body: &[u8; SMALL] = body.try_into().ok()?;
         let number = usize::from(body[0]);
-        (self.bytes.as_chunks().0.get(number) == Some(body)).then_some(number)
+        (self.small().get(number) == Some(body)).then_some(number)
     }
 }
 
@@ -77,7 +83,7 @@ mod tests {
     #[test]
     fn a_damaged_or_short_body_has_no_number() {
         let bodies = Bodies::new(SMALL);
-        let mut body = bodies.batches().nth(1).unwrap()[2];
+        let mut body = bodies.small()[BATCH + 2];
         assert_eq!(bodies.identify(&body), Some(BATCH + 2));
         assert_eq!(bodies.identify(&body[..SMALL - 1]), None);
         body[SMALL - 1] ^= 1;

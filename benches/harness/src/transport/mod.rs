@@ -3,6 +3,7 @@
 mod bus;
 mod floor;
 mod socket;
+mod tokio_bus;
 mod tokio_socket;
 
 use std::any::Any;
@@ -19,7 +20,7 @@ pub const SOCKET: &str = "Unix socket";
 pub const SOCKET_TOKIO: &str = "tokio UnixStream";
 
 pub const BUILT_IN: &[&dyn Transport] =
-    &[&bus::Bus, &floor::Floor, &socket::Socket, &tokio_socket::Socket];
+    &[&bus::Bus, &floor::Floor, &socket::Socket, &tokio_bus::Bus, &tokio_socket::Socket];
 
 /// A way to carry messages between processes. Each method but [`clean`](Self::clean) runs in a
 /// worker of its own, which is started once the one before it is ready, and killed in the end.

@@ -55,7 +55,7 @@ mod tests {
     }
 
     fn two_laps() -> Vec<[u8; SMALL]> {
-        Bodies::new(SMALL).batches().collect::<Vec<_>>().concat().repeat(2)
+        Bodies::new(SMALL).small().repeat(2)
     }
 
     #[test]
