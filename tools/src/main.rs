@@ -4,6 +4,7 @@
 mod bench;
 mod client;
 mod config;
+mod demo;
 mod exit;
 mod operate;
 
@@ -24,6 +25,8 @@ struct Arguments {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Show the main job on a private bus, with nothing to set up
+    Demo(demo::Demo),
     #[command(flatten)]
     Client(client::Command),
     #[command(flatten)]
@@ -34,6 +37,7 @@ enum Command {
 
 fn main() -> ExitCode {
     exit::report(match Arguments::parse().command {
+        Command::Demo(demo) => demo.run(),
         Command::Client(command) => command.run(),
         Command::Operate(command) => command.run(),
         Command::Bench(options) => bench::run(&options),
