@@ -209,8 +209,8 @@ fn fixed_rates() -> Vec<Case> {
 
 fn counts() -> Vec<Case> {
     let none_of = |name, title, shows: &'static [Metric], bound| {
-        let case =
-            Case::new(name, title, shows).between(&[RINGBUS, SOCKET], Job::of(Load::Counted));
+        let case = Case::new(name, title, shows)
+            .between(&[RINGBUS, RINGBUS_TOKIO, SOCKET], Job::of(Load::Counted));
         shows.iter().fold(case, |case, metric| case.goal(Goal::on(*metric).must(bound)))
     };
     let allocations = &[CallerAllocations, ServerAllocations];
