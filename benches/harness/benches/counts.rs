@@ -2,6 +2,7 @@
 //! allocator, which no timed case should pay for. It fails if a hot call allocates.
 
 use std::alloc::System;
+use std::io::Write;
 
 use clap::Parser;
 use ringbus_bench::{Options, Result, Suite};
@@ -31,7 +32,7 @@ fn main() -> Result<()> {
         "idle",
     ]);
     let outcome = suite.run(&Arguments::parse().options)?;
-    print!("{}", outcome.text());
+    std::io::stdout().write_all(outcome.text().as_bytes())?;
     anyhow::ensure!(!outcome.missed("allocations"), "a hot call allocates");
     Ok(())
 }
