@@ -6,7 +6,10 @@ use super::{Endpoint, Request, Token, driver};
 use crate::engine::pump::Pump;
 use crate::engine::services;
 use crate::error::{Error, Result};
+use crate::identity::Peer;
 use crate::message::{Message, Typed};
+use crate::name;
+use crate::policy::Action;
 use crate::protocol::Change;
 
 impl Endpoint {
@@ -79,6 +82,17 @@ impl Endpoint {
             return Err(Error::invalid("the token is another endpoint's"));
         }
         Ok(Request::resumed(self, token))
+    }
+
+    /// Checks that the bus's rules, as they are now, let `peer` do `action` with `name`. This is
+    /// for a service that acts on its callers' behalf.
+    ///
+    /// # Errors
+    /// [`Denied`](crate::ErrorKind::Denied) if they do not, and
+    /// [`Invalid`](crate::ErrorKind::Invalid) for a malformed name.
+    pub fn check_access(&self, peer: &Peer, action: Action, name: &str) -> Result<()> {
+        name::check("given", name)?;
+        self.driver.read(|engine| engine.net.control.charter.may(peer, action, name))
     }
 
     /// Sets what runs when a handler passes its service's `time_limit`. It gets the service's name,

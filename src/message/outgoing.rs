@@ -90,6 +90,13 @@ impl<'a> Message<'a> {
         self
     }
 
+    /// Says that a user other than the sender chose a request's body. The service finds that user
+    /// among its [forwarders](crate::Request::forwarders). `uid` is from [`u32::to_ne_bytes`].
+    pub fn on_behalf_of(mut self, uid: &'a [u8; 4]) -> Self {
+        self.via = uid;
+        self
+    }
+
     #[inline]
     pub(crate) fn of(content: Content<'a>, len: usize) -> Self {
         let audience = Audience::default();
