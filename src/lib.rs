@@ -21,6 +21,7 @@
 
 mod admin;
 mod directory;
+mod door;
 mod endpoint;
 mod engine;
 mod error;
@@ -32,6 +33,7 @@ mod name;
 mod net;
 mod policy;
 mod protocol;
+pub mod queue;
 pub mod status;
 pub mod supervisor;
 mod sync;

@@ -1,10 +1,12 @@
 //! The limits and access rules of a bus. The supervisor hands them to every endpoint, so that
 //! both ends of a link enforce them, with or without a supervisor.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::door::{self, Door};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::name;
@@ -19,6 +21,8 @@ pub struct Policy {
     pub services: Vec<ServiceLimits>,
     /// Who may do what.
     pub access: Access,
+    /// By queue, the service that it feeds. Enqueuing there takes the right to call that service.
+    pub feeds: BTreeMap<String, String>,
 }
 
 /// The limits of a bus. Sizes are in bytes.
@@ -114,13 +118,13 @@ pub struct Users {
 pub struct Rule {
     /// What it restricts.
     pub action: Action,
-    /// The service or event, or a pattern with `*` and `>`.
+    /// The service, event or queue, or a pattern with `*` and `>`.
     pub pattern: String,
     /// Who is allowed.
     pub allow: Users,
 }
 
-/// Something done with the name of a service or an event.
+/// Something done with the name of a service, an event or a queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Action {
@@ -132,6 +136,10 @@ pub enum Action {
     Post,
     /// Receiving an event.
     Subscribe,
+    /// Putting a message in a queue, or having events delivered to it.
+    Enqueue,
+    /// Taking a message from a queue, or looking at its dead letters.
+    Dequeue,
 }
 
 impl Rule {
@@ -244,6 +252,28 @@ impl Charter {
             return Ok(());
         }
         self.may_connect(peer)?;
+        match (action, Door::of(name)) {
+            (Action::Advertise, _) if name.starts_with(door::PREFIX) => {
+                let message = format!("only the bus's own user and root may advertise {name:?}");
+                Err(Error::new(ErrorKind::Denied, message))
+            }
+            (Action::Call, Some((Door::Enqueue, queue))) => self.may_enqueue(peer, queue),
+            (Action::Call, Some((Door::Dequeue, queue))) => self.rule(peer, Action::Dequeue, queue),
+            (Action::Call, Some((Door::Status, queue))) => (self.may_administer(peer))
+                .or_else(|_| self.may_enqueue(peer, queue))
+                .or_else(|_| self.rule(peer, Action::Dequeue, queue)),
+            (Action::Enqueue, _) => self.may_enqueue(peer, name),
+            _ => self.rule(peer, action, name),
+        }
+    }
+
+    /// A queue calls its service as the bus's own user, so the right to do that is checked here.
+    fn may_enqueue(&self, peer: &Peer, queue: &str) -> Result<()> {
+        self.rule(peer, Action::Enqueue, queue)?;
+        self.policy.feeds.get(queue).map_or(Ok(()), |fed| self.rule(peer, Action::Call, fed))
+    }
+
+    fn rule(&self, peer: &Peer, action: Action, name: &str) -> Result<()> {
         let applies = |rule: &&Rule| rule.action == action && name::matches(&rule.pattern, name);
         if self.policy.access.rules.iter().find(applies).is_none_or(|rule| rule.allow.include(peer))
         {
@@ -254,6 +284,8 @@ impl Charter {
             Action::Call => "call",
             Action::Post => "post",
             Action::Subscribe => "subscribe to",
+            Action::Enqueue => "enqueue to",
+            Action::Dequeue => "dequeue from",
         };
         Err(denied(peer, &format!("{verb} {name:?}"), "access.rules"))
     }

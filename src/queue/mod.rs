@@ -1,0 +1,305 @@
+//! The client of durable queues, which `ringbus up` keeps on disk.
+//!
+//! ```no_run
+//! use ringbus::queue::Queue;
+//!
+//! let endpoint = ringbus::connect()?;
+//! let orders = Queue::new(&endpoint, "orders");
+//! orders.enqueue("two teas")?;
+//!
+//! let order = orders.dequeue()?;
+//! assert_eq!(order.body(), b"two teas");
+//! order.acknowledge()?;
+//! # Ok::<(), ringbus::Error>(())
+//! ```
+
+#[doc(hidden)]
+pub mod wire;
+
+use std::time::{Duration, Instant, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use self::wire::{Ask, Door, Envelopes, Offer, Refusal, Target, Verdict};
+use crate::{
+    Body, Conversation, Endpoint, Error, ErrorKind, Message, Piece, Reply, Result, Subscribe,
+    Subscription, Typed,
+};
+
+/// How long the service may take to say that a wait is over.
+const GRACE: Duration = Duration::from_secs(1);
+/// How long it may take to answer a consumer that does not want to wait for a message.
+const PROMPT: Duration = Duration::from_secs(10);
+
+/// One queue, as one endpoint uses it. Making one costs nothing, and asks nobody.
+///
+/// # Errors
+/// Every method gives [`NoService`](ErrorKind::NoService) if the bus has no such queue, and
+/// [`Denied`](ErrorKind::Denied) if its rules forbid the use. While the queue's service is being
+/// restarted, they wait for it.
+#[derive(Debug, Clone, Copy)]
+pub struct Queue<'e, 'n> {
+    endpoint: &'e Endpoint,
+    name: &'n str,
+}
+
+/// Which of a queue's messages to take.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Source {
+    /// Those that were enqueued for no particular service.
+    #[default]
+    Messages,
+    /// The replies that were [kept](Queue::enqueue_call) from this service.
+    Replies(String),
+    /// Those that have used up their tries.
+    DeadLetters,
+}
+
+/// What a queue knows of a message.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Envelope {
+    /// Its number. Later messages have higher ones, and a queue never uses one twice.
+    pub id: u64,
+    /// The bytes in its body.
+    pub size: u64,
+    /// When it was stored, as the time since 1970.
+    pub stored: Duration,
+    /// The user who enqueued or posted it.
+    pub uid: u32,
+    /// The tries that have failed.
+    pub tries: u32,
+    /// Why the last of them did.
+    pub failure: Option<String>,
+    /// The event as which it was posted.
+    pub event: Option<String>,
+    /// The service for which it was enqueued, or whose reply it is.
+    pub service: Option<String>,
+}
+
+impl Envelope {
+    /// How long ago it was stored.
+    pub fn age(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(self.stored)
+    }
+}
+
+/// A queue at one moment.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueueStatus {
+    /// Its name.
+    pub name: String,
+    /// The messages that have not been acknowledged, without the dead letters.
+    pub depth: u64,
+    /// How long ago the oldest of those was stored.
+    pub age: Option<Duration>,
+    /// The messages that a consumer or a service is working on.
+    pub held: u64,
+    /// The dead letters.
+    pub dead: u64,
+    /// The bytes that count towards `max_size`.
+    pub size: u64,
+    /// The consumers that wait for a message.
+    pub waiting: u64,
+    /// The messages that were refused since its service started, and whose senders were told.
+    pub refused: u64,
+    /// The events and one-way requests that were refused in that time, with nobody to tell.
+    pub dropped: u64,
+}
+
+impl<'e, 'n> Queue<'e, 'n> {
+    /// The queue that the bus's configuration declares as `name`.
+    pub fn new(endpoint: &'e Endpoint, name: &'n str) -> Self {
+        Self { endpoint, name }
+    }
+
+    /// Stores a message with its label and code, and returns its id once it is synced to disk.
+    /// Give it a [deadline](Message::deadline) to bound the wait.
+    ///
+    /// # Errors
+    /// [`Limit`](ErrorKind::Limit) if the queue or its disk is full. After any error the message is
+    /// not stored, unless the [outcome](Error::outcome) is unknown.
+    pub fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
+        self.answer(self.endpoint.call(&Door::Enqueue.service(self.name), message))
+    }
+
+    /// As [`enqueue`](Self::enqueue), and the queue then calls `service` with the message until
+    /// that succeeds. With `keep_reply`, the reply is stored among [`Source::Replies`].
+    ///
+    /// # Errors
+    /// Also [`Denied`](ErrorKind::Denied) if this user may not call `service`.
+    pub fn enqueue_call<'m>(
+        &self,
+        service: &str,
+        message: impl Into<Message<'m>>,
+        keep_reply: bool,
+    ) -> Result<u64> {
+        let target = Message::encode(&Target { service: service.into(), keep_reply })?;
+        let opened = self.endpoint.converse(&Door::Enqueue.service(self.name), message);
+        self.answer(opened.and_then(|conversation| conclude(conversation, target)))
+    }
+
+    /// Has the events that `pattern` matches stored in the queue, until the subscription or this
+    /// endpoint ends. Their posters must be allowed to enqueue too, and do not wait for the disk.
+    pub fn subscribe(&self, pattern: &str) -> Result<Subscription> {
+        self.status(PROMPT)?;
+        self.endpoint.subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(self.name)))
+    }
+
+    /// Waits for the oldest message that nobody holds.
+    pub fn dequeue(&self) -> Result<Held<'e>> {
+        loop {
+            if let Some(held) = self.dequeue_timeout(Duration::MAX)? {
+                return Ok(held);
+            }
+        }
+    }
+
+    /// As [`dequeue`](Self::dequeue), without waiting for a message to come.
+    pub fn try_dequeue(&self) -> Result<Option<Held<'e>>> {
+        self.dequeue_timeout(Duration::ZERO)
+    }
+
+    /// As [`dequeue`](Self::dequeue), for a time.
+    pub fn dequeue_timeout(&self, timeout: Duration) -> Result<Option<Held<'e>>> {
+        self.dequeue_from(&Source::Messages, timeout)
+    }
+
+    /// As [`dequeue_timeout`](Self::dequeue_timeout), from any source. `Duration::MAX` is no limit.
+    ///
+    /// # Errors
+    /// [`TimedOut`](ErrorKind::TimedOut) if the queue's service has not answered a second after
+    /// `timeout`, or after ten seconds if that is zero.
+    pub fn dequeue_from(&self, source: &Source, timeout: Duration) -> Result<Option<Held<'e>>> {
+        let began = Instant::now();
+        let limit = if timeout.is_zero() { PROMPT } else { timeout.saturating_add(GRACE) };
+        let left = |of: Duration| of.saturating_sub(began.elapsed());
+        let next = |conversation: &Conversation<'_>| match conversation.receive_timeout(left(limit))
+        {
+            Ok(Some(Piece::Data(body))) => Ok(body),
+            Ok(Some(Piece::End)) => Err(Error::new(ErrorKind::Protocol, "the queue gave no offer")),
+            Ok(None) => {
+                Err(Error::new(ErrorKind::TimedOut, format!("queue {:?} is silent", self.name)))
+            }
+            Err(error) => Err(error),
+        };
+        let service = Door::Dequeue.service(self.name);
+        loop {
+            let ask = Message::encode(&Ask::Take(source.clone(), left(timeout)))?;
+            let opened = self.endpoint.converse_timeout(&service, ask, left(limit));
+            let offered = opened.and_then(|conversation| match next(&conversation)?.decode()? {
+                Offer::Message(envelope) => {
+                    Ok(Some(Some(Held { body: next(&conversation)?, envelope, conversation })))
+                }
+                Offer::Nothing => Ok(Some(None)),
+                Offer::AskAgain => Ok(None),
+            });
+            match offered {
+                Ok(Some(held)) => return Ok(held),
+                Ok(None) => {}
+                // Taking changes nothing on disk, so it is safe to ask the service's successor.
+                Err(error) if error.kind() == ErrorKind::PeerDied => {}
+                Err(error) => return Err(self.explain(error)),
+            }
+        }
+    }
+
+    /// The next few dead letters whose ids are above `after`, which stay where they are. Start
+    /// from 0, and go on from the last id until none is left.
+    pub fn dead_letters(&self, after: u64) -> Result<Vec<Envelope>> {
+        self.ask(&Ask::ListDead(after)).map(|Envelopes(envelopes)| envelopes)
+    }
+
+    /// Puts the dead letter `id`, or every one, back in its old place with all its tries. Returns
+    /// how many that was. It needs the rights both to dequeue and to enqueue.
+    pub fn revive(&self, id: Option<u64>) -> Result<u64> {
+        self.ask(&Ask::Revive(id))
+    }
+
+    /// The queue as it is now. Whoever may enqueue, dequeue or administer the bus may ask.
+    pub fn status(&self, timeout: Duration) -> Result<QueueStatus> {
+        self.answer(self.endpoint.call_timeout(&Door::Status.service(self.name), b"", timeout))
+    }
+
+    fn ask<T: Typed>(&self, ask: &Ask) -> Result<T> {
+        self.answer(self.endpoint.call(&Door::Dequeue.service(self.name), Message::encode(ask)?))
+    }
+
+    fn answer<T: Typed>(&self, reply: Result<Reply>) -> Result<T> {
+        reply.map_err(|error| self.explain(error))?.body().decode()
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        if error.kind() != ErrorKind::NoService {
+            return refusal(error);
+        }
+        let message = format!(
+            "no queue {:?} is running; see `[queues]` in the bus's configuration, and its status",
+            self.name
+        );
+        Error::new(ErrorKind::NoService, message)
+    }
+}
+
+/// A message that no other consumer is offered while this lasts. Dropping it, or dying, counts as
+/// a failed try.
+#[derive(Debug)]
+#[must_use = "a message that is not acknowledged is offered again"]
+pub struct Held<'e> {
+    conversation: Conversation<'e>,
+    envelope: Envelope,
+    body: Body,
+}
+
+impl Held<'_> {
+    /// Its body, with the label and the code that it was enqueued with.
+    pub fn body(&self) -> &Body {
+        &self.body
+    }
+
+    /// What the queue knows of it.
+    pub fn envelope(&self) -> &Envelope {
+        &self.envelope
+    }
+
+    /// Removes it from the queue, and returns once that is synced to disk.
+    ///
+    /// # Errors
+    /// [`PeerDied`](ErrorKind::PeerDied) if the queue's service has ended since it was taken, and
+    /// [`Limit`](ErrorKind::Limit) if the disk is full. It may then be offered again.
+    pub fn acknowledge(self) -> Result<()> {
+        self.settle(&Verdict::Acknowledge)
+    }
+
+    /// Counts a failed try. It is offered again, or after its last try becomes a dead letter.
+    pub fn fail(self, reason: &str) -> Result<()> {
+        self.settle(&Verdict::Fail(reason.into()))
+    }
+
+    /// Gives it back without counting a try.
+    pub fn release(self) -> Result<()> {
+        self.settle(&Verdict::Release)
+    }
+
+    fn settle(self, verdict: &Verdict) -> Result<()> {
+        conclude(self.conversation, Message::encode(verdict)?).map(drop).map_err(refusal)
+    }
+}
+
+/// Says the last word, and waits for the reply.
+fn conclude(conversation: Conversation<'_>, word: Message<'_>) -> Result<Reply> {
+    // Sending fails once the service has answered, and then it is the answer that matters.
+    match conversation.send(word) {
+        Err(error) if error.kind() != ErrorKind::Cancelled => Err(error),
+        _ => conversation.finish(),
+    }
+}
+
+/// The error that a failure of the queue's service stands for.
+fn refusal(error: Error) -> Error {
+    match error.reply().map(|failure| failure.body().decode()) {
+        Some(Ok(Refusal(kind, message))) => Error::new(kind, message),
+        _ => error,
+    }
+}

@@ -1,0 +1,80 @@
+//! What a [`Queue`](super::Queue) and the queue service say to each other.
+//!
+//! A queue is three services, so that the bus's rules can tell its uses apart:
+//!
+//! | [`Door`] | Request | Then |
+//! |---|---|---|
+//! | `Enqueue` | The message itself | The reply is its id. In a conversation, a [`Target`] comes first |
+//! | `Dequeue` | An [`Ask`] | For `Take`: an [`Offer`], the body, a [`Verdict`] back, and an empty reply |
+//! | `Status` | Nothing | The reply is a [`QueueStatus`] |
+//!
+//! A failure holds a [`Refusal`], and means that nothing was changed.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Envelope, QueueStatus, Source};
+pub use crate::door::{Door, PREFIX};
+use crate::{ErrorKind, Typed};
+
+/// The service to which a message is to be fed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Target {
+    /// Its name.
+    pub service: String,
+    /// Whether its reply is stored.
+    pub keep_reply: bool,
+}
+
+/// A request at [`Door::Dequeue`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Ask {
+    /// Opens a conversation in which one message is held. The service keeps the time, so that a
+    /// message is never handed to a consumer that has just given up.
+    Take(Source, Duration),
+    /// Asks for [`Envelopes`] of the dead letters after this id.
+    ListDead(u64),
+    /// Puts back one dead letter, or all. The reply is how many.
+    Revive(Option<u64>),
+}
+
+/// The first answer to [`Ask::Take`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Offer {
+    /// The next piece is this message's body.
+    Message(Envelope),
+    /// The time has passed.
+    Nothing,
+    /// This instance is leaving. Ask the next.
+    AskAgain,
+}
+
+/// What a consumer has made of a message.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It is done with.
+    Acknowledge,
+    /// This try has failed, for this reason.
+    Fail(String),
+    /// It was not tried.
+    Release,
+}
+
+/// Some dead letters, in order.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelopes(pub Vec<Envelope>);
+
+/// The kind and the message of an error.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Refusal(pub ErrorKind, pub String);
+
+macro_rules! typed {
+    ($($type:ident),*) => {$(
+        impl Typed for $type {
+            const NAME: &str = concat!("ringbus.queue.", stringify!($type), "/1");
+        }
+    )*};
+}
+
+typed!(Target, Ask, Offer, Verdict, Envelopes, Refusal, QueueStatus);
