@@ -109,6 +109,22 @@ pub struct ServiceStatus {
     pub paused: bool,
     /// The endpoints that offer it.
     pub instances: Vec<InstanceStatus>,
+    /// What its instances have done.
+    pub counts: Counts,
+}
+
+/// What the instances of a service have done together.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Counts {
+    /// The calls that they started.
+    pub calls: u64,
+    /// Those of them that were answered with a failure, or not answered.
+    pub failures: u64,
+    /// The requests that they did not start, because they had expired or were refused.
+    pub refused: u64,
+    /// How long a sample of the calls took.
+    pub latency: Latency,
 }
 
 /// One endpoint's offer of a service.
@@ -140,6 +156,23 @@ pub struct Latency {
     pub buckets: Vec<(Duration, u64)>,
     /// The sum of the sampled times.
     pub total: Duration,
+}
+
+impl Latency {
+    /// How many calls were timed.
+    pub fn samples(&self) -> u64 {
+        self.buckets.iter().fold(0, |sum, &(_, count)| sum.saturating_add(count))
+    }
+
+    /// The end of the bucket that holds this fraction of the samples, if there are any. It is at
+    /// most half as much again as the true time.
+    pub fn quantile(&self, fraction: f64) -> Option<Duration> {
+        let (rank, mut seen) = ((self.samples() as f64 * fraction).ceil() as u64, 0u64);
+        self.buckets.iter().find_map(|&(end, count)| {
+            seen = seen.saturating_add(count);
+            (seen >= rank).then_some(end)
+        })
+    }
 }
 
 /// The subscriptions to one pattern.

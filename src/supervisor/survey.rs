@@ -10,7 +10,7 @@ use super::state::State;
 use crate::identity::ClientId;
 use crate::protocol::sheet::{self, Entry, Kind, link, service};
 use crate::status::{
-    Backlog, ClientStatus, EventStatus, InstanceStatus, Latency, ServiceStatus, Status,
+    Backlog, ClientStatus, Counts, EventStatus, InstanceStatus, Latency, ServiceStatus, Status,
     SubscriberStatus, Wait,
 };
 
@@ -140,6 +140,21 @@ pub(super) fn loads(registry: &Registry, ports: &Ports) -> HashMap<ClientId, Loa
     loads
 }
 
+fn counts(instances: &[InstanceStatus]) -> Counts {
+    let (mut all, mut buckets) = (Counts::default(), BTreeMap::new());
+    for instance in instances {
+        add(&mut all.calls, instance.calls);
+        add(&mut all.failures, instance.failures);
+        add(&mut all.refused, instance.refused);
+        all.latency.total = all.latency.total.saturating_add(instance.latency.total);
+        for &(end, count) in &instance.latency.buckets {
+            add(buckets.entry(end).or_default(), count);
+        }
+    }
+    all.latency.buckets = buckets.into_iter().collect();
+    all
+}
+
 pub(super) fn status(now: u64, state: &State, ports: &Ports) -> Status {
     let (registry, paused) = (state.switchboard.registry(), state.switchboard.paused());
     let mut counters = Counters::read(registry, ports);
@@ -162,6 +177,7 @@ pub(super) fn status(now: u64, state: &State, ports: &Ports) -> Status {
     let services = services.into_iter().map(|(name, instances)| ServiceStatus {
         name: name.clone(),
         paused: paused.contains(name),
+        counts: counts(&instances),
         instances,
     });
 

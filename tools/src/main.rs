@@ -6,6 +6,7 @@ mod client;
 mod config;
 mod demo;
 mod exit;
+mod observe;
 mod operate;
 
 use std::process::ExitCode;
@@ -31,6 +32,8 @@ enum Command {
     Client(client::Command),
     #[command(flatten)]
     Operate(operate::Command),
+    #[command(flatten)]
+    Observe(observe::Command),
     /// Measure this host
     Bench(ringbus_bench::Options),
 }
@@ -40,6 +43,7 @@ fn main() -> ExitCode {
         Command::Demo(demo) => demo.run(),
         Command::Client(command) => command.run(),
         Command::Operate(command) => command.run(),
+        Command::Observe(command) => command.run(),
         Command::Bench(options) => bench::run(&options),
     })
 }

@@ -1,0 +1,125 @@
+//! A status as JSON. Scripts rely on these keys, so they are spelt here and not derived.
+
+use ringbus::status::{
+    ClientStatus, EventStatus, Latency, ServerStatus, ServiceStatus, Status, Wait,
+};
+use serde_json::{Value, json};
+
+use super::sections::{self, sum};
+use super::text;
+
+pub fn status(status: &Status) -> String {
+    let all = json!({
+        "services": each(&status.services, service),
+        "events": each(&status.events, event),
+        "clients": each(&status.clients, client),
+        "waits": each(&status.waits, wait),
+        "servers": each(&status.servers, server),
+    });
+    for_terminal(&format!("{all:#}\n"))
+}
+
+/// JSON may hold a bidirectional override or a C1 control as it is, but it ends up on terminals.
+/// Only strings can have them, and there an escape means the same.
+pub fn for_terminal(json: &str) -> String {
+    let mut safe = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c != '\n' && text::is_hidden(c) {
+            safe.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+fn each<T>(items: &[T], describe: impl Fn(&T) -> Value) -> Value {
+    items.iter().map(describe).collect()
+}
+
+fn service(service: &ServiceStatus) -> Value {
+    json!({
+        "name": service.name,
+        "paused": service.paused,
+        "instances": service.instances.len(),
+        "calls": service.counts.calls,
+        "failures": service.counts.failures,
+        "refused": service.counts.refused,
+        "running": sum(&service.instances, |instance| instance.running),
+        "queued": sum(&service.instances, |instance| instance.queued),
+        "latency": latency(&service.counts.latency),
+        "by_instance": each(&service.instances, |instance| json!({
+            "client": instance.client.to_string(),
+            "calls": instance.calls,
+            "failures": instance.failures,
+            "refused": instance.refused,
+            "running": instance.running,
+            "queued": instance.queued,
+            "latency": latency(&instance.latency),
+        })),
+    })
+}
+
+fn latency(latency: &Latency) -> Value {
+    let nanos = |fraction| latency.quantile(fraction).map(ringbus_ipc::clock::nanos);
+    json!({
+        "samples": latency.samples(),
+        "p50_ns": nanos(0.5),
+        "p90_ns": nanos(0.9),
+        "p99_ns": nanos(0.99),
+    })
+}
+
+fn event(event: &EventStatus) -> Value {
+    json!({
+        "name": event.name,
+        "subscribers": event.subscribers.len(),
+        "dropped": sum(&event.subscribers, |subscriber| subscriber.dropped),
+        "by_subscriber": each(&event.subscribers, |subscriber| json!({
+            "client": subscriber.client.to_string(),
+            "lossy": subscriber.lossy,
+            "service": subscriber.service,
+            "dropped": subscriber.dropped,
+        })),
+    })
+}
+
+fn client(client: &ClientStatus) -> Value {
+    json!({
+        "id": client.id.to_string(),
+        "name": client.name,
+        "pid": client.pid,
+        "links": client.links,
+        "memory_bytes": client.memory,
+        "calls": client.calls,
+        "unread": client.unread,
+        "dropped": client.dropped,
+    })
+}
+
+fn wait(wait: &Wait) -> Value {
+    let (backlog, name) = sections::backlog(&wait.backlog);
+    json!({
+        "waiter": wait.waiter.to_string(),
+        "laggard": wait.laggard.to_string(),
+        "backlog": backlog,
+        "name": name,
+    })
+}
+
+fn server(server: &ServerStatus) -> Value {
+    json!({
+        "name": server.name,
+        "state": server.state.to_string(),
+        "instances": server.instances.len(),
+        "wanted": server.wanted,
+        "restarts": server.restarts,
+        "reason": server.reason,
+        "by_instance": each(&server.instances, |process| json!({
+            "pid": process.pid,
+            "state": process.state.to_string(),
+            "uptime_seconds": process.uptime.as_secs_f64(),
+            "clients": each(&process.clients, |client| client.to_string().into()),
+        })),
+    })
+}

@@ -1,0 +1,199 @@
+//! A status as tables, one for each kind of thing on the bus.
+
+use std::collections::HashMap;
+
+use ringbus::ClientId;
+use ringbus::status::{Backlog, ClientStatus, Counts, ServiceStatus, Status};
+
+use super::table::Column::{Number, Text};
+use super::table::Table;
+use super::text::{self, NOTHING};
+
+/// What `ringbus status` prints. A table with no rows is left out.
+pub fn report(status: &Status) -> String {
+    let bus = Sections::new(status);
+    let tables =
+        [bus.waits(), bus.services(), bus.instances(), bus.servers(), bus.events(), bus.clients()];
+    let tables = tables.iter().filter(|table| !table.rows.is_empty()).map(Table::to_text);
+    [summary(status) + "\n"].into_iter().chain(tables).collect::<Vec<_>>().join("\n")
+}
+
+pub fn summary(status: &Status) -> String {
+    let count = |n: usize, what: &str| format!("{n} {what}{}", if n == 1 { "" } else { "s" });
+    format!(
+        "{}, {}, {}, {} of shared memory",
+        count(status.services.len(), "service"),
+        count(status.events.iter().map(|event| event.subscribers.len()).sum(), "subscription"),
+        count(status.clients.len(), "client"),
+        text::bytes(sum(&status.clients, |client| client.memory)),
+    )
+}
+
+/// An endpoint can publish any number, so no sum may overflow.
+pub fn sum<T>(items: impl IntoIterator<Item = T>, count: impl Fn(T) -> u64) -> u64 {
+    items.into_iter().map(count).fold(0, u64::saturating_add)
+}
+
+pub fn state(service: &ServiceStatus) -> &'static str {
+    if service.paused { "paused" } else { "open" }
+}
+
+/// The kind of what has piled up, and the service or pattern if it has one.
+pub fn backlog(backlog: &Backlog) -> (&'static str, Option<&str>) {
+    match backlog {
+        Backlog::Requests(service) => ("requests", Some(service)),
+        Backlog::Events(pattern) => ("events", Some(pattern)),
+        Backlog::Replies => ("replies", None),
+        _ => ("notices", None),
+    }
+}
+
+pub fn percentile(counts: &Counts, fraction: f64) -> String {
+    counts.latency.quantile(fraction).map_or(NOTHING.into(), text::duration)
+}
+
+pub struct Sections<'a> {
+    status: &'a Status,
+    clients: HashMap<ClientId, &'a ClientStatus>,
+}
+
+impl<'a> Sections<'a> {
+    pub fn new(status: &'a Status) -> Self {
+        Self { status, clients: status.clients.iter().map(|client| (client.id, client)).collect() }
+    }
+
+    /// An endpoint as an operator would look for it: by its name and its process.
+    pub fn who(&self, id: ClientId) -> String {
+        match self.clients.get(&id) {
+            Some(ClientStatus { name: Some(name), pid, .. }) => format!("{name} (pid {pid})"),
+            Some(ClientStatus { pid, .. }) => format!("pid {pid}"),
+            None => id.to_string(),
+        }
+    }
+
+    pub fn waits(&self) -> Table {
+        let rows = self.status.waits.iter().map(|wait| {
+            let what = match backlog(&wait.backlog) {
+                (kind, Some(name)) => format!("{kind} for {name}"),
+                (kind, None) => kind.into(),
+            };
+            [self.who(wait.waiter), self.who(wait.laggard), what]
+        });
+        Table::new("Held up", [Text("CLIENT"), Text("WAITS FOR"), Text("TO TAKE")], rows)
+    }
+
+    fn services(&self) -> Table {
+        let columns = [
+            Text("SERVICE"),
+            Text("STATE"),
+            Number("INSTANCES"),
+            Number("CALLS"),
+            Number("FAILURES"),
+            Number("REFUSED"),
+            Number("QUEUED"),
+            Number("P50"),
+            Number("P99"),
+        ];
+        let rows = self.status.services.iter().map(|service| {
+            [
+                service.name.clone(),
+                state(service).into(),
+                service.instances.len().to_string(),
+                service.counts.calls.to_string(),
+                service.counts.failures.to_string(),
+                service.counts.refused.to_string(),
+                sum(&service.instances, |instance| instance.queued).to_string(),
+                percentile(&service.counts, 0.5),
+                percentile(&service.counts, 0.99),
+            ]
+        });
+        Table::new("Services", columns, rows)
+    }
+
+    fn instances(&self) -> Table {
+        let columns = [
+            Text("SERVICE"),
+            Text("CLIENT"),
+            Number("CALLS"),
+            Number("FAILURES"),
+            Number("RUNNING"),
+            Number("QUEUED"),
+        ];
+        let rows = self.status.services.iter().flat_map(|service| {
+            service.instances.iter().map(|instance| {
+                [
+                    service.name.clone(),
+                    self.who(instance.client),
+                    instance.calls.to_string(),
+                    instance.failures.to_string(),
+                    instance.running.to_string(),
+                    instance.queued.to_string(),
+                ]
+            })
+        });
+        Table::new("Instances", columns, rows)
+    }
+
+    pub fn servers(&self) -> Table {
+        let columns = [
+            Text("SERVER"),
+            Text("STATE"),
+            Number("PROCESSES"),
+            Number("RESTARTS"),
+            Number("UPTIME"),
+            Text("LAST FAILURE"),
+        ];
+        let rows = self.status.servers.iter().map(|server| {
+            [
+                server.name.clone(),
+                server.state.to_string(),
+                format!("{}/{}", server.instances.len(), server.wanted),
+                server.restarts.to_string(),
+                server.instances.first().map_or(NOTHING.into(), |oldest| text::age(oldest.uptime)),
+                server.reason.as_deref().unwrap_or(NOTHING).into(),
+            ]
+        });
+        Table::new("Servers", columns, rows)
+    }
+
+    pub fn events(&self) -> Table {
+        let columns =
+            [Text("EVENT"), Text("SUBSCRIBER"), Number("DROPPED"), Text("MODE"), Text("SERVICE")];
+        let rows = self.status.events.iter().flat_map(|event| {
+            event.subscribers.iter().map(|subscriber| {
+                [
+                    event.name.clone(),
+                    self.who(subscriber.client),
+                    subscriber.dropped.to_string(),
+                    if subscriber.lossy { "lossy" } else { "reliable" }.into(),
+                    subscriber.service.as_deref().unwrap_or(NOTHING).into(),
+                ]
+            })
+        });
+        Table::new("Subscriptions", columns, rows)
+    }
+
+    pub fn clients(&self) -> Table {
+        let columns = [
+            Text("CLIENT"),
+            Number("LINKS"),
+            Number("MEMORY"),
+            Number("CALLS"),
+            Number("UNREAD"),
+            Number("DROPPED"),
+            Text("ID"),
+        ];
+        let rows = self.status.clients.iter().map(|client| {
+            [
+                self.who(client.id),
+                client.links.to_string(),
+                text::bytes(client.memory),
+                client.calls.to_string(),
+                client.unread.to_string(),
+                client.dropped.to_string(),
+                client.id.to_string(),
+            ]
+        });
+        Table::new("Clients", columns, rows)
+    }
+}
