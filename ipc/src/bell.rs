@@ -28,7 +28,7 @@ impl Sleeper {
     }
 
     /// Tells the peer that it need not ring.
-    #[inline]
+    #[inline(always)]
     pub fn retract(&mut self, own: &Segment) {
         if self.is_announced() {
             self.publish(own, self.word & !ASLEEP);
@@ -74,7 +74,7 @@ pub struct Ringer {
 
 impl Ringer {
     /// After a commit: whether the peer must be woken. True once for each of its sleeps.
-    #[inline]
+    #[inline(always)]
     pub fn must_ring(&mut self, peer: &View) -> bool {
         // SeqCst: pair "bell", with `barrier`.
         fence(Ordering::SeqCst);

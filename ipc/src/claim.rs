@@ -11,7 +11,7 @@ use crate::ring::{Reader, Writer};
 use crate::segment::{Segment, View, fence};
 
 /// Claims the frame at the front of `lane`. If this returns false, it must not be started.
-#[inline]
+#[inline(always)]
 pub fn claim(lane: &Reader, own: &Segment) -> bool {
     // Relaxed: ordered by the fence.
     own.word(CLAIMED).store(lane.position() + 1, Ordering::Relaxed);

@@ -51,7 +51,7 @@ pub struct Fill<'a> {
 
 impl Fill<'_> {
     /// Appends `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, bytes: &[u8]) {
         assert!(bytes.len() <= self.end - self.at);
         self.ring.write(self.at, bytes);
@@ -69,6 +69,8 @@ pub struct Writer {
     position: u64,
     /// Everything before this position may be overwritten.
     reclaimed: u64,
+    /// No frame may end after this position.
+    limit: u64,
     /// Earlier rings that still hold unread frames, each with its base.
     earlier: VecDeque<(u64, Segment)>,
 }
@@ -77,7 +79,17 @@ impl Writer {
     /// Starts a lane in `ring`, which must be zeroed.
     pub fn new(ring: Segment) -> Self {
         assert!(is_ring_size(ring.size()));
-        Self { ring, base: 0, offset: 0, position: 0, reclaimed: 0, earlier: VecDeque::new() }
+        let earlier = VecDeque::new();
+        let mut writer =
+            Self { ring, base: 0, offset: 0, position: 0, reclaimed: 0, limit: 0, earlier };
+        writer.set_limit();
+        writer
+    }
+
+    #[inline(always)]
+    fn set_limit(&mut self) {
+        // One line always stays free, for the jump to another ring.
+        self.limit = self.reclaimed.max(self.base) + (self.capacity() - LINE) as u64;
     }
 
     /// The position after the last frame.
@@ -100,21 +112,19 @@ impl Writer {
 
     /// Whether a frame with `payload` bytes can be pushed now. One that takes more than half of
     /// the ring may not fit even when all is reclaimed: only a [switch](Self::switch) helps then.
-    #[inline]
+    #[inline(always)]
     pub fn fits(&self, payload: usize) -> bool {
         let size = frame_size(payload);
         let to_end = self.capacity() - self.offset;
         let needed = if size <= to_end { size } else { to_end + size };
-        let used = (self.position - self.reclaimed.max(self.base)) as usize;
-        // One line always stays free, for the jump to another ring.
-        used + needed + LINE <= self.capacity()
+        self.position + needed as u64 <= self.limit
     }
 
     /// Writes and commits a frame whose payload `fill` provides, and returns its position.
     ///
     /// # Panics
     /// If it does not [fit](Self::fits).
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, head: Head, payload: usize, fill: impl FnOnce(&mut Fill<'_>)) -> u64 {
         assert!(payload <= MAX_PAYLOAD && head.kind < WRAP && self.fits(payload));
         let size = frame_size(payload);
@@ -130,6 +140,30 @@ impl Writer {
         self.position = position + size as u64;
         self.offset = if offset + size == self.capacity() { 0 } else { offset + size };
 
+        self.seal(offset, position, head, payload);
+        if let Some((offset, position)) = wrap {
+            self.commit(offset, position, WRAP.into());
+        }
+        position
+    }
+
+    /// As [`push`](Self::push) for a payload in one piece, if it fits short of the ring's end.
+    #[inline(always)]
+    pub fn try_push(&mut self, head: Head, payload: &[u8]) -> Option<u64> {
+        let (offset, position, size) = (self.offset, self.position, frame_size(payload.len()));
+        let fits = offset + size < self.capacity() && position + size as u64 <= self.limit;
+        if !fits || payload.len() > MAX_PAYLOAD || head.kind >= WRAP {
+            return None;
+        }
+        self.ring.write(offset + HEADER, payload);
+        (self.offset, self.position) = (offset + size, position + size as u64);
+        self.seal(offset, position, head, payload.len());
+        Some(position)
+    }
+
+    /// Commits a frame whose payload is in place, and past which the lane has moved.
+    #[inline(always)]
+    fn seal(&self, offset: usize, position: u64, head: Head, payload: usize) {
         // The reader looks at the next line as soon as it has this frame. If a payload from an
         // earlier lap left something there that would pass for a frame, wipe it first.
         // Relaxed: we wrote that word, and the commit below publishes the wipe.
@@ -137,20 +171,15 @@ impl Writer {
         if is_stamped(next.load(Ordering::Relaxed), self.position) {
             next.store(0, Ordering::Relaxed);
         }
-
         // Relaxed: published by the commit.
         let second = u64::from(head.arg) << 32 | u64::from(head.id);
         self.ring.word(offset + 8).store(second, Ordering::Relaxed);
         let flags = u64::from(head.flags & FLAGS_MASK);
         self.commit(offset, position, (payload as u64) << 16 | flags << 8 | u64::from(head.kind));
-        if let Some((offset, position)) = wrap {
-            self.commit(offset, position, WRAP.into());
-        }
         self.ring.prepare_write(self.offset + WRITE_AHEAD);
-        position
     }
 
-    #[inline]
+    #[inline(always)]
     fn commit(&self, offset: usize, position: u64, fields: u64) {
         // Release: pair "commit", with `Reader::peek`.
         self.ring.word(offset).store(stamp(position) | fields, Ordering::Release);
@@ -164,22 +193,31 @@ impl Writer {
         self.earlier.push_back((self.base, std::mem::replace(&mut self.ring, ring)));
         self.base = self.position;
         self.offset = 0;
+        self.set_limit();
     }
 
     /// Takes the reader's word that it has finished with everything before `cursor`.
-    #[inline]
+    #[inline(always)]
     pub fn reclaim(&mut self, cursor: u64) -> Result<(), Corrupt> {
         if cursor < self.reclaimed || cursor > self.position {
             return Err(Corrupt("its read cursor is out of range"));
         }
         self.reclaimed = cursor;
+        self.set_limit();
+        if !self.earlier.is_empty() {
+            self.drop_finished(cursor);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn drop_finished(&mut self, cursor: u64) {
         // A ring is finished once the reader stands at its jump: it needs nothing more of ours.
         while !self.earlier.is_empty()
             && self.earlier.get(1).map_or(self.base, |next| next.0) - LINE as u64 <= cursor
         {
             self.earlier.pop_front();
         }
-        Ok(())
     }
 
     fn locate(&self, position: u64) -> (&Segment, usize) {
@@ -259,13 +297,23 @@ impl Reader {
     }
 
     /// Whether [`peek`](Self::peek) would find nothing.
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         !is_stamped(self.ring.load(self.offset), self.position)
     }
 
+    /// Looks up to `looks` times, until the lane is not empty or `interrupted` says so.
+    #[inline(always)]
+    pub fn spin(&self, looks: u32, interrupted: impl Fn() -> bool) {
+        for _ in 0..looks {
+            if !self.is_empty() || interrupted() {
+                break;
+            }
+        }
+    }
+
     /// Looks at the front of the lane, and leaves it there.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&mut self) -> Result<Front, Corrupt> {
         loop {
             // Acquire: pair "commit", with `Writer::commit`.
@@ -292,13 +340,20 @@ impl Reader {
     }
 
     /// Appends the payload of `frame`, which must be the front one, to `out`.
-    #[inline]
+    #[inline(always)]
     pub fn copy(&self, frame: &Frame, out: &mut Vec<u8>) {
-        self.ring.append_to(self.offset + HEADER, frame.len, out);
+        if frame.len <= LINE - HEADER {
+            // A copy of a fixed length needs no branches, and the whole line is this frame's.
+            let len = out.len() + frame.len;
+            self.ring.append_to(self.offset + HEADER, LINE - HEADER, out);
+            out.truncate(len);
+        } else {
+            self.ring.append_to(self.offset + HEADER, frame.len, out);
+        }
     }
 
     /// Moves past `frame`, which must be the front one.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self, frame: &Frame) {
         let size = frame_size(frame.len);
         self.position += size as u64;
@@ -315,7 +370,7 @@ impl Reader {
     }
 
     /// Tells the writer, through the word at `offset` of our own segment, how far we have read.
-    #[inline]
+    #[inline(always)]
     pub fn publish(&self, own: &Segment, offset: usize) {
         // Release: pair "cursor", with `cursor`. Our copies end before the writer overwrites.
         own.word(offset).store(self.position, Ordering::Release);

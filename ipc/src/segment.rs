@@ -19,6 +19,7 @@ use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use crate::fork::Fd;
 use crate::layout::{CONTENTS, MAGIC, VERSION};
 
+const WORD: usize = size_of::<u64>();
 const SEALS: SealFlag = SealFlag::F_SEAL_SHRINK
     .union(SealFlag::F_SEAL_GROW)
     .union(SealFlag::F_SEAL_FUTURE_WRITE)
@@ -43,6 +44,33 @@ pub enum SegmentError {
     Version(u32),
 }
 
+/// With no arguments, so that a check costs its caller two instructions.
+#[cold]
+#[inline(never)]
+fn out_of_bounds() -> ! {
+    panic!("an access to shared memory is out of bounds")
+}
+
+/// Copies what fits in a frame's first line without a call to `memcpy`, which would cost more.
+///
+/// # Safety
+/// As [`ptr::copy_nonoverlapping`].
+#[inline(always)]
+unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
+    // SAFETY: each piece lies within the `len` bytes that the caller vouches for.
+    let piece =
+        |at, size| unsafe { ptr::copy_nonoverlapping(source.add(at), target.add(at), size) };
+    if (16..=48).contains(&len) {
+        piece(0, 16);
+        piece(16.min(len - 16), 16);
+        if len > 32 {
+            piece(len - 16, 16);
+        }
+    } else {
+        piece(0, len);
+    }
+}
+
 /// A range of a mapping, which it keeps alive. Every access is checked against its bounds.
 #[derive(Debug, Clone)]
 struct Span {
@@ -59,31 +87,35 @@ unsafe impl Sync for Span {}
 impl Span {
     fn whole(map: MmapRaw) -> Self {
         let start = NonNull::new(map.as_mut_ptr()).expect("mmap never returns null");
-        Self { start, len: map.len(), map: Arc::new(map) }
+        Self { start, len: map.len() - map.len() % WORD, map: Arc::new(map) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn at(&self, offset: usize, len: usize) -> NonNull<u8> {
-        assert!(offset <= self.len && len <= self.len - offset);
+        if offset > self.len || len > self.len - offset {
+            out_of_bounds();
+        }
         // SAFETY: the range was just checked to lie in the mapping.
         unsafe { self.start.add(offset) }
     }
 
     fn part(&self, range: Range<usize>) -> Self {
         let len = range.len();
+        assert!(range.start.is_multiple_of(WORD) && len.is_multiple_of(WORD));
         Self { start: self.at(range.start, len), len, map: self.map.clone() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn word(&self, offset: usize) -> &AtomicU64 {
-        let word = self.at(offset, 8).cast::<AtomicU64>();
-        assert!(word.is_aligned());
-        // SAFETY: in bounds and aligned, as checked; mapped for as long as `self` lives; and
-        // every bit pattern is a valid atomic.
-        unsafe { word.as_ref() }
+        if offset >= self.len || !offset.is_multiple_of(WORD) {
+            out_of_bounds();
+        }
+        // SAFETY: a span starts on a word and is whole words long, so this one is aligned and in
+        // bounds. It is mapped for as long as `self` lives, and every bit pattern is a valid atomic.
+        unsafe { self.start.add(offset).cast::<AtomicU64>().as_ref() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
         let source = self.at(offset, len);
         out.reserve(len);
@@ -91,7 +123,7 @@ impl Span {
         // reference to the source is formed, so a writer that changes it meanwhile changes only
         // which bytes arrive.
         unsafe {
-            ptr::copy_nonoverlapping(source.as_ptr(), out.as_mut_ptr().add(out.len()), len);
+            copy(source.as_ptr(), out.as_mut_ptr().add(out.len()), len);
             out.set_len(out.len() + len);
         }
         // The compiler assumes that the source stands still, and could read it again in place of
@@ -122,32 +154,33 @@ impl Segment {
     }
 
     /// The size in bytes.
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> usize {
         self.0.len
     }
 
     /// The word at `offset`.
-    #[inline]
+    #[inline(always)]
     pub fn word(&self, offset: usize) -> &AtomicU64 {
         self.0.word(offset)
     }
 
     /// Copies `bytes` in. The ring that calls this is the only writer of its range.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(&mut self, offset: usize, bytes: &[u8]) {
         let target = self.0.at(offset, bytes.len());
         // SAFETY: the target is in bounds and writable. `bytes` cannot overlap it, because no
         // slice of a ring is ever handed out.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), target.as_ptr(), bytes.len()) }
+        unsafe { copy(bytes.as_ptr(), target.as_ptr(), bytes.len()) }
     }
 
+    #[inline(always)]
     pub(crate) fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
         self.0.append_to(offset, len, out);
     }
 
     /// Asks for the line at `offset` in exclusive state, so that a later store need not wait.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare_write(&self, offset: usize) {
         let _line = self.0.start.as_ptr().wrapping_add(offset);
         #[cfg(target_arch = "x86_64")]
@@ -239,20 +272,20 @@ impl View {
     }
 
     /// The size in bytes.
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> usize {
         self.0.len
     }
 
     /// The word at `offset`, with no ordering: the only atomic access that Rust allows on
     /// read-only memory. Callers that need more follow it with a fence.
-    #[inline]
+    #[inline(always)]
     pub fn load(&self, offset: usize) -> u64 {
         self.0.word(offset).load(Ordering::Relaxed)
     }
 
     /// The word at `offset`, and everything that its writer did before a release store of it.
-    #[inline]
+    #[inline(always)]
     pub fn acquire(&self, offset: usize) -> u64 {
         let value = self.load(offset);
         // Acquire: each caller names the store that this pairs with.
@@ -261,7 +294,7 @@ impl View {
     }
 
     /// Appends a private copy of `len` bytes at `offset` to `out`.
-    #[inline]
+    #[inline(always)]
     pub fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
         self.0.append_to(offset, len, out);
     }

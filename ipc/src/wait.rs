@@ -6,6 +6,7 @@
 
 use crate::clock;
 
+const HEAD_START: u64 = 600;
 const MAX_SPIN: u64 = 20_000;
 /// A spin shorter than this is not worth starting.
 const MIN_SPIN: u64 = 1_000;
@@ -21,6 +22,17 @@ const MIN_YIELD: u64 = 5_000;
 const SLOW_YIELD: u64 = 1_000_000;
 const MIN_PENALTY: u64 = 1_000_000;
 const MAX_PENALTY: u64 = 500_000_000;
+
+/// Leaves a lane alone for some hundreds of nanoseconds. A reader that keeps up with a stream of
+/// frames takes each cache line from the writer just before it is written, which slows both far
+/// more than falling a few frames behind does.
+#[inline]
+pub fn let_writer_get_ahead() {
+    let until = clock::now() + HEAD_START;
+    while clock::now() < until {
+        std::hint::spin_loop();
+    }
+}
 
 /// What the waiting side should do before it looks at its lanes again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -72,6 +84,13 @@ impl Default for Waiter {
 }
 
 impl Waiter {
+    /// How often a caller that expects a frame on one lane should look at it in a tight loop, before
+    /// it starts a wait. That is a few microseconds, and nothing if spinning has not been paying.
+    #[inline]
+    pub fn tight_looks(&self) -> u32 {
+        if self.spin_for < MIN_SPIN { 0 } else { (self.spin_for / 4) as u32 }
+    }
+
     /// A look found nothing. Passes a little time, and says what to do next.
     #[inline]
     pub fn idle(&mut self) -> Step {

@@ -8,6 +8,7 @@ use super::driver::{Patience, Serve, block};
 use super::{Conversation, Endpoint, Stream};
 use crate::engine::calls::Collect;
 use crate::engine::pump::Pump;
+use crate::engine::streak::{self, Outgoing};
 use crate::engine::{Engine, caller};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::kind;
@@ -52,18 +53,56 @@ impl Endpoint {
         reply.body().decode().map_err(|error| error.with_outcome(Outcome::Answered))
     }
 
+    #[inline(always)]
     fn call_with(&self, service: &str, mut request: Message<'_>) -> Result<Reply> {
         request.text = "";
-        let (serves, mut begun) = (self.driver.serves_while_waiting, None);
+        match request.as_bare_bytes() {
+            Some(bytes) => self.call_bytes(service, bytes),
+            None => self.call_message(service, &request),
+        }
+    }
+
+    fn call_bytes(&self, service: &str, request: &[u8]) -> Result<Reply> {
+        self.call_in_streak(service, request)
+            .or_else(|begun| self.call_and_wait(service, &request.into(), begun))
+    }
+
+    fn call_message(&self, service: &str, request: &Message<'_>) -> Result<Reply> {
+        self.call_in_streak(service, request)
+            .or_else(|begun| self.call_and_wait(service, request, begun))
+    }
+
+    /// Gives the reply, or else the call if it has been begun.
+    #[inline(always)]
+    fn call_in_streak(
+        &self,
+        service: &str,
+        request: &(impl Outgoing + ?Sized),
+    ) -> Result<Reply, Option<Call>> {
+        let mut pump = self.driver.quickly().ok_or(None)?;
+        let (call, link) =
+            streak::begin(&mut pump.engine, service, request, Collect::Alone).ok_or(None)?;
+        let link = link.ok_or(Some(call))?;
+        streak::reply_on(&mut pump, link, call, true).map(Reply).ok_or(Some(call))
+    }
+
+    #[inline(never)]
+    fn call_and_wait(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        mut begun: Option<Call>,
+    ) -> Result<Reply> {
+        let serves = self.driver.serves_while_waiting;
         let replied = block(self, Patience::Until(request.deadline), Serve::IfAllowed, |pump| {
             if let Some(call) = begun {
                 return pump.engine.caller.collect(call);
             }
-            pump.prepare(&request);
+            pump.prepare(request);
             let Engine { net, caller, server, .. } = &mut pump.engine;
             let own = |id| serves && server.services.get(id).is_none_or(|service| !service.running);
             begun =
-                Some(caller.begin(net, service, &request, (kind::CALL, Collect::Alone), &own)?);
+                Some(caller.begin(net, service, request, (kind::CALL, Collect::Alone), &own)?);
             Err(Stall::Pending)
         });
         replied.map_err(|stall| self.give_up(service, begun, stall))
@@ -111,12 +150,24 @@ impl Endpoint {
         self.send_new(service, request.into(), Patience::timeout(timeout))
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_new(&self, service: &str, mut request: Message<'_>, patience: Patience) -> Result<()> {
         request.text = "";
-        self.send_within(service, &request, patience)
+        match request.as_bare_bytes() {
+            Some(bytes) if self.send_in_streak(service, bytes) => Ok(()),
+            Some(bytes) => self.send_within(service, &bytes.into(), patience),
+            None if self.send_in_streak(service, &request) => Ok(()),
+            None => self.send_within(service, &request, patience),
+        }
     }
 
+    #[inline(never)]
+    fn send_in_streak(&self, service: &str, request: &(impl Outgoing + ?Sized)) -> bool {
+        let Some(mut pump) = self.driver.quickly() else { return false };
+        streak::send(&mut pump.engine, service, request)
+    }
+
+    #[inline(never)]
     pub(super) fn send_within(
         &self,
         service: &str,
@@ -171,13 +222,13 @@ impl Endpoint {
     /// As [`send`](Self::send), and [`Limit`](ErrorKind::Limit) if too many are uncollected.
     #[inline]
     pub fn begin<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Call> {
-        self.begin_within(service, request.into(), (kind::CALL, Collect::Any), Patience::FOREVER)
+        self.begin_any(service, request.into(), Patience::FOREVER)
     }
 
     /// As [`begin`](Self::begin), without waiting for room.
     #[inline]
     pub fn try_begin<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Call> {
-        self.begin_within(service, request.into(), (kind::CALL, Collect::Any), Patience::Try)
+        self.begin_any(service, request.into(), Patience::Try)
     }
 
     /// As [`begin`](Self::begin), waiting for room no longer than `timeout`, which is no deadline
@@ -189,25 +240,46 @@ impl Endpoint {
         request: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<Call> {
-        self.begin_within(
-            service,
-            request.into(),
-            (kind::CALL, Collect::Any),
-            Patience::timeout(timeout),
-        )
+        self.begin_any(service, request.into(), Patience::timeout(timeout))
     }
 
-    fn begin_within(
+    #[inline(always)]
+    fn begin_any(
         &self,
         service: &str,
         mut request: Message<'_>,
-        how: (u8, Collect),
         patience: Patience,
     ) -> Result<Call> {
         request.text = "";
+        let wait = |request: &Message<'_>| {
+            self.begin_within(service, request, (kind::CALL, Collect::Any), patience)
+        };
+        match request.as_bare_bytes() {
+            Some(bytes) => match self.begin_in_streak(service, bytes) {
+                Some(call) => Ok(call),
+                None => wait(&bytes.into()),
+            },
+            None => self.begin_in_streak(service, &request).map_or_else(|| wait(&request), Ok),
+        }
+    }
+
+    #[inline(never)]
+    fn begin_in_streak(&self, service: &str, request: &(impl Outgoing + ?Sized)) -> Option<Call> {
+        streak::begin(&mut self.driver.quickly()?.engine, service, request, Collect::Any)
+            .map(|(call, _)| call)
+    }
+
+    #[inline(never)]
+    fn begin_within(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        how: (u8, Collect),
+        patience: Patience,
+    ) -> Result<Call> {
         let begun = block(self, patience.within(request.deadline), Serve::IfAllowed, |pump| {
-            pump.prepare(&request);
-            pump.engine.caller.begin(&mut pump.engine.net, service, &request, how, ANY_OWN)
+            pump.prepare(request);
+            pump.engine.caller.begin(&mut pump.engine.net, service, request, how, ANY_OWN)
         });
         begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), patience.waits()))
     }
@@ -232,6 +304,11 @@ impl Endpoint {
     }
 
     pub(super) fn wait_within(&self, call: Call, patience: Patience) -> Result<Option<Reply>> {
+        if let Some(mut pump) = self.driver.quickly()
+            && let Some(body) = streak::reply_to(&mut pump, call, patience.waits())
+        {
+            return Ok(Some(Reply(body)));
+        }
         optional(block(self, patience, Serve::IfAllowed, |pump| pump.engine.caller.collect(call)))
     }
 
@@ -255,6 +332,11 @@ impl Endpoint {
     }
 
     fn wait_any_within(&self, patience: Patience) -> Result<Option<(Call, Result<Reply>)>> {
+        if let Some(mut pump) = self.driver.quickly()
+            && let Some((call, body)) = streak::any_reply(&mut pump, patience.waits())
+        {
+            return Ok(Some((call, Ok(Reply(body)))));
+        }
         let ended = block(self, patience, Serve::IfAllowed, |pump| {
             let calls = &mut pump.engine.caller.calls;
             match calls.first_done() {
@@ -329,11 +411,12 @@ impl Endpoint {
     fn open(
         &self,
         service: &str,
-        request: Message<'_>,
+        mut request: Message<'_>,
         kind: u8,
         patience: Patience,
     ) -> Result<Conversation<'_>> {
-        let call = self.begin_within(service, request, (kind, Collect::Pieces), patience)?;
+        request.text = "";
+        let call = self.begin_within(service, &request, (kind, Collect::Pieces), patience)?;
         Ok(Conversation::new(self, call))
     }
 

@@ -13,6 +13,7 @@ use ringbus_ipc::fork::Generation;
 use super::{Builder, Endpoint, Request};
 use crate::engine::pump::{Duties, Found, Pump, Work};
 use crate::engine::server::Job;
+use crate::engine::streak::Pace;
 use crate::engine::{Engine, has_passed, services};
 use crate::error::{Error, ErrorKind, Result};
 use crate::message::{Call, Notice, Reply};
@@ -62,6 +63,8 @@ pub(super) enum Serve {
     Never,
     IfAllowed,
     Always,
+    /// And the wait is for nothing else, so it can stay with a caller who keeps calling.
+    Solely,
 }
 
 #[derive(Default)]
@@ -103,9 +106,17 @@ impl Driver {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pump(&self) -> Result<RefMut<'_, Pump>> {
-        if self.generation.has_forked() { Err(Error::forked()) } else { Ok(self.pump.borrow_mut()) }
+        let mut pump = self.in_streak().ok_or_else(Error::forked)?;
+        pump.engine.net.forget_path();
+        Ok(pump)
+    }
+
+    /// For what leaves routes and opened links as they are. Gives `None` in a forked child.
+    #[inline(always)]
+    pub fn in_streak(&self) -> Option<RefMut<'_, Pump>> {
+        (!self.generation.has_forked()).then(|| self.pump.borrow_mut())
     }
 
     /// For what is true of an endpoint even in a forked child.
@@ -120,6 +131,14 @@ impl Driver {
         let result = act(&mut pump);
         self.leave(&mut pump);
         result
+    }
+
+    /// For an operation's short way, which a foreign loop cannot take since it must settle.
+    #[inline(always)]
+    pub fn quickly(&self) -> Option<RefMut<'_, Pump>> {
+        let mut pump = self.in_streak().filter(|pump| !pump.is_exposed())?;
+        pump.beat();
+        Some(pump)
     }
 
     /// Takes back the local part of an operation that has failed.
@@ -148,8 +167,8 @@ impl Driver {
 
     #[inline]
     pub fn duties(&self, serve: Serve) -> Duties {
-        let serves =
-            serve == Serve::Always || serve == Serve::IfAllowed && self.serves_while_waiting;
+        let serves = matches!(serve, Serve::Always | Serve::Solely)
+            || serve == Serve::IfAllowed && self.serves_while_waiting;
         if serves { self.idle.get() } else { Duties::default() }
     }
 
@@ -199,7 +218,7 @@ pub(super) fn block<T>(
         };
         if let Found::Work(work) = found {
             drop(pump);
-            run(endpoint, work);
+            run(endpoint, work, serve == Serve::Solely);
             (pump, worked) = (driver.pump()?, true);
             pump.beat();
         } else if pump.interrupted {
@@ -228,11 +247,11 @@ pub(super) fn change_within(endpoint: &Endpoint, change: Change, timeout: Durati
 }
 
 #[inline]
-pub(super) fn run(endpoint: &Endpoint, work: Work) {
+pub(super) fn run(endpoint: &Endpoint, work: Work, streaks: bool) {
     let driver = &endpoint.driver;
     driver.depth.set(driver.depth.get() + 1);
     match work {
-        Work::Request(job) => serve(endpoint, job),
+        Work::Request(job) => serve(endpoint, job, streaks),
         Work::Notice(notice) => handle_notice(endpoint, notice),
         Work::Callback(call, outcome) => call_back(endpoint, call, outcome),
     }
@@ -241,12 +260,19 @@ pub(super) fn run(endpoint: &Endpoint, work: Work) {
 }
 
 #[inline]
-fn serve(endpoint: &Endpoint, job: Job) {
+fn serve(endpoint: &Endpoint, job: Job, streaks: bool) {
     let (handlers, index) = (&endpoint.driver.handlers, services::index(job.service));
     let mut handler = handlers.borrow_mut().services[index].take();
-    let request = Request::new(endpoint, job);
+    let mut request = Request::new(endpoint, job);
     let ran = catch_unwind(AssertUnwindSafe(|| {
-        handler.as_mut().map_or(Ok(()), |handler| handler(&request))
+        let Some(handler) = &mut handler else { return Ok(()) };
+        let mut pace = Pace::default();
+        loop {
+            handler(&request)?;
+            if !(streaks && request.renew(&mut pace)) {
+                return Ok(());
+            }
+        }
     }));
     handlers.borrow_mut().services[index] = handler;
     request.conclude(match ran {

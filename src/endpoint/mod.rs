@@ -133,7 +133,7 @@ impl Endpoint {
     /// As `drain`.
     pub fn run(&self) -> Result<()> {
         let interruptible = self.driver.interruptible.replace(false);
-        let stopped = block(self, Patience::FOREVER, Serve::Always, |pump| pump.engine.stopping());
+        let stopped = block(self, Patience::FOREVER, Serve::Solely, |pump| pump.engine.stopping());
         self.driver.interruptible.set(interruptible);
         optional(stopped)?;
         self.drain(DRAIN_TIME)
@@ -175,7 +175,7 @@ impl Endpoint {
         });
         for _ in 0..TURN_BUDGET {
             match driver.pump().map(|mut pump| pump.look(driver.duties(Serve::Always))) {
-                Ok(Found::Work(work)) => driver::run(self, work),
+                Ok(Found::Work(work)) => driver::run(self, work, false),
                 Ok(Found::Progress) => {}
                 _ => break,
             }

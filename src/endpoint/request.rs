@@ -14,7 +14,8 @@ use super::{Endpoint, Token};
 use crate::engine::exchange::{self, Exchange};
 use crate::engine::pump::Pump;
 use crate::engine::server::Job;
-use crate::engine::{forward, has_passed};
+use crate::engine::streak::{self, Pace};
+use crate::engine::{Engine, forward, has_passed};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::link::wire::kind;
@@ -71,6 +72,18 @@ impl<'e> Request<'e> {
             deferred,
             names,
         }
+    }
+
+    /// Its handler has returned without an error. Becomes the same
+    /// caller's next request to the same service, if that is at hand.
+    #[inline(always)]
+    pub(super) fn renew(&mut self, pace: &mut Pace) -> bool {
+        let (None, Some(mut pump)) = (self.exchange.get(), self.endpoint.driver.in_streak()) else {
+            return false;
+        };
+        streak::serve_next(&mut pump, pace, &mut self.body)
+            .map(|deadline| self.deadline = deadline)
+            .is_some()
     }
 
     /// The handler has returned, with this error if any.
@@ -155,7 +168,21 @@ impl<'e> Request<'e> {
     /// Answers with success. This is also the clean end of a stream or a conversation.
     #[inline]
     pub fn reply<'m>(&self, reply: impl Into<Message<'m>>) -> Result<()> {
-        self.answer(kind::REPLY, reply.into())
+        let reply = reply.into();
+        match reply.as_bare_bytes() {
+            Some(bytes) => self.reply_with(bytes),
+            None => self.answer(kind::REPLY, reply),
+        }
+    }
+
+    fn reply_with(&self, bytes: &[u8]) -> Result<()> {
+        if let (Some(depth), Some(mut pump)) = (self.direct(), self.endpoint.driver.in_streak())
+            && let Engine { server, net, .. } = &mut pump.engine
+            && let Some(replied) = server.try_reply(net, depth, bytes)
+        {
+            return replied;
+        }
+        self.answer(kind::REPLY, bytes.into())
     }
 
     /// Answers with a failure, which the caller gets as [`Failed`](crate::ErrorKind::Failed) with
@@ -289,7 +316,7 @@ impl Sink for &Request<'_> {
         sent.map_err(|stall| stall.into_error("send to the caller", patience.waits()))
     }
 
-    #[inline]
+    #[inline(never)]
     fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
         answer.deadline = clock::NEVER;
         let Some(depth) = self.direct() else {

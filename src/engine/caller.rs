@@ -100,7 +100,9 @@ impl Caller {
         own: OwnService<'_>,
     ) -> Attempt<Call> {
         let route = route_for(net, service, message)?;
-        let call = self.calls.next(net.control.charter.limits().max_calls)?;
+        let most = net.control.charter.limits().max_calls;
+        let what = "the endpoint cannot begin another call until it collects or cancels one";
+        let call = self.calls.next(most).ok_or_else(|| Error::limit(what, "max_calls", most))?;
         let placed = dispatch::send_new(
             net,
             Ticket { kind, moves: 0, call: call.0 as u32, route },

@@ -79,6 +79,16 @@ impl Slot {
         matches!(self.state, State::Waiting)
     }
 
+    /// Whether a reply would be all that there is to it.
+    #[inline(always)]
+    pub fn is_plainly_waiting(&self) -> bool {
+        self.is_waiting()
+            && self.extra.is_none()
+            && self.waker.is_none()
+            && self.collect != Collect::Callback
+    }
+
+    #[inline]
     pub fn collect(&self) -> Collect {
         self.collect
     }
@@ -128,20 +138,16 @@ impl Calls {
         }
     }
 
-    /// The call that the next [`open`](Self::open) will make.
-    #[inline]
-    pub fn next(&self, max_calls: usize) -> Result<Call> {
-        if self.slots.len() - self.free.len() >= max_calls {
-            let what = "the endpoint cannot begin another call until it collects or cancels one";
-            return Err(Error::limit(what, "max_calls", max_calls));
-        }
-        Ok(match self.free.last() {
+    /// The call that the next [`open`](Self::open) will make, unless there are too many.
+    #[inline(always)]
+    pub fn next(&self, max_calls: usize) -> Option<Call> {
+        (self.slots.len() - self.free.len() < max_calls).then(|| match self.free.last() {
             Some(&free) => self.slots[free as usize].call,
             None => Call(self.seed | self.slots.len() as u64),
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn open(
         &mut self,
         call: Call,
@@ -151,10 +157,21 @@ impl Calls {
         placed: Placed,
     ) {
         let (place, state) = (Place::Link(placed), State::Waiting);
-        let slot = Slot { call, route, deadline, place, state, collect, extra: None, waker: None };
-        match self.free.pop() {
-            Some(free) => self.slots[free as usize] = slot,
-            None => self.slots.push(slot),
+        if let Some(free) = self.free.pop() {
+            let slot = &mut self.slots[free as usize];
+            (slot.route, slot.deadline, slot.place, slot.state, slot.collect) =
+                (route, deadline, place, state, collect);
+        } else {
+            self.slots.push(Slot {
+                call,
+                route,
+                deadline,
+                place,
+                state,
+                collect,
+                extra: None,
+                waker: None,
+            });
         }
         self.collectable += usize::from(collect == Collect::Any);
         self.next_expiry = self.next_expiry.min(deadline);
@@ -170,7 +187,7 @@ impl Calls {
     }
 
     /// The slot of a call, by the number that it has in frames.
-    #[inline]
+    #[inline(always)]
     pub fn by_id(&mut self, id: u32) -> Option<&mut Slot> {
         self.slots.get_mut(index(id)).filter(|slot| slot.call.0 as u32 == id)
     }
@@ -218,7 +235,7 @@ impl Calls {
         if let State::Done(outcome) = state { Some(outcome) } else { None }
     }
 
-    #[inline]
+    #[inline(always)]
     fn free_if_unused(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         if slot.place == Place::Nowhere && matches!(slot.state, State::Closed) {
@@ -228,6 +245,15 @@ impl Calls {
                 self.next_expiry = NEVER;
             }
         }
+    }
+
+    /// The reply to a plainly waiting call has gone straight to its user.
+    #[inline(always)]
+    pub fn hand_over(&mut self, id: u32) {
+        let slot = &mut self.slots[index(id)];
+        (slot.place, slot.state) = (Place::Nowhere, State::Closed);
+        self.collectable -= usize::from(slot.collect == Collect::Any);
+        self.free_if_unused(index(id));
     }
 
     /// Keeps a collectable call at the front of `done`, and the rest from piling up behind it.
@@ -245,6 +271,7 @@ impl Calls {
         }
     }
 
+    #[inline(always)]
     pub fn any_collectable(&self) -> bool {
         self.collectable > 0
     }

@@ -3,6 +3,7 @@
 //!
 //! This file joins the parts: it says which of them hears of each frame, death and timer.
 
+mod admission;
 mod answer;
 pub(crate) mod caller;
 pub(crate) mod calls;
@@ -18,6 +19,7 @@ pub(crate) mod pump;
 mod resend;
 pub(crate) mod server;
 pub(crate) mod services;
+pub(crate) mod streak;
 mod watched;
 
 use std::path::PathBuf;
@@ -52,7 +54,7 @@ const LINK_KEYS: u64 = 2 << 32;
 /// The coarse clock is never further behind than this.
 const COARSE_ERROR: u64 = 50_000_000;
 
-#[inline]
+#[inline(always)]
 pub(crate) fn has_passed(deadline: u64) -> bool {
     deadline != NEVER && clock::coarse() + COARSE_ERROR >= deadline && clock::now() >= deadline
 }
@@ -188,13 +190,21 @@ impl Engine {
     }
 
     /// Wakes the peers that a batch has written to.
+    #[inline]
     pub fn wake_batched(&mut self) {
         while let Some(id) = self.net.next_unwoken() {
             if !self.net.links.activate(id).opener().wake() {
-                self.caller.resender.evacuate(&mut self.net, &mut self.caller.calls, id, None);
-                self.resend();
+                self.evacuate(id);
             }
         }
+    }
+
+    /// Moves what is waiting on a link that has turned out to take no more requests.
+    #[cold]
+    fn evacuate(&mut self, id: LinkId) {
+        self.net.forget_path();
+        self.caller.resender.evacuate(&mut self.net, &mut self.caller.calls, id, None);
+        self.resend();
     }
 
     fn resend(&mut self) {

@@ -15,9 +15,9 @@ use super::fanout::Posting;
 use super::server::{Job, Taken};
 use super::{Engine, LINK_KEYS, watched};
 use crate::error::{Error, Result};
-use crate::link::wire::{MAX_INLINE, kind};
+use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Stage};
-use crate::message::{Call, Filter, Message, Notice, Reply};
+use crate::message::{Body, Call, Filter, Message, Notice, Reply};
 use crate::net::control;
 use crate::net::stall::Attempt;
 
@@ -195,7 +195,10 @@ impl Pump {
     #[inline]
     fn read_messages(&mut self, id: LinkId, budget: usize) {
         for _ in 0..budget {
-            let Some((head, body)) = self.engine.net.links[id].next_message() else { return };
+            let link = &mut self.engine.net.links[id];
+            let Some(frame) = link.await_message(0) else { return };
+            let (head, mut body) = (frame.head, Body::spare());
+            let Some(()) = link.take_message(&frame, &mut body) else { return };
             if let Err(cause) = self.engine.deliver(id, head, body) {
                 return self.engine.net.links[id].fail(cause.into());
             }
@@ -207,12 +210,20 @@ impl Pump {
     }
 
     /// Counts an operation, so that an endpoint that never waits still keeps up with the rest.
-    #[inline]
-    pub fn beat(&mut self) {
+    /// Returns whether the coarse clock has moved on.
+    #[inline(always)]
+    pub fn beat(&mut self) -> bool {
         self.beats = self.beats.wrapping_add(1);
         if self.slow || self.beats.is_multiple_of(BEATS_PER_READING) {
             self.keep_time();
         }
+        self.slow
+    }
+
+    /// How often it pays to look at one lane in a tight loop.
+    #[inline(always)]
+    pub(super) fn looks(&self) -> u32 {
+        self.waiter.tight_looks()
     }
 
     /// As `beat`, for an operation that must not act on what was true before an idle spell.
@@ -225,8 +236,10 @@ impl Pump {
         }
     }
 
+    #[inline(never)]
     fn tick(&mut self) {
         self.beats = self.beats.wrapping_add(1);
+        self.engine.net.forget_path();
         if self.needs_polling() || self.coarse >= self.polled_at + MAX_UNPOLLED {
             self.poll(Some(Duration::ZERO));
         }
@@ -339,7 +352,7 @@ impl Pump {
 
     #[inline]
     pub fn prepare(&mut self, message: &Message<'_>) {
-        if message.len > MAX_INLINE {
+        if wire::is_copied_to_pool(message) {
             self.collect_buffers();
         }
     }

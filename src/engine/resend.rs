@@ -50,6 +50,7 @@ impl Resender {
         }
     }
 
+    #[inline]
     pub fn watch_balance(&mut self) {
         if self.rebalance_at == NEVER {
             (self.rebalance_at, self.interval) = (clock::now() + MIN_INTERVAL, MIN_INTERVAL);
@@ -129,7 +130,7 @@ impl Resender {
     /// Sends what can be sent of each backlog. Returns whether anything moved.
     pub fn resend(&mut self, net: &mut Net, calls: &mut Calls) -> bool {
         // Each of these must know at once whether its instance is still open.
-        let unwoken = net.suspend_batch();
+        let batching = net.set_batching(false);
         let mut moved = false;
         for route in std::mem::take(&mut self.backlogged) {
             while let Some(stranded) = net.routes[route].backlog.pop_front() {
@@ -141,7 +142,7 @@ impl Resender {
                 moved = true;
             }
         }
-        net.resume_batch(unwoken);
+        net.set_batching(batching);
         moved
     }
 

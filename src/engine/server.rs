@@ -3,23 +3,23 @@
 use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
-use ringbus_ipc::Corrupt;
 use ringbus_ipc::ring::{Frame, Head};
+use ringbus_ipc::{Corrupt, wait};
 
+use super::admission::admit;
+use super::answer;
 use super::exchange::{self, Exchange, Facts};
 use super::hub::Hub;
 use super::overrun::Watchdog;
 use super::services::Services;
-use super::{answer, has_passed};
+use super::streak::Pace;
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
-use crate::link::wire::kind;
+use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Stage};
-use crate::message::outgoing::too_large;
 use crate::message::{Body, Buffer, Message};
 use crate::net::Net;
-use crate::policy::Action;
-use crate::protocol::sheet::service::{FAILURES, REFUSED};
+use crate::protocol::sheet::service::FAILURES;
 
 /// A request whose handler is to run now. Follow with [`Server::finish`].
 #[derive(Debug)]
@@ -102,7 +102,7 @@ impl Server {
     pub(super) fn take(&mut self, net: &mut Net, id: LinkId, serving: bool) -> Taken {
         let link = &mut net.links[id];
         let Some(frame) = link.acceptor().front() else { return Taken::Dealt };
-        let Head { kind, id: call, arg: service, .. } = frame.head;
+        let Head { kind, arg: service, .. } = frame.head;
         if !matches!(kind, kind::CALL | kind::SEND | kind::CONVERSE) {
             link.fail(Corrupt("a request is of an unknown kind").into());
             return Taken::Dealt;
@@ -112,7 +112,7 @@ impl Server {
         let Some(offered) =
             self.services.get(service).filter(|offered| wanted && (one_way || !offered.withdrawn))
         else {
-            link.acceptor().send_back(&frame);
+            link.acceptor().send_back(frame);
             return Taken::Dealt;
         };
         if !serving || offered.running || !(one_way || link.acceptor().can_reply()) {
@@ -120,63 +120,14 @@ impl Server {
         }
         // Before the claim, so that no caller sees its request taken and the instance still idle.
         net.links.set_busy(self.running.len() as u64 + 1);
-        if let Some((body, deadline)) = net.links[id].acceptor().take(&frame) {
-            match self.admit(net, id, frame.head, &body, deadline) {
-                Ok(()) => return Taken::Job(self.start(net, id, frame.head, body, deadline)),
-                Err(error) => {
-                    self.services.known(service).record.add(REFUSED, 1);
-                    if !one_way {
-                        net.links[id].send(|sender| {
-                            answer::fault(sender, call, &error, Outcome::NotStarted)
-                        });
-                    }
-                }
-            }
+        let mut body = Body::spare();
+        if let Some(deadline) =
+            admit(&mut net.links[id], self.services.known(service), &net.control, &frame, &mut body)
+        {
+            return Taken::Job(self.start(net, id, frame.head, body, deadline));
         }
         net.links.set_busy(self.running.len() as u64);
         Taken::Dealt
-    }
-
-    /// A link can reach every service of this endpoint, so the rules are applied here as well.
-    #[inline]
-    fn admit(
-        &mut self,
-        net: &mut Net,
-        id: LinkId,
-        head: Head,
-        body: &Body,
-        deadline: u64,
-    ) -> Result<()> {
-        let (service, link, charter) =
-            (self.services.known(head.arg), &mut net.links[id], &net.control.charter);
-        if !charter.is_privileged(link.peer.uid()) {
-            let permit = u64::from(net.control.charters) << 32 | u64::from(head.arg);
-            if *link.acceptor().permit() != permit {
-                charter.may(&link.peer, Action::Call, &service.name)?;
-                *link.acceptor().permit() = permit;
-            }
-            if !body.text().is_empty() {
-                charter.may(&link.peer, Action::Post, body.text())?;
-            }
-        }
-        if body.len() > service.max_request {
-            return Err(too_large(body.len(), service.max_request));
-        }
-        let most = charter.limits().max_calls;
-        if link.sharers() >= most && head.kind != kind::SEND {
-            return Err(Error::limit(
-                "the service holds too many of this caller's calls",
-                "max_calls",
-                most,
-            ));
-        }
-        if has_passed(deadline) {
-            return Err(Error::new(
-                ErrorKind::TimedOut,
-                "the request expired before it was started",
-            ));
-        }
-        Ok(())
     }
 
     #[inline]
@@ -217,6 +168,7 @@ impl Server {
         let Some(running) = self.running.pop() else { return };
         let service = self.services.known(running.service);
         service.finish(running.started);
+        service.running = false;
         net.links.set_busy(self.running.len() as u64);
         let link = net.links.activate(running.link);
         link.users -= 1;
@@ -235,8 +187,66 @@ impl Server {
         }
     }
 
+    /// The innermost handler has returned without an error. Returns whether its call has ended
+    /// plainly, so that the next could take its place. `body` is then empty.
+    #[inline(always)]
+    pub(super) fn conclude_in_streak(&mut self, body: &mut Body) -> bool {
+        let Some(running) = self.running.last_mut() else { return false };
+        if running.kind != kind::SEND && !matches!(running.progress, Progress::Passed) {
+            return false;
+        }
+        self.services.known(running.service).finish(running.started.take());
+        body.clear();
+        true
+    }
+
+    /// Starts the next request of the same link in the place of the one that has concluded, if it
+    /// comes within `looks` and is of the same kind and service. Returns its deadline.
+    #[inline(always)]
+    pub(super) fn start_in_streak(
+        &mut self,
+        net: &mut Net,
+        looks: u32,
+        pace: &mut Pace,
+        body: &mut Body,
+    ) -> Option<u64> {
+        let handlers = self.running.len() as u64;
+        let running = self.running.last_mut()?;
+        let (service, (link, load)) =
+            (self.services.known(running.service), net.links.with_load(running.link));
+        // All that can be checked before the request comes is, since its caller is not yet waiting.
+        link.return_buffers();
+        let changed = service.withdrawn || service.time_limit.is_some() || net.control.has_mail();
+        if changed
+            || link.stage != Stage::Open
+            || running.kind == kind::CALL && !link.acceptor().could_reply()
+        {
+            return None;
+        }
+        let was_waiting = link.has_request();
+        if !was_waiting {
+            load.set(handlers - 1);
+            if pace.pipelined && looks > 0 {
+                wait::let_writer_get_ahead();
+            }
+            link.acceptor().spin(looks);
+        }
+        pace.pipelined = was_waiting || running.kind == kind::SEND;
+        let frame = link.acceptor().front()?;
+        if (frame.head.kind, frame.head.arg) != (running.kind, running.service)
+            || link.has_message()
+        {
+            return None;
+        }
+        load.set(handlers);
+        let deadline = admit(link, service, &net.control, &frame, body)?;
+        (running.call, running.started) = (frame.head.id, service.start());
+        running.progress = Progress::Open;
+        Some(deadline)
+    }
+
     /// Whether a running call can still be answered directly.
-    #[inline]
+    #[inline(always)]
     pub fn check(&self, depth: usize) -> Result<()> {
         match &self.running[depth].progress {
             Progress::Open => Ok(()),
@@ -245,7 +255,6 @@ impl Server {
         }
     }
 
-    #[inline]
     pub fn answer(
         &mut self,
         net: &mut Net,
@@ -270,6 +279,21 @@ impl Server {
             self.services.known(running.service).record.count_from_any_thread(FAILURES);
         }
         sent
+    }
+
+    /// As [`answer`](Self::answer) for a reply of bare bytes, if nothing is in the way.
+    #[inline(always)]
+    pub fn try_reply(&mut self, net: &mut Net, depth: usize, body: &[u8]) -> Option<Result<()>> {
+        let running = self.running.get_mut(depth)?;
+        let fits = body.len() <= net.control.charter.limits().max_message;
+        if !(fits && running.kind == kind::CALL && matches!(running.progress, Progress::Open)) {
+            return None;
+        }
+        let (link, load) = net.links.with_load(running.link);
+        load.set(depth as u64);
+        let is_there = link.try_send(wire::head(kind::REPLY, running.call, 0), body)?;
+        running.progress = Progress::Passed;
+        Some(if is_there { Ok(()) } else { Err(exchange::caller_gone()) })
     }
 
     pub fn borrow(&mut self, net: &mut Net, depth: usize, len: usize) -> Result<Buffer> {

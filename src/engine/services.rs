@@ -47,7 +47,7 @@ impl Service {
     }
 
     /// Counts the start of a call. Returns the time, if this one is to be timed.
-    #[inline]
+    #[inline(always)]
     pub fn start(&mut self) -> Option<u64> {
         self.running = true;
         self.record.add(service::CALLS, 1);
@@ -56,6 +56,7 @@ impl Service {
         (self.until_sample == 0).then(|| self.sample())
     }
 
+    #[cold]
     fn sample(&mut self) -> u64 {
         let now = clock::now();
         let gap = now - std::mem::replace(&mut self.sampled_at, now);
@@ -65,15 +66,18 @@ impl Service {
         now
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn finish(&mut self, started: Option<u64>) {
-        self.running = false;
         self.record.set(service::RUNNING, 0);
         if let Some(started) = started {
-            let took = clock::now() - started;
-            self.record.add(service::SAMPLED_TIME, took);
-            self.record.add(service::BUCKETS + service::bucket(took), 1);
+            self.record_time(clock::now() - started);
         }
+    }
+
+    #[cold]
+    fn record_time(&mut self, took: u64) {
+        self.record.add(service::SAMPLED_TIME, took);
+        self.record.add(service::BUCKETS + service::bucket(took), 1);
     }
 }
 
@@ -129,13 +133,13 @@ impl Services {
         Ok(id)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, id: u32) -> Option<&Service> {
         self.table.get(index(id)).filter(|service| service.id == id)
     }
 
     /// A service that is known to be there, since it is running or was just looked up.
-    #[inline]
+    #[inline(always)]
     pub fn known(&mut self, id: u32) -> &mut Service {
         &mut self.table[index(id)]
     }
@@ -147,6 +151,11 @@ impl Services {
             self.by_name.remove(&service.name);
             self.withdrawn.push(id);
         }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.table.is_empty()
     }
 
     pub fn any_withdrawn(&self) -> bool {

@@ -32,69 +32,81 @@ impl Acceptor<'_> {
     }
 
     /// The next request, which stays where it is.
-    #[inline]
+    #[inline(always)]
     pub fn front(&mut self) -> Option<Frame> {
-        let front = self.0.receiver.front(REQUEST_LANE);
-        self.0.checked(front)?
+        self.0.front(REQUEST_LANE)
+    }
+
+    /// Looks up to `looks` times, until there is something in either lane.
+    #[inline(always)]
+    pub fn spin(&self, looks: u32) {
+        if let [Some(messages), Some(requests)] =
+            self.0.receiver.lanes.each_ref().map(|lane| &lane.reader)
+        {
+            requests.spin(looks, || !messages.is_empty());
+        }
     }
 
     /// Whether the opener has read enough of its replies to be given another.
     #[inline]
     pub fn can_reply(&mut self) -> bool {
-        let link = &mut *self.0;
-        if !link.intake.stalled && link.outlet.grip().is_behind(link.terms.window_bytes) {
-            link.intake.stalled = true;
-            link.record.set(WAITING, FOR_REPLIES_READ);
-            link.signal(wire::head(kind::WANT_ROOM, 0, 0));
+        if !self.could_reply() && !self.0.intake.stalled {
+            self.stall();
         }
-        !link.intake.stalled
+        !self.0.intake.stalled
     }
 
-    /// Takes the front request, with its deadline, unless the opener has recalled it.
-    #[inline]
-    pub fn take(&mut self, frame: &Frame) -> Option<(Body, u64)> {
+    /// As [`can_reply`](Self::can_reply), for when no reply may be due.
+    #[inline(always)]
+    pub fn could_reply(&mut self) -> bool {
+        !self.0.intake.stalled && !self.0.outlet.grip().is_behind(self.0.terms.window_bytes)
+    }
+
+    #[cold]
+    fn stall(&mut self) {
+        self.0.intake.stalled = true;
+        self.0.record.set(WAITING, FOR_REPLIES_READ);
+        self.0.signal(wire::head(kind::WANT_ROOM, 0, 0));
+    }
+
+    /// Takes the front request into an empty body, and returns its deadline, unless the opener has
+    /// recalled it.
+    #[inline(always)]
+    pub fn take(&mut self, frame: &Frame, body: &mut Body) -> Option<u64> {
         let reader = self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_ref()?;
         if !claim::claim(reader, &self.0.own) {
-            self.send_back(frame);
+            self.send_back(*frame);
             return None;
         }
-        self.0.return_buffers();
-        let taken = self.0.receiver.take(REQUEST_LANE, frame);
-        let taken = self.0.checked(taken)?;
-        self.moved_on();
-        Some(taken)
+        let (position, deadline) = self.0.take(REQUEST_LANE, RELEASED, frame, body)?;
+        self.moved_to(position);
+        Some(deadline)
     }
 
     /// Sends the front request back unstarted.
     #[cold]
-    pub fn send_back(&mut self, frame: &Frame) {
-        let Some(reader) = self.reader() else { return };
+    pub fn send_back(&mut self, frame: Frame) {
+        let link = &mut *self.0;
+        let Some(reader) = &mut link.receiver.lanes[REQUEST_LANE as usize].reader else { return };
         let position = reader.position();
-        reader.advance(frame);
-        self.0.intake.returned += 1;
+        reader.advance(&frame);
+        link.intake.returned += 1;
         // Relaxed: published by the cursor, pair "cursor".
-        self.0.own.word(RETURNED).store(self.0.intake.returned, Ordering::Relaxed);
-        if self.0.stage == Stage::Open {
-            // The cursor first: this frame tells the opener that the cursor has passed.
-            self.publish();
-            self.0.signal(wire::head_with_position(kind::RETURN, position));
+        link.own.word(RETURNED).store(link.intake.returned, Ordering::Relaxed);
+        // The cursor first: the frame tells the opener that the cursor has passed.
+        reader.publish(&link.own, RELEASED);
+        let end = reader.position();
+        link.stir();
+        if link.stage == Stage::Open {
+            link.signal(wire::head_with_position(kind::RETURN, position));
         }
-        self.moved_on();
+        self.moved_to(end);
     }
 
-    #[inline]
-    fn publish(&mut self) -> Option<u64> {
-        let reader = self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_ref()?;
-        reader.publish(&self.0.own, RELEASED);
-        Some(reader.position())
-    }
-
-    #[inline]
-    fn moved_on(&mut self) {
+    #[inline(always)]
+    fn moved_to(&mut self, position: u64) {
         self.0.record.add(COUNT, 1);
-        self.0.stir();
-        let position = self.publish();
-        if self.0.intake.promised.is_some() && position >= self.0.intake.promised {
+        if self.0.intake.promised.is_some_and(|promised| position >= promised) {
             self.tell_of_room();
         }
     }

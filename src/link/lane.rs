@@ -1,6 +1,5 @@
 //! The writing end of a lane, which moves to a larger ring when it fills and back when it is idle.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use ringbus_ipc::Corrupt;
@@ -26,26 +25,26 @@ pub(super) struct Lane {
     /// For the current ring, unless that is the first.
     charge: Option<Charge>,
     /// For earlier rings, each with the position of its jump.
-    earlier: VecDeque<(u64, Charge)>,
+    earlier: Vec<(u64, Charge)>,
 }
 
 impl Lane {
     pub fn new(ring: Segment, number: u32, socket: Arc<Socket>, account: Arc<Account>) -> Self {
         let writer = Writer::new(ring);
-        Self { writer, number, socket, account, charge: None, earlier: VecDeque::new() }
+        Self { writer, number, socket, account, charge: None, earlier: Vec::new() }
     }
 
     /// The bytes that the reader is not known to have finished with.
-    #[inline]
+    #[inline(always)]
     pub fn unread(&self) -> usize {
         (self.writer.position() - self.writer.reclaimed()) as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn reclaim(&mut self, cursor: u64) -> Result<(), Corrupt> {
         self.writer.reclaim(cursor)?;
-        while self.earlier.front().is_some_and(|&(jump, _)| jump <= cursor) {
-            self.earlier.pop_front();
+        if !self.earlier.is_empty() {
+            self.earlier.retain(|&(jump, _)| jump > cursor);
         }
         Ok(())
     }

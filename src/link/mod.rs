@@ -20,8 +20,9 @@ use std::sync::Arc;
 
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::bell::Sleeper;
+use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::layout::{ACCEPTOR_MESSAGES, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS, READ};
-use ringbus_ipc::ring::Head;
+use ringbus_ipc::ring::{Frame, Front, Head};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
@@ -144,17 +145,36 @@ impl Link {
     }
 
     /// Uses the message lane. Buffers that are due back go first.
-    #[inline]
+    #[inline(always)]
     pub fn send<T>(&mut self, act: impl FnOnce(&mut Sender) -> T) -> T {
         self.return_buffers();
         let mut grip = self.outlet.grip();
         let sender = &mut *grip;
         let result = act(sender);
-        if let Some(error) = sender.broken.take() {
+        if sender.is_broken() {
             drop(grip);
-            self.fail(error);
+            self.fail_for_sender();
         }
         result
+    }
+
+    #[cold]
+    fn fail_for_sender(&mut self) {
+        let error = self.outlet.grip().broken.take();
+        error.into_iter().for_each(|error| self.fail(error));
+    }
+
+    /// Sends bare bytes and wakes the peer, if that takes no lock and no more room. Returns whether
+    /// the peer is still there.
+    #[inline(always)]
+    pub fn try_send(&mut self, head: Head, body: &[u8]) -> Option<bool> {
+        let sender = self.outlet.unshared()?;
+        sender.try_post(head, body).then(|| sender.wake())?;
+        let gone = sender.is_gone();
+        if sender.is_broken() {
+            self.fail_for_sender();
+        }
+        Some(!gone)
     }
 
     /// Sends a frame with no payload, and wakes the peer.
@@ -177,38 +197,84 @@ impl Link {
     }
 
     /// The peer is not woken for these: it needs them only once it has more to send.
-    #[inline]
+    #[inline(always)]
     pub fn return_buffers(&mut self) {
         if self.receiver.returns.any() {
-            let (mut sender, held) = (self.outlet.grip(), &mut self.receiver.held);
-            self.receiver.returns.drain(|(lease, weight)| {
-                *held -= weight;
-                sender.signal(wire::head(kind::RELEASE, lease, 0));
-            });
+            self.release();
         }
     }
 
-    #[inline]
+    #[inline(never)]
+    fn release(&mut self) {
+        let (mut sender, held) = (self.outlet.grip(), &mut self.receiver.held);
+        self.receiver.returns.drain(|(lease, weight)| {
+            *held -= weight;
+            sender.signal(wire::head(kind::RELEASE, lease, 0));
+        });
+    }
+
+    #[inline(always)]
     pub fn has_message(&self) -> bool {
         !self.receiver.lanes[MESSAGE_LANE as usize].is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has_request(&self) -> bool {
         !self.receiver.lanes[REQUEST_LANE as usize].is_empty()
     }
 
-    /// Takes the next frame off the message lane.
-    #[inline]
-    pub fn next_message(&mut self) -> Option<(Head, Body)> {
-        let front = self.receiver.front(MESSAGE_LANE);
-        let frame = self.checked(front)??;
-        self.return_buffers();
-        let taken = self.receiver.take(MESSAGE_LANE, &frame);
-        let (body, _) = self.checked(taken)?;
-        self.receiver.lanes[MESSAGE_LANE as usize].reader.as_ref()?.publish(&self.own, READ);
+    /// The frame at the front of the message lane, if one comes within `looks`.
+    #[inline(always)]
+    pub fn await_message(&mut self, looks: u32) -> Option<Frame> {
+        self.receiver.lanes[MESSAGE_LANE as usize].reader.as_ref()?.spin(looks, || false);
+        self.front(MESSAGE_LANE)
+    }
+
+    #[inline(always)]
+    pub fn take_message(&mut self, frame: &Frame, body: &mut Body) -> Option<()> {
+        self.take(MESSAGE_LANE, READ, frame, body).map(drop)
+    }
+
+    #[inline(always)]
+    fn front(&mut self, lane: u32) -> Option<Frame> {
+        match self.receiver.peek(lane) {
+            Ok(Front::Frame(frame)) => Some(frame),
+            Ok(Front::Empty) => None,
+            Ok(Front::Moved) => self.follow(lane, Ok(())),
+            Err(cause) => self.follow(lane, Err(cause)),
+        }
+    }
+
+    #[cold]
+    fn follow(&mut self, lane: u32, sound: Result<(), Corrupt>) -> Option<Frame> {
+        let front = sound.map_err(Error::from).and_then(|()| self.receiver.follow(lane as usize));
+        self.checked(front)?
+    }
+
+    /// Takes the front frame of a lane into an empty body, and moves this side's `cursor` past it.
+    /// Returns the lane's new position, and the frame's deadline.
+    #[inline(always)]
+    fn take(
+        &mut self,
+        lane: u32,
+        cursor: usize,
+        frame: &Frame,
+        body: &mut Body,
+    ) -> Option<(u64, u64)> {
+        let reader = self.receiver.take(lane, frame, body)?;
+        reader.publish(&self.own, cursor);
+        let position = reader.position();
         self.stir();
-        Some((frame.head, body))
+        let deadline =
+            if frame.head.flags == 0 { NEVER } else { self.complete(frame.head.flags, body)? };
+        Some((position, deadline))
+    }
+
+    #[inline(never)]
+    fn complete(&mut self, flags: u8, body: &mut Body) -> Option<u64> {
+        self.return_buffers();
+        let completed = self.receiver.complete(flags, body);
+        self.checked(completed)
     }
 
     /// Acts on a frame that concerns only the link.
@@ -227,7 +293,7 @@ impl Link {
     }
 
     /// Notes that the link is in use, so that the peer need not ring.
-    #[inline]
+    #[inline(always)]
     fn stir(&mut self) {
         self.schedule.stirred = true;
         self.sleeper.retract(&self.own);
@@ -259,6 +325,7 @@ impl Link {
         }
     }
 
+    #[inline(never)]
     fn read_socket(&mut self, enough: impl Fn(&Receiver) -> bool) {
         if self.fault.is_none() {
             let read = self.receiver.read_socket(enough);

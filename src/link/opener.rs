@@ -29,15 +29,20 @@ pub(crate) enum Jam {
 
 pub(crate) struct Opener<'a>(pub(super) &'a mut Link);
 
-const OPENED: &str = "only opened links are used as openers";
+#[cold]
+#[inline(never)]
+fn not_opened() -> ! {
+    unreachable!("only opened links are used as openers")
+}
 
 impl Opener<'_> {
-    #[inline]
+    #[inline(always)]
     fn queue(&mut self) -> &mut Queue {
-        self.0.queue.as_mut().expect(OPENED)
+        self.0.queue.as_mut().unwrap_or_else(|| not_opened())
     }
 
     /// Reads how far the acceptor has got, which costs a cache miss on both sides.
+    #[inline(never)]
     fn refresh(&mut self) {
         let link = &mut *self.0;
         if let (Some(queue), Some(peer)) = (&mut link.queue, &link.receiver.peer)
@@ -61,6 +66,7 @@ impl Opener<'_> {
     }
 
     /// Whether the acceptor is in a handler, or for some other reason has not accepted the link.
+    #[inline(always)]
     pub fn is_busy(&self) -> bool {
         self.0.receiver.load.as_ref().is_none_or(|page| page.load(BUSY) != 0)
     }
@@ -75,19 +81,28 @@ impl Opener<'_> {
         self.0.outlet.grip().store.owns(message)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn room(&mut self, window: usize) -> Result<(), Jam> {
-        let bytes = self.0.terms.window_bytes;
-        let check = |queue: &Queue| match queue.len() {
+        let (bytes, queue) = (self.0.terms.window_bytes, self.queue());
+        if queue.len() < window && queue.bytes() < bytes { Ok(()) } else { self.find_room(window) }
+    }
+
+    #[inline(never)]
+    fn find_room(&mut self, window: usize) -> Result<(), Jam> {
+        self.refresh();
+        let (bytes, queue) = (self.0.terms.window_bytes, self.queue());
+        match queue.len() {
             0 => Ok(()),
             len if len >= window => Err(Jam::Setting("window", window)),
             _ if queue.bytes() >= bytes => Err(Jam::Setting("window_bytes", bytes)),
             _ => Ok(()),
-        };
-        check(self.queue()).or_else(|_| {
-            self.refresh();
-            check(self.queue())
-        })
+        }
+    }
+
+    /// Whether the acceptor is known to have nothing of ours, and to be in no handler.
+    #[inline(always)]
+    pub fn is_idle(&mut self) -> bool {
+        self.0.users == 0 && self.queue().len() == 0 && !self.is_busy()
     }
 
     /// Asks to hear when half of what is waiting has been taken, so that a fast sender is not
@@ -129,20 +144,38 @@ impl Opener<'_> {
             if shape.is_pooled() { Some(self.0.outlet.grip().store.place(message)?) } else { None };
         let position = self.queue().push(ticket, service, shape, message, pooled);
         self.0.record.add(COUNT, 1);
-        self.0.record.set(SUBJECT, service.into());
+        self.aim_at(service);
         Ok(position)
     }
 
-    /// Wakes the acceptor for what has been committed. Returns false if it may not take that.
+    /// Shows in the counters which service the requests on this link are for.
     #[inline]
+    pub fn aim_at(&mut self, service: u32) {
+        self.0.record.set(SUBJECT, service.into());
+    }
+
+    /// As [`request`](Self::request) for bare bytes, if there is room in the ring as it is.
+    #[inline(always)]
+    pub fn try_request(&mut self, ticket: Ticket, service: u32, body: &[u8]) -> Option<u64> {
+        self.0.return_buffers();
+        let position = self.queue().try_push(ticket, service, body)?;
+        self.0.record.add(COUNT, 1);
+        Some(position)
+    }
+
+    /// Wakes the acceptor for what has been committed. Returns false if it may not take that.
+    #[inline(always)]
     pub fn wake(&mut self) -> bool {
         if !self.0.is_greeted() {
             self.0.read_socket(|_| false);
         }
-        let closed = self.0.send(|sender| {
-            sender.wake();
-            sender.saw_closed()
-        });
+        // An opener has no tokens, so its sender is never shared.
+        let Some(sender) = self.0.outlet.unshared() else { not_opened() };
+        sender.wake();
+        let closed = sender.saw_closed();
+        if sender.is_broken() {
+            self.0.fail_for_sender();
+        }
         !closed && self.0.stage == Stage::Open
     }
 
@@ -153,7 +186,7 @@ impl Opener<'_> {
     }
 
     /// Notes that the request at `position` has been answered.
-    #[inline]
+    #[inline(always)]
     pub fn answered(&mut self, position: u64) {
         self.queue().taken(position);
     }
@@ -161,7 +194,7 @@ impl Opener<'_> {
     fn recall(&mut self, position: u64) -> bool {
         let Link { queue, receiver, fault, .. } = &mut *self.0;
         let mut read = Ok(());
-        let recalled = queue.as_mut().expect(OPENED).recall(position, || {
+        let recalled = queue.as_mut().unwrap_or_else(|| not_opened()).recall(position, || {
             if receiver.peer.is_none() && fault.is_none() {
                 read = receiver.read_socket(|_| false);
             }
@@ -197,7 +230,10 @@ impl Opener<'_> {
     /// The acceptor has sent back the request at `position`. Gives nothing if it was taken back.
     pub fn returned(&mut self, position: u64) -> Result<Option<Unstarted>, Corrupt> {
         let link = &mut *self.0;
-        link.queue.as_mut().expect(OPENED).returned(position, &mut link.outlet.grip().store)
+        link.queue
+            .as_mut()
+            .unwrap_or_else(|| not_opened())
+            .returned(position, &mut link.outlet.grip().store)
     }
 
     /// Counts a notice that was dropped, where the acceptor can read it.

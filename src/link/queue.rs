@@ -3,8 +3,6 @@
 //! A request stays here until the acceptor has taken it, so that it can go to another instance if
 //! this one dies, withdraws the service or stays busy.
 
-use std::collections::VecDeque;
-
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::claim;
 use ringbus_ipc::layout::{RELEASED, RETURNED};
@@ -18,6 +16,9 @@ use crate::error::Result;
 use crate::message::Message;
 use crate::message::outgoing::Parcel;
 
+/// The record of requests is closed up at least this often.
+const MAX_HEAD: usize = 1024;
+
 /// What the layer above must know to send a request again.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Ticket {
@@ -28,7 +29,7 @@ pub(crate) struct Ticket {
     pub route: u32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 struct Sent {
     position: u64,
     end: u64,
@@ -49,7 +50,10 @@ pub(crate) struct Unstarted {
 #[derive(Debug)]
 pub(super) struct Queue {
     pub lane: Lane,
-    sent: VecDeque<Sent>,
+    /// Oldest first, from `head` on. Unlike a deque, this is written in place with no detour
+    /// through the stack, which would make each send wait for the last one's cache line.
+    sent: Vec<Sent>,
+    head: usize,
     pooled_bytes: usize,
     /// The `RETURN` frames that have been read.
     returned: u64,
@@ -57,32 +61,35 @@ pub(super) struct Queue {
 
 impl Queue {
     pub fn new(lane: Lane) -> Self {
-        Self { lane, sent: VecDeque::new(), pooled_bytes: 0, returned: 0 }
+        Self { lane, sent: Vec::new(), head: 0, pooled_bytes: 0, returned: 0 }
     }
 
     /// The requests that were waiting at the last news from the acceptor.
-    #[inline]
+    #[inline(always)]
     pub fn len(&self) -> usize {
-        self.sent.len()
+        self.sent.len() - self.head
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&self) -> usize {
         self.lane.unread() + self.pooled_bytes
     }
 
     /// The position and the ticket of each request that may be waiting, oldest first.
     pub fn tickets(&self) -> impl Iterator<Item = (u64, Ticket)> {
-        self.sent.iter().filter(|sent| !sent.void).map(|sent| (sent.position, sent.ticket))
+        self.sent[self.head..]
+            .iter()
+            .filter(|sent| !sent.void)
+            .map(|sent| (sent.position, sent.ticket))
     }
 
     /// How far the acceptor must get to have taken the request with this index.
     pub fn end_of(&self, index: usize) -> Option<u64> {
-        self.sent.get(index).map(|sent| sent.end)
+        self.sent.get(self.head + index).map(|sent| sent.end)
     }
 
     /// Commits a request for which the lane has room, and returns its position.
-    #[inline]
+    #[inline(always)]
     pub fn push(
         &mut self,
         ticket: Ticket,
@@ -96,25 +103,61 @@ impl Queue {
         let pooled = pooled.map(|pooled| (pooled.lease, pooled.len));
         self.pooled_bytes += pooled.map_or(0, |(_, len)| len as usize);
         let end = self.lane.writer.position();
-        self.sent.push_back(Sent { position, end, ticket, pooled, void: false });
+        self.sent.push(Sent { position, end, ticket, pooled, void: false });
         position
     }
 
-    #[inline]
-    fn pop_before(&mut self, limit: u64) -> Option<u64> {
-        let mut end = None;
-        while let Some(sent) = self.sent.pop_front_if(|sent| sent.position < limit) {
-            self.pooled_bytes -= sent.pooled.map_or(0, |(_, len)| len as usize);
-            end = Some(sent.end);
+    /// As [`push`](Self::push) for bare bytes, if there is room in the ring as it is.
+    #[inline(always)]
+    pub fn try_push(&mut self, ticket: Ticket, service: u32, body: &[u8]) -> Option<u64> {
+        if body.len() > wire::MAX_INLINE || self.sent.len() == self.sent.capacity() {
+            return None;
         }
-        end
+        let position =
+            self.lane.writer.try_push(wire::head(ticket.kind, ticket.call, service), body)?;
+        let end = self.lane.writer.position();
+        self.sent.push(Sent { position, end, ticket, pooled: None, void: false });
+        Some(position)
+    }
+
+    /// Forgets the requests that start before `limit`, and returns where the last of them ends.
+    #[inline(never)]
+    fn pop_before(&mut self, limit: u64) -> Option<u64> {
+        let waiting = &self.sent[self.head..];
+        let taken = &waiting[..waiting.partition_point(|sent| sent.position < limit)];
+        if self.pooled_bytes > 0 {
+            self.pooled_bytes -= taken
+                .iter()
+                .filter_map(|sent| sent.pooled)
+                .map(|(_, len)| len as usize)
+                .sum::<usize>();
+        }
+        let end = taken.last()?.end;
+        self.head += taken.len();
+        if self.head >= self.len() {
+            self.sent.drain(..std::mem::take(&mut self.head));
+        }
+        Some(end)
     }
 
     /// An answer to the request at `position` shows that all up to it have been taken. This spares
     /// a hot call the cache miss of reading the acceptor's cursor.
-    #[inline]
+    #[inline(always)]
     pub fn taken(&mut self, position: u64) {
-        if let Some(end) = self.pop_before(position + 1) {
+        let end = match self.sent.get(self.head) {
+            Some(&Sent { position: oldest, end, pooled: None, .. })
+                if oldest == position && self.head < MAX_HEAD =>
+            {
+                self.head += 1;
+                if self.head == self.sent.len() {
+                    self.head = 0;
+                    self.sent.clear();
+                }
+                Some(end)
+            }
+            _ => self.pop_before(position + 1),
+        };
+        if let Some(end) = end {
             _ = self.lane.reclaim(end);
         }
     }
@@ -130,8 +173,9 @@ impl Queue {
     }
 
     fn find(&self, position: u64) -> Option<usize> {
-        let index = self.sent.binary_search_by_key(&position, |sent| sent.position).ok();
-        index.filter(|_| position >= self.lane.writer.reclaimed())
+        let index =
+            self.sent[self.head..].binary_search_by_key(&position, |sent| sent.position).ok()?;
+        (position >= self.lane.writer.reclaimed()).then_some(self.head + index)
     }
 
     /// Returns true if the request at `position` will now never be started.

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
-use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::fork::Fd;
 use ringbus_ipc::layout::{
     ACCEPTOR_MESSAGES, CONTENTS, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS,
@@ -24,7 +23,7 @@ use super::tally;
 use super::wire::{self, MAX_INLINE, Pooled};
 use crate::error::{Error, Result};
 use crate::message::Body;
-use crate::message::body::{self, Held, Returns};
+use crate::message::body::{Held, Returns};
 use crate::protocol::{PAGE, Role};
 
 /// The rings that may wait for one lane to reach them.
@@ -40,7 +39,7 @@ pub(super) struct Inlet {
 }
 
 impl Inlet {
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.reader.as_ref().is_none_or(Reader::is_empty)
     }
@@ -167,19 +166,13 @@ impl Receiver {
         self.peer = Some(peer);
     }
 
-    /// The frame at the front of a lane.
-    #[inline]
-    pub fn front(&mut self, lane: u32) -> Result<Option<Frame>> {
-        let Some(reader) = &mut self.lanes[lane as usize].reader else { return Ok(None) };
-        match reader.peek()? {
-            Front::Empty => Ok(None),
-            Front::Frame(frame) => Ok(Some(frame)),
-            Front::Moved => self.follow(lane as usize),
-        }
+    #[inline(always)]
+    pub fn peek(&mut self, lane: u32) -> Result<Front, Corrupt> {
+        self.lanes[lane as usize].reader.as_mut().map_or(Ok(Front::Empty), Reader::peek)
     }
 
-    #[cold]
-    fn follow(&mut self, lane: usize) -> Result<Option<Frame>> {
+    /// Follows a lane that has moved, and returns the frame that is then at its front.
+    pub fn follow(&mut self, lane: usize) -> Result<Option<Frame>> {
         if self.lanes[lane].next.is_empty() {
             self.read_socket(|this| !this.lanes[lane].next.is_empty())?;
         }
@@ -190,23 +183,18 @@ impl Receiver {
         Ok(if let Front::Frame(frame) = reader.peek()? { Some(frame) } else { None })
     }
 
-    /// Takes the front frame of a lane, and returns its body and its deadline.
-    #[inline]
-    pub fn take(&mut self, lane: u32, frame: &Frame) -> Result<(Body, u64)> {
-        let mut payload = body::spare();
-        if let Some(reader) = &mut self.lanes[lane as usize].reader {
-            reader.copy(frame, &mut payload);
-            reader.advance(frame);
-        }
-        let mut body = wire::plain(payload);
-        let deadline = match frame.head.flags {
-            0 => NEVER,
-            flags => self.complete(flags, &mut body)?,
-        };
-        Ok((body, deadline))
+    /// Takes the front frame of a lane into an empty body, and returns how far the lane has got.
+    #[inline(always)]
+    pub fn take(&mut self, lane: u32, frame: &Frame, body: &mut Body) -> Option<&Reader> {
+        let reader = self.lanes[lane as usize].reader.as_mut()?;
+        reader.copy(frame, &mut body.bytes);
+        body.len = frame.len as u32;
+        reader.advance(frame);
+        Some(reader)
     }
 
-    fn complete(&mut self, flags: u8, body: &mut Body) -> Result<u64> {
+    /// Finishes a body whose frame had `flags`, and returns its deadline.
+    pub fn complete(&mut self, flags: u8, body: &mut Body) -> Result<u64> {
         let trailer = wire::parse(flags, body)?;
         if let Some(pooled) = trailer.pooled {
             self.fetch(pooled, body)?;

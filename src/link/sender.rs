@@ -72,6 +72,12 @@ impl Sender {
         Ok(())
     }
 
+    /// As [`post`](Self::post) for bare bytes, if there is room in the ring as it is.
+    #[inline(always)]
+    pub fn try_post(&mut self, head: Head, body: &[u8]) -> bool {
+        body.len() <= wire::MAX_INLINE && self.lane.writer.try_push(head, body).is_some()
+    }
+
     /// Commits a frame with no payload. The protocol depends on these, so a failure breaks the link.
     pub fn signal(&mut self, head: Head) {
         self.unread_signals += 1;
@@ -88,21 +94,27 @@ impl Sender {
         self.broken.get_or_insert(error);
     }
 
+    #[inline(always)]
     pub fn is_broken(&self) -> bool {
         self.broken.is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn reserve(&mut self, payload: usize) -> Result<()> {
         if self.lane.writer.fits(payload) {
             return Ok(());
         }
+        self.make_room(payload)
+    }
+
+    #[cold]
+    fn make_room(&mut self, payload: usize) -> Result<()> {
         self.refresh();
         self.lane.make_room(payload)
     }
 
     /// Wakes the peer if it is asleep.
-    #[inline]
+    #[inline(always)]
     pub fn wake(&mut self) {
         // A peer that has not greeted us has yet to take its first look.
         if self.peer.as_ref().is_some_and(|peer| self.ringer.must_ring(peer)) {
@@ -114,6 +126,7 @@ impl Sender {
         }
     }
 
+    #[cold]
     fn ring(&mut self) {
         match packet::send(&self.socket, tag::BELL, 0, None) {
             Ok(open) => self.gone |= !open,
@@ -138,6 +151,7 @@ impl Sender {
         self.gone || self.socket.has_hung_up()
     }
 
+    #[inline(never)]
     fn refresh(&mut self) {
         let Some(peer) = &self.peer else { return };
         let cursor = ring::cursor(peer, READ);
@@ -154,7 +168,7 @@ impl Sender {
     }
 
     /// Whether the peer has left `limit` bytes or more unread.
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_behind(&mut self, limit: usize) -> bool {
         let behind = |sender: &Self| sender.lane.unread() + sender.pooled_bytes >= limit;
         behind(self) && {
@@ -204,12 +218,18 @@ impl Outlet {
         Self { own: Some(Box::new(sender)), shared: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn grip(&mut self) -> Grip<'_> {
         match (&mut self.own, &self.shared) {
             (Some(own), _) => Grip::Own(own),
-            (None, shared) => Grip::Locked(lock(&shared.as_ref().expect("one of the two").0)),
+            (None, shared) => Grip::Locked(lock_shared(shared.as_ref())),
         }
+    }
+
+    /// The sender, unless it is behind a lock.
+    #[inline(always)]
+    pub fn unshared(&mut self) -> Option<&mut Sender> {
+        self.own.as_deref_mut()
     }
 
     pub fn share(&mut self) -> SharedSender {
@@ -245,6 +265,11 @@ impl Drop for Outlet {
     }
 }
 
+#[inline(never)]
+fn lock_shared(shared: Option<&SharedSender>) -> MutexGuard<'_, Option<Box<Sender>>> {
+    lock(&shared.expect("a sender is either the link's own or shared").0)
+}
+
 pub(crate) enum Grip<'a> {
     Own(&'a mut Sender),
     Locked(MutexGuard<'a, Option<Box<Sender>>>),
@@ -255,7 +280,7 @@ const PRESENT: &str = "a sender is taken out only when its link is dropped";
 impl Deref for Grip<'_> {
     type Target = Sender;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &Sender {
         match self {
             Self::Own(sender) => sender,
@@ -265,7 +290,7 @@ impl Deref for Grip<'_> {
 }
 
 impl DerefMut for Grip<'_> {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut Sender {
         match self {
             Self::Own(sender) => sender,

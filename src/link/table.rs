@@ -43,6 +43,25 @@ pub(super) struct Schedule {
     trimmed_at: u64,
 }
 
+/// Shows callers how many handlers are running.
+#[derive(Debug, Default)]
+pub(crate) struct Load {
+    /// Made for the first caller.
+    page: Option<(Segment, Fd, Charge)>,
+    handlers: u64,
+}
+
+impl Load {
+    #[inline(always)]
+    pub fn set(&mut self, handlers: u64) {
+        self.handlers = handlers;
+        if let Some((page, ..)) = &self.page {
+            // Relaxed: a hint for choosing among instances.
+            page.word(BUSY).store(handlers, Ordering::Relaxed);
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Links {
     links: slab::Slab<Link>,
@@ -53,9 +72,7 @@ pub(crate) struct Links {
     key_base: u64,
     budget: Arc<Budget>,
     sheets: Arc<Sheets>,
-    /// The page that shows callers how many handlers are running.
-    load: Option<(Segment, Fd, Charge)>,
-    busy: u64,
+    load: Load,
     takes_requests: bool,
     pub trim_at: u64,
 }
@@ -75,8 +92,7 @@ impl Links {
             key_base,
             budget,
             sheets,
-            load: None,
-            busy: 0,
+            load: Load::default(),
             takes_requests: true,
             trim_at: NEVER,
         }
@@ -102,12 +118,12 @@ impl Links {
         role: Role,
         terms: LinkTerms,
     ) -> Result<Link> {
-        if role == Role::Acceptor && self.load.is_none() {
-            self.load = Some(self.budget.account(PAGE).create(PAGE)?);
-            self.set_busy(self.busy);
+        if role == Role::Acceptor && self.load.page.is_none() {
+            self.load.page = Some(self.budget.account(PAGE).create(PAGE)?);
+            self.load.set(self.load.handlers);
         }
         let mut link = Link::new(socket.clone(), peer, role, terms, &self.budget, &self.sheets)?;
-        if let (Role::Acceptor, Some((_, page, _))) = (role, &self.load) {
+        if let (Role::Acceptor, Some((_, page, _))) = (role, &self.load.page) {
             packet::send(socket, tag::LOAD, 0, Some(page))?;
             if !self.takes_requests {
                 link.sleeper.close(&link.own);
@@ -147,7 +163,7 @@ impl Links {
         self.links.len() - self.opened.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn active(&self) -> &[LinkId] {
         &self.active
     }
@@ -158,7 +174,7 @@ impl Links {
     }
 
     /// Has the link looked at until it falls silent. Whatever can fail a link must come this way.
-    #[inline]
+    #[inline(always)]
     pub fn activate(&mut self, id: LinkId) -> &mut Link {
         let link = &mut self.links[id];
         if !link.schedule.active {
@@ -289,13 +305,14 @@ impl Links {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_busy(&mut self, handlers: u64) {
-        self.busy = handlers;
-        if let Some((page, ..)) = &self.load {
-            // Relaxed: a hint for choosing among instances.
-            page.word(BUSY).store(handlers, Ordering::Relaxed);
-        }
+        self.load.set(handlers);
+    }
+
+    #[inline(always)]
+    pub fn with_load(&mut self, id: LinkId) -> (&mut Link, &mut Load) {
+        (&mut self.links[id], &mut self.load)
     }
 }
 
@@ -310,14 +327,14 @@ fn bulk(link: &mut Link) -> Option<u64> {
 impl Index<LinkId> for Links {
     type Output = Link;
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, id: LinkId) -> &Link {
         &self.links[id]
     }
 }
 
 impl IndexMut<LinkId> for Links {
-    #[inline]
+    #[inline(always)]
     fn index_mut(&mut self, id: LinkId) -> &mut Link {
         &mut self.links[id]
     }

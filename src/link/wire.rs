@@ -93,9 +93,15 @@ pub(crate) struct Pooled {
     pub len: u32,
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn is_pooled(message: &Message<'_>) -> bool {
     message.len > MAX_INLINE || matches!(message.content, Content::Shared(_))
+}
+
+/// Whether sending it takes a buffer from a pool.
+#[inline(always)]
+pub(crate) fn is_copied_to_pool(message: &Message<'_>) -> bool {
+    message.len > MAX_INLINE && !matches!(message.content, Content::Shared(_))
 }
 
 /// The flags and the length of a message's payload.
@@ -107,10 +113,13 @@ pub(crate) struct Shape {
 
 impl Shape {
     /// `message` must have passed its check.
-    #[inline]
+    #[inline(always)]
     pub fn of(message: &Message<'_>) -> Self {
         let (mut flags, mut len) = if is_pooled(message) { (POOLED, 16) } else { (0, message.len) };
         let notes = message.label.len() + message.text.len() + message.via.len();
+        if notes as u64 | message.code as u64 | !message.deadline == 0 {
+            return Self { flags, len };
+        }
         for (present, flag, size) in [
             (message.deadline != NEVER, DEADLINE, 8),
             (message.code != 0, CODE, 8),
@@ -123,7 +132,7 @@ impl Shape {
         Self { flags, len }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_pooled(self) -> bool {
         self.flags & POOLED != 0
     }
@@ -143,11 +152,10 @@ pub(crate) fn write(
         if pooled.is_none() {
             message.for_each_slice(|slice| fill.put(slice));
         }
-        if flags == 0 {
-            return;
+        if flags & NOTES != 0 {
+            let notes = [message.label.as_bytes(), message.text.as_bytes(), message.via];
+            notes.into_iter().filter(|note| !note.is_empty()).for_each(|note| fill.put(note));
         }
-        let notes = [message.label.as_bytes(), message.text.as_bytes(), message.via];
-        notes.into_iter().filter(|note| !note.is_empty()).for_each(|note| fill.put(note));
         if let Some(Pooled { slab, lease, offset, len }) = pooled {
             fill.put([slab, lease, offset, len].map(u32::to_ne_bytes).as_flattened());
         }

@@ -88,13 +88,13 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    #[inline]
+    #[inline(always)]
     pub fn set(&self, word: usize, value: u64) {
         self.words.word(8 * word).store(value, Relaxed);
     }
 
     /// Adds to a word that only one thread changes.
-    #[inline]
+    #[inline(always)]
     pub fn add(&self, word: usize, amount: u64) {
         let word = self.words.word(8 * word);
         word.store(word.load(Relaxed).wrapping_add(amount), Relaxed);

@@ -1,6 +1,6 @@
 //! The bytes of a received message: a private copy, or a buffer of the sender's read in place.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::ops::{Deref, Range};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -16,13 +16,19 @@ const MAX_SPARE_VECTOR: usize = 1 << 16;
 const MIN_VECTOR: usize = 128;
 
 thread_local! {
-    /// Empty vectors, and the sum of their capacities.
+    /// The empty vector that was last given back, which is all that one call at a time needs.
+    static LAST: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+    /// More of them, and the sum of their capacities.
     static SPARE: RefCell<(Vec<Vec<u8>>, usize)> = const { RefCell::new((Vec::new(), 0)) };
 }
 
 /// An empty vector that probably has room for a small body.
-#[inline]
-pub(crate) fn spare() -> Vec<u8> {
+#[inline(always)]
+fn spare() -> Vec<u8> {
+    LAST.try_with(Cell::take).ok().filter(|last| last.capacity() > 0).unwrap_or_else(another_spare)
+}
+
+fn another_spare() -> Vec<u8> {
     let reused = SPARE.try_with(|spare| {
         let (vectors, total) = &mut *spare.borrow_mut();
         vectors.pop().inspect(|vector| *total -= vector.capacity())
@@ -30,18 +36,26 @@ pub(crate) fn spare() -> Vec<u8> {
     reused.ok().flatten().unwrap_or_else(|| Vec::with_capacity(MIN_VECTOR))
 }
 
-#[inline]
+#[inline(always)]
 fn recycle(mut vector: Vec<u8>) {
     if (MIN_VECTOR..=MAX_SPARE_VECTOR).contains(&vector.capacity()) {
         vector.clear();
-        _ = SPARE.try_with(|spare| {
-            let (vectors, total) = &mut *spare.borrow_mut();
-            if *total < MAX_SPARE {
-                *total += vector.capacity();
-                vectors.push(vector);
-            }
-        });
+        if let Ok(displaced) = LAST.try_with(|last| last.replace(vector))
+            && displaced.capacity() > 0
+        {
+            put_by(displaced);
+        }
     }
+}
+
+fn put_by(vector: Vec<u8>) {
+    _ = SPARE.try_with(|spare| {
+        let (vectors, total) = &mut *spare.borrow_mut();
+        if *total < MAX_SPARE {
+            *total += vector.capacity();
+            vectors.push(vector);
+        }
+    });
 }
 
 /// The buffers of one peer that this process has finished with, and the weight of each.
@@ -120,6 +134,29 @@ pub struct Body {
 }
 
 impl Body {
+    /// An empty body that probably has room for a small one.
+    #[inline(always)]
+    pub(crate) fn spare() -> Self {
+        Self { bytes: spare(), len: 0, notes: Notes::default(), code: 0, held: None }
+    }
+
+    /// Empties it for the next message, keeping its room unless that is large.
+    #[inline(always)]
+    pub(crate) fn clear(&mut self) {
+        if self.bytes.capacity() > MAX_SPARE_VECTOR || self.is_in_place() {
+            self.let_go();
+        }
+        self.bytes.clear();
+        (self.len, self.notes, self.code) = (0, Notes::default(), 0);
+    }
+
+    #[inline(never)]
+    fn let_go(&mut self) {
+        self.held = None;
+        self.bytes.clear();
+        self.bytes.shrink_to(MAX_SPARE_VECTOR);
+    }
+
     /// What the sender [said](crate::Message::label) the bytes are. Empty if it did not say.
     pub fn label(&self) -> &str {
         str::from_utf8(self.note(0, self.notes.label.into())).unwrap_or_default()
@@ -131,6 +168,7 @@ impl Body {
     }
 
     /// Whether the bytes lie in the sender's shared memory.
+    #[inline]
     pub fn is_in_place(&self) -> bool {
         self.held.is_some()
     }

@@ -103,6 +103,21 @@ impl<'a> Message<'a> {
         Self { content, len, label: "", text: "", via: &[], code: 0, deadline: NEVER, audience }
     }
 
+    /// The body, if that is all there is. Inlined where the message is made, this costs nothing.
+    #[inline(always)]
+    pub(crate) fn as_bare_bytes(&self) -> Option<&[u8]> {
+        let bare = self.label.is_empty()
+            && self.text.is_empty()
+            && self.via.is_empty()
+            && self.code == 0
+            && self.deadline == NEVER;
+        match &self.content {
+            Content::Slice(bytes) if bare => Some(bytes),
+            Content::Owned(bytes) if bare => Some(bytes),
+            _ => None,
+        }
+    }
+
     /// Leaves out what only requests and replies carry.
     #[inline]
     pub(crate) fn bare(mut self) -> Self {
@@ -125,12 +140,14 @@ impl<'a> Message<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
+    pub(crate) fn is_within(&self, max_message: usize) -> bool {
+        self.len <= max_message && self.label.len() <= MAX_LABEL && self.text.len() <= MAX_REASON
+    }
+
+    #[inline(always)]
     pub(crate) fn check(&self, max_message: usize) -> Result<()> {
-        if self.len > max_message || self.label.len() > MAX_LABEL || self.text.len() > MAX_REASON {
-            return Err(self.fault(max_message));
-        }
-        Ok(())
+        if self.is_within(max_message) { Ok(()) } else { Err(self.fault(max_message)) }
     }
 
     #[cold]

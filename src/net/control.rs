@@ -140,7 +140,7 @@ impl Control {
     }
 
     /// Whether the supervisor has said something that has not been read. This is one load.
-    #[inline]
+    #[inline(always)]
     pub fn has_mail(&self) -> bool {
         matches!(&self.state, State::Welcomed(page) if page.load(MAIL) != self.read)
     }

@@ -86,33 +86,16 @@ pub(crate) fn borrow(net: &mut Net, route: RouteId, len: usize) -> Attempt<Buffe
 }
 
 /// The link and the service's number at the least loaded instance that has room.
-#[inline]
 fn choose(
     net: &mut Net,
     id: RouteId,
     message: Option<&Message<'_>>,
     own: OwnService<'_>,
 ) -> Attempt<(LinkId, u32)> {
-    let route = &net.routes[id];
+    let (route, me) = (&mut net.routes[id], net.control.me.id);
     if route.standing == Standing::Paused {
         return Err(Jam::Paused.into());
     }
-    if let [hop] = route.hops.as_slice()
-        && hop.peer != net.control.me.id
-        && net.links.activate(hop.link).opener().room(route.window).is_ok()
-    {
-        return Ok((hop.link, hop.id));
-    }
-    choose_among(net, id, message, own)
-}
-
-fn choose_among(
-    net: &mut Net,
-    id: RouteId,
-    message: Option<&Message<'_>>,
-    own: OwnService<'_>,
-) -> Attempt<(LinkId, u32)> {
-    let (route, me) = (&mut net.routes[id], net.control.me.id);
     let count = route.hops.len();
     let pooled = message.filter(|message| wire::is_pooled(message));
     let (mut best, mut jam) = (None, None);
@@ -126,6 +109,9 @@ fn choose_among(
         if let Err(full) = opener.room(route.window) {
             jam = Some(full);
             continue;
+        }
+        if count == 1 {
+            return Ok((hop.link, hop.id));
         }
         let needs_copy = pooled.is_some_and(|message| !opener.owns(message));
         let load = (opener.waiting() + usize::from(opener.is_busy()), needs_copy, users);

@@ -3,6 +3,7 @@
 
 pub(crate) mod control;
 pub(crate) mod dispatch;
+mod path;
 pub(crate) mod routes;
 pub(crate) mod stall;
 
@@ -11,6 +12,7 @@ use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Fd;
 
 use self::control::Control;
+use self::path::Path;
 use self::routes::{Freshness, Hop, RouteId, Routes, To};
 use self::stall::{Attempt, Stall};
 use crate::error::{Error, Refusal, Result};
@@ -44,8 +46,10 @@ pub(crate) struct Net {
     behind_since: Option<u64>,
     /// Why links that the next route needs could not be made.
     failures: HashMap<ClientId, Error>,
-    /// The links that a batch has written to and not woken. `None` outside a batch.
-    unwoken: Option<Vec<LinkId>>,
+    path: Path,
+    batching: bool,
+    /// The links that a batch has written to and not woken.
+    unwoken: Vec<LinkId>,
     /// The supervisor has asked this endpoint to drain and leave.
     pub dismissed: bool,
 }
@@ -60,7 +64,9 @@ impl Net {
             relink_at: NEVER,
             behind_since: None,
             failures: HashMap::default(),
-            unwoken: None,
+            path: Path::default(),
+            batching: false,
+            unwoken: Vec::new(),
             dismissed: false,
         }
     }
@@ -317,43 +323,41 @@ impl Net {
         if link.role == Role::Opener {
             self.control.send(&ToSupervisor::Closed(link.peer.id));
             self.routes.iter_mut().for_each(|route| route.drop_hops(|hop| hop.link == id));
-            self.unwoken.iter_mut().for_each(|unwoken| unwoken.retain(|&other| other != id));
+            self.unwoken.retain(|&other| other != id);
         }
         link
     }
 
     /// Wakes the acceptor of a link, or in a batch notes that this is due.
     /// Returns false if it may not take the requests that have been committed.
-    #[inline]
+    #[inline(always)]
     pub fn wake(&mut self, id: LinkId) -> bool {
-        let Some(unwoken) = &mut self.unwoken else { return self.links[id].opener().wake() };
-        if !unwoken.contains(&id) {
-            unwoken.push(id);
+        self.puts_off_waking(id) || self.links[id].opener().wake()
+    }
+
+    #[inline(always)]
+    fn puts_off_waking(&mut self, id: LinkId) -> bool {
+        if self.batching && self.unwoken.last() != Some(&id) && !self.unwoken.contains(&id) {
+            self.unwoken.push(id);
         }
-        true
+        self.batching
     }
 
     /// Starts or ends a batch. Returns whether one was under way.
+    #[inline]
     pub fn set_batching(&mut self, batching: bool) -> bool {
-        let was = self.unwoken.is_some();
-        if batching != was {
-            self.unwoken = batching.then(Vec::new);
-        }
-        was
+        std::mem::replace(&mut self.batching, batching)
     }
 
-    pub fn suspend_batch(&mut self) -> Option<Vec<LinkId>> {
-        self.unwoken.take()
-    }
-
-    pub fn resume_batch(&mut self, unwoken: Option<Vec<LinkId>>) {
-        self.unwoken = unwoken;
+    #[inline]
+    pub fn is_batching(&self) -> bool {
+        self.batching
     }
 
     /// A link that a batch has written to and not woken.
     #[inline]
     pub fn next_unwoken(&mut self) -> Option<LinkId> {
-        self.unwoken.as_mut()?.pop()
+        self.unwoken.pop()
     }
 
     pub fn next_timer(&self) -> u64 {

@@ -1,0 +1,88 @@
+//! Where the last request went, remembered for as long as nothing else has happened.
+
+use super::Net;
+use super::routes::{Freshness, RouteId, To};
+use crate::link::{Link, LinkId};
+use crate::protocol::Standing;
+
+/// An instance that would certainly be chosen again, if it has room and no rival is more idle.
+#[derive(Debug, Default)]
+pub(crate) struct Path {
+    /// Whatever could make it untrue clears this, which is everything but a streak.
+    pub(super) holds: bool,
+    name: String,
+    pub route: RouteId,
+    pub link: LinkId,
+    pub service: u32,
+    window: usize,
+    pub max_message: usize,
+    /// Whether the service has other instances.
+    pub has_rivals: bool,
+    /// A batch will wake the instance.
+    pub batched: bool,
+}
+
+/// Equality without a call to `memcmp`, for names of the usual lengths.
+#[inline(always)]
+fn same(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            4..=8 => ends::<4>(a, b),
+            9..=16 => ends::<8>(a, b),
+            _ => a == b,
+        }
+}
+
+impl Net {
+    /// The path to `service` and its link, if a request can go there with no more ado.
+    #[inline(always)]
+    pub fn beaten_path(&mut self, service: &str) -> Option<(&Path, &mut Link)> {
+        if self.control.has_mail() {
+            return None;
+        }
+        if !(self.path.holds && same(self.path.name.as_bytes(), service.as_bytes())) {
+            self.find_path(service)?;
+        }
+        let (path, link) = (&self.path, &mut self.links[self.path.link]);
+        let mut opener = link.opener();
+        let open =
+            if path.has_rivals { opener.is_idle() } else { opener.room(path.window).is_ok() };
+        open.then_some((path, link))
+    }
+
+    #[inline(always)]
+    pub fn forget_path(&mut self) {
+        self.path.holds = false;
+    }
+
+    #[inline(never)]
+    fn find_path(&mut self, service: &str) -> Option<()> {
+        let id = self.routes.find(To::Service(service))?;
+        let route = &self.routes[id];
+        let hop = route.hops.get(route.favourite)?;
+        let settled = route.freshness == Freshness::Fresh && route.standing == Standing::Open;
+        if !settled || !route.backlog.is_empty() || hop.peer == self.control.me.id {
+            return None;
+        }
+        self.links.activate(hop.link).opener().aim_at(hop.id);
+        let mut name = std::mem::take(&mut self.path.name);
+        service.clone_into(&mut name);
+        self.path = Path {
+            holds: true,
+            name,
+            route: id,
+            link: hop.link,
+            service: hop.id,
+            window: route.window,
+            max_message: route.max_message,
+            has_rivals: route.hops.len() > 1,
+            batched: false,
+        };
+        self.path.batched = self.puts_off_waking(self.path.link);
+        Some(())
+    }
+}
