@@ -1,6 +1,7 @@
 //! Several instances of one service, and what happens to calls when one goes.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Barrier};
 use std::time::Duration;
 
@@ -102,54 +103,52 @@ fn when_the_only_instance_dies_what_it_had_not_started_is_known_not_to_have_run(
 #[test]
 fn instances_that_drain_and_leave_under_load_fail_no_call_and_lose_no_request() {
     let shift = role(|endpoint| {
-        let (mut calls, stopper) = (0, endpoint.stopper());
-        let total = Arc::new(std::sync::atomic::AtomicUsize::new(0));
+        let (total, stopper) = (Arc::new(AtomicUsize::new(0)), endpoint.stopper());
         let counted = total.clone();
         endpoint.advertise("work", move |request| {
-            counted.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            calls += 1;
-            if calls == 200 {
-                stopper.stop();
-            }
+            counted.fetch_add(1, Relaxed);
             request.reply(request.body())
         })?;
+        std::thread::spawn(move || {
+            hear();
+            stopper.stop();
+        });
         say("ready");
         endpoint.run()?;
         fails(echo(&endpoint), ErrorKind::Invalid);
-        say(total.load(std::sync::atomic::Ordering::Relaxed));
+        say(total.load(Relaxed));
         Ok(())
     });
     let bus = Bus::new();
-    let (mut leaving, client) = (bus.start(&shift), bus.connect());
-    let mut servers = Vec::new();
-    let (mut sent, mut admin) = (0, bus.admin());
-    let mut instances =
-        || admin.status().unwrap().services.first().map_or(0, |work| work.instances.len());
-    for _ in 0..6 {
-        servers.push(std::mem::replace(&mut leaving, bus.start(&shift)));
-        // Few enough between looks that both instances cannot leave at once.
-        while instances() > 1 {
-            let calls: Vec<_> = (0..10u8).map(|n| client.begin("work", &[n]).unwrap()).collect();
-            client.batch(|| (0..5).try_for_each(|_| client.send("work", ""))).unwrap();
-            calls
-                .into_iter()
-                .zip(0u8..)
-                .for_each(|(call, n)| assert_eq!(client.wait(call).unwrap().body(), &[n]));
-            client.flush(LONG).unwrap();
-            sent += 15;
-            if instances() < 2 {
-                break;
+    let (mut on_duty, client, done) = (bus.start(&shift), bus.connect(), &AtomicBool::new(false));
+    let (mut served, sent) = std::thread::scope(|scope| {
+        let load = scope.spawn(move || {
+            let mut sent = 0;
+            while !done.load(Relaxed) {
+                let calls: Vec<_> =
+                    (0..10u8).map(|n| client.begin("work", &[n]).unwrap()).collect();
+                client.batch(|| (0..5).try_for_each(|_| client.send("work", ""))).unwrap();
+                client.send("work", "").unwrap();
+                for (call, n) in calls.into_iter().zip(0u8..) {
+                    assert_eq!(client.wait(call).unwrap().body(), &[n]);
+                }
+                sent += 16;
             }
-        }
-    }
-    servers.push(leaving);
-    while client.call("work", "").is_ok() {
-        sent += 1;
-    }
-    assert_eq!(
-        servers.iter_mut().map(|server| server.line().parse::<usize>().unwrap()).sum::<usize>(),
-        sent
-    );
+            client.flush(LONG).unwrap();
+            sent
+        });
+        let relieve = |_| {
+            let mut leaving = std::mem::replace(&mut on_duty, bus.start(&shift));
+            leaving.tell("");
+            leaving.line().parse::<usize>().unwrap()
+        };
+        let served: usize = (0..20).map(relieve).sum();
+        done.store(true, Relaxed);
+        (served, load.join().unwrap())
+    });
+    on_duty.tell("");
+    served += on_duty.line().parse::<usize>().unwrap();
+    assert_eq!(served, sent);
 }
 
 #[test]
