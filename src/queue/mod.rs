@@ -49,6 +49,8 @@ pub enum Source {
     /// Those that were enqueued for no particular service.
     #[default]
     Messages,
+    /// Those that were [enqueued for](Queue::enqueue_call) this service, and still wait for it.
+    Calls(String),
     /// The replies that were [kept](Queue::enqueue_call) from this service.
     Replies(String),
     /// Those that have used up their tries.
