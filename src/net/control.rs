@@ -119,7 +119,7 @@ impl Control {
             last_change: REPEATED,
             generation: Generation::current(),
         };
-        control.welcomed(you, charter, page)?;
+        control.welcomed(you, *charter, page)?;
         Ok(control)
     }
 
@@ -192,10 +192,10 @@ impl Control {
         self.read += 1;
         match &message {
             FromSupervisor::Welcome { you, charter } => {
-                self.welcomed(you.clone(), charter.clone(), fd.take())?
+                self.welcomed(you.clone(), Charter::clone(charter), fd.take())?
             }
             FromSupervisor::Refused(refusal) => return Err(refusal.clone().into()),
-            FromSupervisor::Charter(charter) => self.adopt(charter.clone()),
+            FromSupervisor::Charter(charter) => self.adopt(Charter::clone(charter)),
             FromSupervisor::Done(REPEATED, Err(refusal)) => {
                 tracing::warn!("the new supervisor refused: {}", Error::from(refusal.clone()));
             }

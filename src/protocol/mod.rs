@@ -136,12 +136,12 @@ pub(crate) enum FromSupervisor {
     /// Carries the endpoint's page.
     Welcome {
         you: Peer,
-        charter: Charter,
+        charter: Box<Charter>,
     },
     /// The connection is about to be closed, for this reason.
     Refused(Refusal),
     /// The policy has changed.
-    Charter(Charter),
+    Charter(Box<Charter>),
     Done(u32, Result<(), Refusal>),
     /// Carries one end of a new link's socket.
     Link {

@@ -250,7 +250,10 @@ impl Switchboard {
         self.peers.insert(conn, peer.clone());
         self.quotas.join(peer.id, accepted as usize);
         let id = peer.id;
-        self.send(conn, FromSupervisor::Welcome { you: peer, charter: self.charter.clone() });
+        self.send(
+            conn,
+            FromSupervisor::Welcome { you: peer, charter: self.charter.clone().into() },
+        );
         self.share_memory(id.uid);
         self.outdate(&Address::Client(id));
         self.announce(id, News::Joined);
@@ -472,7 +475,7 @@ impl Switchboard {
             if let Err(error) = self.charter.may_connect(&peer) {
                 self.expel(conn, error);
             } else if self.client(conn).is_some() {
-                self.send(conn, FromSupervisor::Charter(self.charter.clone()));
+                self.send(conn, FromSupervisor::Charter(self.charter.clone().into()));
             }
         }
         self.outdate_where(|_| true);
