@@ -10,6 +10,7 @@ use crate::name;
 use crate::protocol::connection::Connection;
 use crate::protocol::{FromSupervisor, Order, Report, ToSupervisor, dial};
 use crate::status::Status;
+use crate::trace::Trace;
 
 /// How long a supervisor may take to carry out an order, or to say that it has begun.
 const PROMPT: Duration = Duration::from_secs(10);
@@ -40,6 +41,13 @@ impl Admin {
             Report::Status(status) => Ok(*status),
             _ => Err(Error::new(ErrorKind::Protocol, "the supervisor did not report a status")),
         }
+    }
+
+    /// Has the instances of `service` note their calls, including instances that come later, until
+    /// the trace is dropped or this process ends. Gives [`ErrorKind::NoService`] if nothing offers it.
+    pub fn trace(mut self, service: &str) -> Result<Trace> {
+        self.order(Order::Trace(service.into()))?;
+        Ok(Trace::new(self.connection))
     }
 
     /// Holds new calls to `service` at their callers, as a full window would.
@@ -83,7 +91,7 @@ impl Admin {
     }
 
     fn order(&mut self, order: Order) -> Result<Report> {
-        if let Order::Pause(name) | Order::Resume(name) = &order {
+        if let Order::Pause(name) | Order::Resume(name) | Order::Trace(name) = &order {
             name::check("service", name)?;
         } else if let Order::Scale(name, _) | Order::Restart(name) = &order {
             name::check("server", name)?;

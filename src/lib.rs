@@ -39,6 +39,7 @@ pub mod supervisor;
 mod sync;
 #[cfg(feature = "tokio")]
 pub mod tokio;
+pub mod trace;
 
 pub use admin::Admin;
 pub use directory::default_directory;

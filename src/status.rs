@@ -109,7 +109,8 @@ pub struct ServiceStatus {
     pub paused: bool,
     /// The endpoints that offer it.
     pub instances: Vec<InstanceStatus>,
-    /// What its instances have done.
+    /// What its instances have done while this supervisor has run. Those that have left still
+    /// count, so these numbers never fall.
     pub counts: Counts,
 }
 
@@ -148,7 +149,7 @@ pub struct InstanceStatus {
     pub latency: Latency,
 }
 
-/// A histogram of the time that handlers took.
+/// A histogram of the time that calls took at their instance, up to the end of a deferred one.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Latency {

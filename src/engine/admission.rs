@@ -11,7 +11,6 @@ use crate::message::Body;
 use crate::message::outgoing::too_large;
 use crate::net::control::Control;
 use crate::policy::Action;
-use crate::protocol::sheet::service::REFUSED;
 
 /// Takes a request into an empty body. Returns its deadline if it is to be started, and otherwise
 /// has told its caller why not.
@@ -47,7 +46,7 @@ fn examine(
     deadline: u64,
 ) -> bool {
     let Err(error) = check(link, service, control, head.kind, body, deadline) else { return true };
-    service.record.add(REFUSED, 1);
+    service.meter.refuse(&link.peer, body.len());
     if head.kind != kind::SEND {
         link.send(|sender| answer::fault(sender, head.id, &error, Outcome::NotStarted));
     }

@@ -8,12 +8,12 @@ use ringbus_ipc::{Corrupt, clock};
 
 use super::credit::Channel;
 use super::hub::{Errand, Hub};
+use super::meter::{Meter, Timed};
 use super::{answer, forward, has_passed};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::wire::{self, kind};
 use crate::link::{Sender, SharedSender};
-use crate::memory::counters::Record;
 use crate::message::outgoing::Parcel;
 use crate::message::{Body, Buffer, Message, Piece};
 use crate::name;
@@ -21,6 +21,7 @@ use crate::net::stall::{Attempt, Stall};
 use crate::protocol::LinkTerms;
 use crate::protocol::sheet::service::FAILURES;
 use crate::sync::lock;
+use crate::trace::Ending;
 
 /// What never changes about a deferred call.
 #[derive(Debug)]
@@ -36,7 +37,8 @@ pub(crate) struct Facts {
     pub(super) window: usize,
     /// The user who is serving it.
     pub(super) uid: u32,
-    pub(super) record: Arc<Record>,
+    pub(super) meter: Meter,
+    pub(super) timed: Option<Timed>,
     pub(super) sender: SharedSender,
     pub hub: Arc<Hub>,
 }
@@ -49,6 +51,8 @@ struct State {
     /// The caller has no more to say.
     heard_all: bool,
     has_sent: bool,
+    /// The bytes of the answer so far.
+    reply: usize,
     wakers: Vec<Waker>,
     sleepers: usize,
 }
@@ -85,8 +89,15 @@ impl Exchange {
             facts.hub.call_deferred();
         }
         let (channel, heard_all) = (Channel::new(terms), facts.kind != kind::CONVERSE);
-        let state =
-            State { ended, channel, heard_all, has_sent: false, wakers: Vec::new(), sleepers: 0 };
+        let state = State {
+            ended,
+            channel,
+            heard_all,
+            has_sent: false,
+            reply: 0,
+            wakers: Vec::new(),
+            sleepers: 0,
+        };
         Arc::new(Self { facts, state: Mutex::new(state), changed: Condvar::new() })
     }
 
@@ -108,10 +119,10 @@ impl Exchange {
 
     /// Nothing is left that could answer the call.
     pub fn let_go(&self) {
-        if self.facts.kind == kind::SEND {
-            self.abandon(&answered_already())
-        } else {
-            self.abort(dropped)
+        if self.facts.kind != kind::SEND {
+            self.abort(dropped);
+        } else if let Ok(mut locked) = self.lock() {
+            locked.end_as(Ending::Done, answered_already());
         }
     }
 
@@ -177,7 +188,15 @@ impl Locked<'_> {
     }
 
     fn end(&mut self, why: Error) {
+        self.end_as(Ending::of_error(&why), why);
+    }
+
+    fn end_as(&mut self, ending: Ending, why: Error) {
         if self.state.ended.is_none() {
+            let Facts { timed, meter, caller, kind, .. } = &self.exchange.facts;
+            if let Some(timed) = *timed {
+                meter.stop(timed, caller, ending.for_request(*kind), self.state.reply);
+            }
             self.state.ended = Some(why);
             self.exchange.facts.hub.call_ended();
             self.notify();
@@ -186,7 +205,7 @@ impl Locked<'_> {
 
     fn abort(&mut self, error: Error) {
         let facts = &self.exchange.facts;
-        facts.record.count_from_any_thread(FAILURES);
+        facts.meter.record.count_from_any_thread(FAILURES);
         if facts.kind != kind::SEND {
             _ = self.send(|sender| {
                 answer::fault(sender, facts.call, &error, Outcome::Unknown);
@@ -243,9 +262,10 @@ impl Locked<'_> {
                 .send(|sender| answer::send(sender, facts.call, kind, message, facts.max_message)),
         };
         if sent.is_err() || kind == kind::FAILURE {
-            facts.record.count_from_any_thread(FAILURES);
+            facts.meter.record.count_from_any_thread(FAILURES);
         }
-        self.end(answered_already());
+        self.state.reply += message.len;
+        self.end_as(Ending::of_answer(kind, &sent), answered_already());
         sent
     }
 
@@ -271,7 +291,7 @@ impl Locked<'_> {
                 "the endpoint has not yet sent on earlier requests",
             ));
         }
-        self.end(answered_already());
+        self.end_as(Ending::Forwarded, answered_already());
         Ok(())
     }
 
@@ -285,6 +305,7 @@ impl Locked<'_> {
             self.send(|sender| sender.post(head, message).map(|()| sender.wake()))?;
             self.state.channel.sent(message.len);
             self.state.has_sent = true;
+            self.state.reply += message.len;
         }
         Ok(())
     }

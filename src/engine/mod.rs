@@ -13,6 +13,7 @@ pub(crate) mod fanout;
 pub(crate) mod forward;
 pub(crate) mod hub;
 mod inbox;
+mod meter;
 pub(crate) mod overrun;
 pub(crate) mod pieces;
 pub(crate) mod pump;
@@ -159,6 +160,7 @@ impl Engine {
         let any = self.net.read_mail();
         if any {
             self.server.services.adopt(&self.net.control);
+            self.server.services.switch_traces(&mut self.net.control);
             if self.net.links.opened().any(|(_, id)| self.net.links[id].users > 0) {
                 self.caller.resender.watch_balance();
             }

@@ -10,6 +10,7 @@ use super::admission::admit;
 use super::answer;
 use super::exchange::{self, Exchange, Facts};
 use super::hub::Hub;
+use super::meter::{Meter, Timed};
 use super::overrun::Watchdog;
 use super::services::Services;
 use super::streak::Pace;
@@ -20,6 +21,7 @@ use crate::link::{LinkId, Stage};
 use crate::message::{Body, Buffer, Message};
 use crate::net::Net;
 use crate::protocol::sheet::service::FAILURES;
+use crate::trace::Ending;
 
 /// A request whose handler is to run now. Follow with [`Server::finish`].
 #[derive(Debug)]
@@ -56,8 +58,26 @@ struct Running {
     service: u32,
     kind: u8,
     progress: Progress,
-    started: Option<u64>,
+    /// Present if the call is timed, until an exchange takes that over.
+    timed: Option<Timed>,
+    /// How it has ended, unless it is open.
+    ending: Ending,
+    reply: usize,
     watched: bool,
+}
+
+impl Running {
+    #[cold]
+    fn stop_clock(&self, timed: Timed, meter: &Meter, caller: &Peer, failed: bool) {
+        let unanswered =
+            matches!(self.progress, Progress::Open) && (failed || self.kind != kind::SEND);
+        let ending = if unanswered { Ending::Aborted } else { self.ending };
+        meter.stop(timed, caller, ending.for_request(self.kind), self.reply);
+    }
+
+    fn give_up(&mut self, why: Error) {
+        (self.ending, self.progress) = (Ending::of_error(&why), Progress::Unwanted(why));
+    }
 }
 
 /// The exchanges of one link.
@@ -134,8 +154,8 @@ impl Server {
     fn start(&mut self, net: &mut Net, link: LinkId, head: Head, body: Body, deadline: u64) -> Job {
         let Head { kind, id: call, arg: id, .. } = head;
         let service = self.services.known(id);
-        let (started, time_limit, depth) =
-            (service.start(), service.time_limit, self.running.len());
+        let (timed, time_limit, depth) =
+            (service.start(body.len()), service.time_limit, self.running.len());
         let watched = time_limit.is_some();
         net.links[link].users += 1;
         self.running.push(Running {
@@ -144,7 +164,9 @@ impl Server {
             service: id,
             kind,
             progress: Progress::Open,
-            started,
+            timed,
+            ending: Ending::Replied,
+            reply: 0,
             watched,
         });
         let mut job = Job { depth, service: id, kind, deadline, body, exchange: None };
@@ -167,15 +189,18 @@ impl Server {
     pub fn finish(&mut self, net: &mut Net, failed: bool, unanswered: impl FnOnce() -> Error) {
         let Some(running) = self.running.pop() else { return };
         let service = self.services.known(running.service);
-        service.finish(running.started);
+        service.finish();
         service.running = false;
         net.links.set_busy(self.running.len() as u64);
         let link = net.links.activate(running.link);
         link.users -= 1;
         link.return_buffers();
+        if let Some(timed) = running.timed {
+            running.stop_clock(timed, &service.meter, &link.peer, failed);
+        }
         let one_way = running.kind == kind::SEND;
         if matches!(running.progress, Progress::Open) && (failed || !one_way) {
-            service.record.count_from_any_thread(FAILURES);
+            service.meter.record.count_from_any_thread(FAILURES);
             if !one_way {
                 link.send(|sender| {
                     answer::fault(sender, running.call, &unanswered(), Outcome::Unknown)
@@ -190,12 +215,16 @@ impl Server {
     /// The innermost handler has returned without an error. Returns whether its call has ended
     /// plainly, so that the next could take its place. `body` is then empty.
     #[inline(always)]
-    pub(super) fn conclude_in_streak(&mut self, body: &mut Body) -> bool {
+    pub(super) fn conclude_in_streak(&mut self, net: &Net, body: &mut Body) -> bool {
         let Some(running) = self.running.last_mut() else { return false };
         if running.kind != kind::SEND && !matches!(running.progress, Progress::Passed) {
             return false;
         }
-        self.services.known(running.service).finish(running.started.take());
+        let service = self.services.known(running.service);
+        service.finish();
+        if let Some(timed) = running.timed.take() {
+            running.stop_clock(timed, &service.meter, &net.links[running.link].peer, false);
+        }
         body.clear();
         true
     }
@@ -240,8 +269,8 @@ impl Server {
         }
         load.set(handlers);
         let deadline = admit(link, service, &net.control, &frame, body)?;
-        (running.call, running.started) = (frame.head.id, service.start());
-        running.progress = Progress::Open;
+        (running.call, running.timed) = (frame.head.id, service.start(body.len()));
+        (running.progress, running.ending, running.reply) = (Progress::Open, Ending::Replied, 0);
         Some(deadline)
     }
 
@@ -264,7 +293,7 @@ impl Server {
     ) -> Result<()> {
         self.check(depth)?;
         let running = &mut self.running[depth];
-        running.progress = Progress::Passed;
+        (running.progress, running.reply) = (Progress::Passed, message.len);
         let mut sent = Ok(());
         if running.kind != kind::SEND {
             // Before the reply, so that its caller's next call finds this instance idle.
@@ -275,8 +304,11 @@ impl Server {
                 if sender.is_gone() { Err(exchange::caller_gone()) } else { Ok(()) }
             });
         }
-        if sent.is_err() || kind == kind::FAILURE {
-            self.services.known(running.service).record.count_from_any_thread(FAILURES);
+        if sent.is_err() || kind != kind::REPLY {
+            running.ending = Ending::of_answer(kind, &sent);
+            if running.ending != Ending::Forwarded {
+                self.services.known(running.service).meter.record.count_from_any_thread(FAILURES);
+            }
         }
         sent
     }
@@ -336,7 +368,8 @@ impl Server {
             max_message: limits.max_message,
             window: limits.window,
             uid: net.control.me.uid(),
-            record: service.record.clone(),
+            meter: service.meter.clone(),
+            timed: running.timed.take_if(|_| ended.is_none()),
             sender: link.share(),
             hub: self.hub.clone(),
         };
@@ -367,8 +400,8 @@ impl Server {
         if let (kind::CANCEL, Some(running)) = (head.kind, self.running.iter_mut().find(is_it)) {
             let why = exchange::unwanted(head.arg != 0);
             net.links[link].send(|sender| answer::fault(sender, head.id, &why, Outcome::Unknown));
-            self.services.known(running.service).record.count_from_any_thread(FAILURES);
-            running.progress = Progress::Unwanted(why);
+            self.services.known(running.service).meter.record.count_from_any_thread(FAILURES);
+            running.give_up(why);
             return Ok(());
         }
         // The call may well have ended while this was on its way.
@@ -385,7 +418,7 @@ impl Server {
             .filter(|running| running.link == link && running.kind != kind::SEND)
         {
             if matches!(running.progress, Progress::Open) {
-                running.progress = Progress::Unwanted(why.clone());
+                running.give_up(why.clone());
             }
         }
         self.deferred.remove(&link).iter().for_each(|deferred| deferred.abandon(&why));

@@ -6,12 +6,13 @@ use std::time::Duration;
 use foldhash::HashMap;
 use ringbus_ipc::clock;
 
+use super::meter::{Journal, Meter, Timed};
 use crate::error::{Error, Result};
-use crate::memory::counters::Record;
 use crate::name;
 use crate::net::control::Control;
 use crate::policy::Charter;
 use crate::protocol::sheet::{Kind, service};
+use crate::protocol::{Switch, ToSupervisor};
 
 /// The low bits of a service's number are its place in the table, and the rest tell it from
 /// earlier services in that place.
@@ -29,7 +30,7 @@ pub(crate) fn index(id: u32) -> usize {
 pub(crate) struct Service {
     pub id: u32,
     pub name: Arc<str>,
-    pub record: Arc<Record>,
+    pub meter: Meter,
     pub running: bool,
     /// It only runs the one-way requests that were sent before it was withdrawn.
     pub withdrawn: bool,
@@ -46,14 +47,14 @@ impl Service {
         self.time_limit = charter.service(&self.name).and_then(|own| own.time_limit);
     }
 
-    /// Counts the start of a call. Returns the time, if this one is to be timed.
+    /// Counts the start of a call. Returns something if this one is to be timed.
     #[inline(always)]
-    pub fn start(&mut self) -> Option<u64> {
+    pub fn start(&mut self, request: usize) -> Option<Timed> {
         self.running = true;
-        self.record.add(service::CALLS, 1);
-        self.record.set(service::RUNNING, 1);
+        self.meter.record.add(service::CALLS, 1);
+        self.meter.record.set(service::RUNNING, 1);
         self.until_sample -= 1;
-        (self.until_sample == 0).then(|| self.sample())
+        (self.until_sample == 0).then(|| Timed { started: self.sample(), request })
     }
 
     #[cold]
@@ -61,23 +62,23 @@ impl Service {
         let now = clock::now();
         let gap = now - std::mem::replace(&mut self.sampled_at, now);
         let stride = u64::from(self.stride) * SAMPLE_INTERVAL / gap.max(1);
-        self.stride = stride.clamp(1, (2 * self.stride).min(MAX_STRIDE).into()) as u32;
+        // A trace is a stride of one, so the calls of a service that has none never test for it.
+        let most = if self.meter.journal.is_some() { 1 } else { MAX_STRIDE };
+        self.stride = stride.clamp(1, (2 * self.stride).min(most).into()) as u32;
         self.until_sample = self.stride;
         now
     }
 
     #[inline(always)]
-    pub fn finish(&mut self, started: Option<u64>) {
-        self.record.set(service::RUNNING, 0);
-        if let Some(started) = started {
-            self.record_time(clock::now() - started);
-        }
+    pub fn finish(&mut self) {
+        self.meter.record.set(service::RUNNING, 0);
     }
 
-    #[cold]
-    fn record_time(&mut self, took: u64) {
-        self.record.add(service::SAMPLED_TIME, took);
-        self.record.add(service::BUCKETS + service::bucket(took), 1);
+    fn trace(&mut self, control: &Control) -> Result<Arc<Journal>> {
+        let journal =
+            self.meter.journal.take().map_or_else(|| Journal::new(&control.budget), Ok)?;
+        (self.meter.journal, self.until_sample) = (Some(journal.clone()), 1);
+        Ok(journal)
     }
 }
 
@@ -107,10 +108,11 @@ impl Services {
         }
         self.added = self.added.wrapping_add(1);
         let id = self.added << INDEX_BITS | self.table.vacant_key() as u32;
+        let record = control.sheets.record(Kind::Service, &[(service::ID, id.into())])?;
         let mut service = Service {
             id,
             name: name.into(),
-            record: Arc::new(control.sheets.record(Kind::Service, &[(service::ID, id.into())])?),
+            meter: Meter { record: Arc::new(record), journal: None },
             running: false,
             withdrawn: false,
             max_request: 0,
@@ -168,6 +170,27 @@ impl Services {
             self.withdrawn.extract_if(.., |id| !self.table[index(*id)].running).collect();
         idle.iter().for_each(|&id| _ = self.table.remove(index(id)));
         idle
+    }
+
+    /// Does what the supervisor has said about tracing.
+    pub fn switch_traces(&mut self, control: &mut Control) {
+        for switch in std::mem::take(&mut control.switches) {
+            match switch {
+                Switch::On { service, reader } if self.get(service).is_some() => {
+                    let journal = self.known(service).trace(control);
+                    let fd = journal.as_ref().ok().map(|journal| journal.fd.clone());
+                    let next = journal.map(|journal| journal.written()).map_err(Into::into);
+                    control.uplink.send(&ToSupervisor::Journal { service, reader, next }, fd);
+                }
+                Switch::Off { service } if self.get(service).is_some() => {
+                    self.known(service).meter.journal = None;
+                }
+                Switch::AllOff => {
+                    self.table.iter_mut().for_each(|(_, service)| service.meter.journal = None);
+                }
+                _ => {}
+            }
+        }
     }
 
     /// Takes up the limits of the latest charter.

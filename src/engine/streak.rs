@@ -189,7 +189,7 @@ pub(crate) struct Pace {
 /// if it is for the same service and comes soon. Returns its deadline.
 #[inline(always)]
 pub(crate) fn serve_next(pump: &mut Pump, pace: &mut Pace, body: &mut Body) -> Option<u64> {
-    if !pump.engine.server.conclude_in_streak(body) {
+    if !pump.engine.server.conclude_in_streak(&pump.engine.net, body) {
         return None;
     }
     pace.served = pace.served.wrapping_add(1);

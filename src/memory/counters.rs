@@ -100,9 +100,13 @@ impl Record {
         word.store(word.load(Relaxed).wrapping_add(amount), Relaxed);
     }
 
-    /// Adds one to a word that several threads change.
+    /// Adds to a word that several threads change.
+    pub fn add_from_any_thread(&self, word: usize, amount: u64) {
+        self.words.word(8 * word).fetch_add(amount, Relaxed);
+    }
+
     pub fn count_from_any_thread(&self, word: usize) {
-        self.words.word(8 * word).fetch_add(1, Relaxed);
+        self.add_from_any_thread(word, 1);
     }
 
     pub fn has_forked(&self) -> bool {

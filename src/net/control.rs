@@ -21,7 +21,7 @@ use crate::policy::Charter;
 use crate::protocol::connection::Received;
 use crate::protocol::sheet::Kind;
 use crate::protocol::uplink::Uplink;
-use crate::protocol::{Change, FromSupervisor, MAIL, PAGE, ToSupervisor, dial};
+use crate::protocol::{Change, FromSupervisor, MAIL, PAGE, Switch, ToSupervisor, dial};
 
 pub(crate) const KEY: u64 = 0;
 const MIN_RETRY: u64 = 2_000_000;
@@ -62,6 +62,8 @@ pub(crate) struct Control {
     pub sheets: Arc<Sheets>,
     pub budget: Arc<Budget>,
     pub retry_at: u64,
+    /// What the services have yet to hear about being traced.
+    pub switches: Vec<Switch>,
     state: State,
     /// The messages that have been read from this supervisor.
     read: u64,
@@ -109,6 +111,7 @@ impl Control {
             uplink,
             sheets,
             retry_at: NEVER,
+            switches: Vec::new(),
             state: State::Dialled,
             read: 0,
             poller,
@@ -196,6 +199,7 @@ impl Control {
             }
             FromSupervisor::Refused(refusal) => return Err(refusal.clone().into()),
             FromSupervisor::Charter(charter) => self.adopt(Charter::clone(charter)),
+            FromSupervisor::Trace(switch) => self.switches.push(*switch),
             FromSupervisor::Done(REPEATED, Err(refusal)) => {
                 tracing::warn!("the new supervisor refused: {}", Error::from(refusal.clone()));
             }
@@ -215,6 +219,7 @@ impl Control {
             self.poller.remove(connection.socket().as_fd());
         }
         self.writing = false;
+        self.switches.push(Switch::AllOff);
         let gone = why.kind() == ErrorKind::PeerDied;
         let was_welcome = matches!(self.state, State::Welcomed(_));
         if was_welcome {
@@ -254,15 +259,19 @@ impl Control {
             }
         };
         let hello = ToSupervisor::hello(Some(self.me.id), self.name.clone(), accepted as u32);
+        connection.queue(&hello, None);
+        *self.uplink.connection() = Some(connection);
+        // Before the services, whose counters the supervisor looks for as it hears of them.
+        self.sheets.publish();
         let repeated = self.registered.values().map(|change| (REPEATED, change));
         let unanswered = self.awaited.iter().filter(|(_, (_, answer))| answer.is_none());
         let changes = repeated.chain(unanswered.map(|(&number, (change, _))| (number, change)));
         let changes = changes.map(|(number, change)| ToSupervisor::Change(number, change.clone()));
-        for message in [hello].into_iter().chain(opened.map(ToSupervisor::Opened)).chain(changes) {
-            connection.queue(&message, None);
+        if let Some(connection) = &mut *self.uplink.connection() {
+            for message in opened.map(ToSupervisor::Opened).chain(changes) {
+                connection.queue(&message, None);
+            }
         }
-        *self.uplink.connection() = Some(connection);
-        self.sheets.publish();
         (self.state, self.retry_at) = (State::Dialled, NEVER);
         self.flush();
         true

@@ -4,6 +4,7 @@
 
 pub(crate) mod connection;
 pub(crate) mod dial;
+pub(crate) mod journal;
 pub(crate) mod sheet;
 pub(crate) mod uplink;
 
@@ -64,6 +65,8 @@ pub(crate) enum ToSupervisor {
     Overrun { service: u32 },
     /// The handler that overran has returned after all.
     Recovered,
+    /// Answers [`Switch::On`]. Carries the journal, in which `next` is the reader's first entry.
+    Journal { service: u32, reader: u64, next: Result<u64, Refusal> },
 }
 
 impl ToSupervisor {
@@ -121,6 +124,8 @@ pub(crate) enum Order {
     Scale(String, usize),
     Restart(String),
     Down,
+    /// Holds until the connection closes. `Journal` and `Left` reports follow its `Done`.
+    Trace(String),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -129,6 +134,14 @@ pub(crate) enum Report {
     Status(Box<Status>),
     /// The order is under way, and another report will follow.
     Begun,
+    /// Carries the journal of an instance of the traced service.
+    Journal {
+        instance: Peer,
+        service: u32,
+        next: Result<u64, Refusal>,
+    },
+    /// An endpoint that was asked for its journal has gone.
+    Left(ClientId),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -161,6 +174,18 @@ pub(crate) enum FromSupervisor {
     /// Finish what has been asked of you, and leave.
     Drain,
     Report(Result<Report, Refusal>),
+    Trace(Switch),
+}
+
+/// Turns the tracing of an endpoint's services on and off.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Switch {
+    /// Said once for each reader, and answered by [`ToSupervisor::Journal`].
+    On { service: u32, reader: u64 },
+    /// The last reader has gone.
+    Off { service: u32 },
+    /// What the loss of the supervisor means, since nobody else would say `Off`.
+    AllOff,
 }
 
 /// Requests, notices and events go from a link's opener to its acceptor.

@@ -104,6 +104,24 @@ impl Entry<'_> {
     pub fn peer(&self) -> ClientId {
         ClientId { uid: self.get(link::PEER_UID) as u32, serial: self.get(link::PEER_SERIAL) }
     }
+
+    pub fn keep(&self) -> Kept {
+        Kept(self.sheet.part(self.offset..self.offset + self.kind.size()))
+    }
+}
+
+/// A record that can be read after its endpoint has let go of it, or has died.
+#[derive(Debug)]
+pub(crate) struct Kept(View);
+
+impl Kept {
+    pub fn get(&self, word: usize) -> u64 {
+        self.0.load(8 * word)
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.get(0) & IN_USE != 0
+    }
 }
 
 /// The records of `sheet` that are in use.

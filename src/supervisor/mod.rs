@@ -27,6 +27,8 @@ mod survey;
 mod switchboard;
 #[cfg(test)]
 mod tests;
+mod totals;
+mod traces;
 mod watches;
 
 use std::fmt;

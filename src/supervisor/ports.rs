@@ -29,6 +29,8 @@ struct Port {
     page: Option<Segment>,
     mail: u64,
     sheets: Vec<View>,
+    /// The journal that came with the last message.
+    journal: Option<Fd>,
 }
 
 #[derive(Debug, Default)]
@@ -41,8 +43,14 @@ impl Ports {
     pub fn add(&mut self, poller: &Poller, conn: Conn, socket: Socket) -> std::io::Result<()> {
         poller.add(socket.as_fd(), conn, Interest::READ)?;
         let connection = Connection::new(socket, MAX_TO_SUPERVISOR);
-        let port =
-            Port { connection, interest: Interest::READ, page: None, mail: 0, sheets: vec![] };
+        let port = Port {
+            connection,
+            interest: Interest::READ,
+            page: None,
+            mail: 0,
+            sheets: vec![],
+            journal: None,
+        };
         self.ports.insert(conn, port);
         self.unflushed.insert(conn);
         Ok(())
@@ -66,7 +74,8 @@ impl Ports {
         if port.connection.backlog() >= STOP_READING {
             return Ok(None);
         }
-        let Some((message, fd)) = port.connection.receive()? else { return Ok(None) };
+        let Some((message, mut fd)) = port.connection.receive()? else { return Ok(None) };
+        port.journal = fd.take_if(|_| matches!(message, ToSupervisor::Journal { .. }));
         if let (ToSupervisor::Sheet, Some(fd)) = (&message, fd) {
             if port.sheets.len() == MAX_SHEETS {
                 return Err(Error::new(ErrorKind::Protocol, "too many sheets of counters"));
@@ -87,6 +96,12 @@ impl Ports {
         }
         self.queue(conn, message, fd);
         Ok(())
+    }
+
+    /// Queues `message` for `to`, with the journal that `from` has just sent.
+    pub fn relay(&mut self, from: Conn, to: Conn, message: &FromSupervisor) {
+        let journal = self.ports.get_mut(&from).and_then(|port| port.journal.take());
+        self.queue(to, message, journal);
     }
 
     fn queue(&mut self, conn: Conn, message: &FromSupervisor, fd: Option<Fd>) {

@@ -26,6 +26,13 @@ pub(super) struct Member {
 /// Endpoints, each with its own number for a service or a subscription.
 pub(super) type Holders = BTreeSet<(ClientId, u32)>;
 
+/// An instance that has come or gone.
+#[derive(Debug)]
+pub(super) enum Turnover {
+    Came((ClientId, u32)),
+    Went((ClientId, u32)),
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Registry {
     members: BTreeMap<ClientId, Member>,
@@ -33,6 +40,7 @@ pub(super) struct Registry {
     subscriptions: HashMap<String, Holders>,
     /// The keys of `subscriptions` that a look-up by name would not find.
     wildcards: HashSet<String>,
+    pub turnover: Vec<Turnover>,
 }
 
 impl Registry {
@@ -94,6 +102,7 @@ impl Registry {
         if let Some(member) = self.members.get_mut(&client) {
             member.services.insert(id, service.to_owned());
             self.services.entry(service.to_owned()).or_default().insert((client, id));
+            self.turnover.push(Turnover::Came((client, id)));
         }
     }
 
@@ -101,6 +110,7 @@ impl Registry {
     pub fn withdraw(&mut self, client: ClientId, id: u32) -> Option<String> {
         let service = self.members.get_mut(&client)?.services.remove(&id)?;
         remove_holder(&mut self.services, &service, (client, id));
+        self.turnover.push(Turnover::Went((client, id)));
         Some(service)
     }
 

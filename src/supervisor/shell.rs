@@ -17,6 +17,7 @@ use super::processes::{PROCESS_KEY, Processes};
 use super::registry::Conn;
 use super::state::{Effect, Input, Legacy, State};
 use super::switchboard::Output;
+use super::totals::Totals;
 use super::{Hooks, survey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::policy::Policy;
@@ -50,6 +51,7 @@ pub(super) struct Shell {
     ledger: Ledger,
     processes: Processes,
     ports: Ports,
+    totals: Totals,
     poller: Poller,
     waker: Arc<Waker>,
     commands: mpsc::Receiver<Command>,
@@ -84,6 +86,7 @@ impl Shell {
             ledger,
             processes,
             ports: Ports::default(),
+            totals: Totals::default(),
             poller,
             waker,
             commands,
@@ -224,7 +227,11 @@ impl Shell {
     fn handle(&mut self, input: Input) {
         self.inputs.push_back(input);
         while let Some(input) = self.inputs.pop_front().filter(|_| !self.finished) {
-            for effect in self.state.handle(clock::now(), input) {
+            let effects = self.state.handle(clock::now(), input);
+            // First, so that a new instance's counters are known before anyone can call it.
+            let turnover = self.state.switchboard.take_turnover();
+            self.totals.follow(turnover, self.state.switchboard.registry(), &self.ports);
+            for effect in effects {
                 self.carry_out(effect);
             }
         }
@@ -243,8 +250,12 @@ impl Shell {
             Effect::Port(Output::Allow(conn, bytes)) => self.ports.allow(conn, bytes),
             Effect::Port(Output::Close(conn)) => self.ports.close(&self.poller, conn),
             Effect::Status(conn) => {
-                let status = Box::new(survey::status(clock::now(), &self.state, &self.ports));
+                let Self { state, ports, totals, .. } = self;
+                let status = Box::new(survey::status(clock::now(), state, ports, totals));
                 self.send(conn, &FromSupervisor::Report(Ok(Report::Status(status))));
+            }
+            Effect::Relay { from, to, report } => {
+                self.ports.relay(from, to, &FromSupervisor::Report(Ok(report)));
             }
             Effect::Sample => {
                 let loads = survey::loads(self.state.switchboard.registry(), &self.ports);

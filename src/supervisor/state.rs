@@ -13,7 +13,9 @@ use serde::{Deserialize, Serialize};
 use super::config::{Config, Server};
 use super::fleet::{self, Deed, Exit, Fleet, Load, Serial, ServerMemo, Survivor};
 use super::registry::Conn;
+use super::routing;
 use super::switchboard::{Output, Switchboard};
+use super::traces::Traces;
 use crate::error::{Refusal, Result};
 use crate::identity::ClientId;
 use crate::policy::{Charter, Policy};
@@ -52,6 +54,12 @@ pub(super) enum Effect {
     Port(Output),
     /// Read the counters, and send the status.
     Status(Conn),
+    /// Send a report with the descriptor that came in the last message of `from`.
+    Relay {
+        from: Conn,
+        to: Conn,
+        report: Report,
+    },
     /// Read the configuration again.
     Reload(Option<Conn>),
     Start(Serial, Arc<Server>),
@@ -87,6 +95,7 @@ pub(super) struct Legacy {
 pub(super) struct State {
     pub switchboard: Switchboard,
     pub fleet: Fleet,
+    traces: Traces,
     /// Whether the fleet has been told something since it last acted.
     stirred: bool,
     /// Those who have ordered the bus down, and wait for it.
@@ -100,6 +109,7 @@ impl State {
         Self {
             switchboard: Switchboard::new(now, charter, legacy.endpoints, legacy.memo.paused),
             fleet: Fleet::new(now, config.servers, legacy.survivors, legacy.memo.servers),
+            traces: Traces::default(),
             stirred: false,
             mourners: Vec::new(),
             effects: Vec::new(),
@@ -119,6 +129,10 @@ impl State {
                 if let Err(error) = self.order(now, conn, order) {
                     self.report(conn, Err(error.into()));
                 }
+            }
+            Input::Message(from, ToSupervisor::Journal { service, reader: to, next }) => {
+                let report = self.traces.answered(to, (from, service), next);
+                self.effects.extend(report.map(|report| Effect::Relay { from, to, report }));
             }
             Input::Message(conn, message) => {
                 if let ToSupervisor::Resolve { address: Address::Service(service), .. } = &message {
@@ -147,6 +161,7 @@ impl State {
         if self.stirred {
             self.settle(now);
         }
+        self.traces.follow(&mut self.switchboard);
         // Messages go first: one of the other effects may end the supervisor.
         let outputs = self.switchboard.take_outputs().into_iter().map(Effect::Port);
         outputs.chain(self.effects.drain(..)).collect()
@@ -181,6 +196,14 @@ impl State {
                 self.remember();
                 report = Report::Done;
                 format!("{service:?} {}", if pause { "paused" } else { "resumed" })
+            }
+            Order::Trace(service) => {
+                if registry.instances(&service).next().is_none() && !self.fleet.expects(&service) {
+                    return Err(routing::no_service(&service));
+                }
+                self.traces.begin(&mut self.switchboard, conn, service.clone());
+                report = Report::Done;
+                format!("{service:?} traced")
             }
             _ if self.fleet.is_closing() => return Err(fleet::going_down()),
             Order::Reload => {

@@ -7,6 +7,7 @@ use super::fleet::Load;
 use super::ports::Ports;
 use super::registry::Registry;
 use super::state::State;
+use super::totals::{Totals, ZERO};
 use crate::identity::ClientId;
 use crate::protocol::sheet::{self, Entry, Kind, link, service};
 use crate::status::{
@@ -91,19 +92,9 @@ impl<'a> Counters<'a> {
 
     fn instance(&self, holder: (ClientId, u32), queued: u64) -> InstanceStatus {
         let get = |word| self.services.get(&holder).map_or(0, |entry| entry.get(word));
-        let buckets = (0..service::BUCKET_COUNT)
-            .map(|n| (Duration::from_nanos(service::bucket_end(n)), get(service::BUCKETS + n)))
-            .filter(|&(_, count)| count > 0);
-        let total = Duration::from_nanos(get(service::SAMPLED_TIME));
-        InstanceStatus {
-            client: holder.0,
-            calls: get(service::CALLS),
-            failures: get(service::FAILURES),
-            refused: get(service::REFUSED),
-            running: get(service::RUNNING),
-            queued,
-            latency: Latency { buckets: buckets.collect(), total },
-        }
+        let Counts { calls, failures, refused, latency } = counts(get);
+        let running = get(service::RUNNING);
+        InstanceStatus { client: holder.0, calls, failures, refused, running, queued, latency }
     }
 
     fn waits(&self, registry: &Registry) -> Vec<Wait> {
@@ -140,22 +131,21 @@ pub(super) fn loads(registry: &Registry, ports: &Ports) -> HashMap<ClientId, Loa
     loads
 }
 
-fn counts(instances: &[InstanceStatus]) -> Counts {
-    let (mut all, mut buckets) = (Counts::default(), BTreeMap::new());
-    for instance in instances {
-        add(&mut all.calls, instance.calls);
-        add(&mut all.failures, instance.failures);
-        add(&mut all.refused, instance.refused);
-        all.latency.total = all.latency.total.saturating_add(instance.latency.total);
-        for &(end, count) in &instance.latency.buckets {
-            add(buckets.entry(end).or_default(), count);
-        }
+/// `get` gives the words of a service's record.
+fn counts(get: impl Fn(usize) -> u64) -> Counts {
+    let buckets = (0..service::BUCKET_COUNT)
+        .map(|n| (Duration::from_nanos(service::bucket_end(n)), get(service::BUCKETS + n)))
+        .filter(|&(_, count)| count > 0);
+    let total = Duration::from_nanos(get(service::SAMPLED_TIME));
+    Counts {
+        calls: get(service::CALLS),
+        failures: get(service::FAILURES),
+        refused: get(service::REFUSED),
+        latency: Latency { buckets: buckets.collect(), total },
     }
-    all.latency.buckets = buckets.into_iter().collect();
-    all
 }
 
-pub(super) fn status(now: u64, state: &State, ports: &Ports) -> Status {
+pub(super) fn status(now: u64, state: &State, ports: &Ports, totals: &mut Totals) -> Status {
     let (registry, paused) = (state.switchboard.registry(), state.switchboard.paused());
     let mut counters = Counters::read(registry, ports);
 
@@ -174,10 +164,11 @@ pub(super) fn status(now: u64, state: &State, ports: &Ports) -> Status {
             |holder| counters.instance(holder, queued.get(&holder).copied().unwrap_or(0));
         services.insert(name, holders.iter().copied().map(instance).collect());
     }
+    let totals = totals.read();
     let services = services.into_iter().map(|(name, instances)| ServiceStatus {
         name: name.clone(),
         paused: paused.contains(name),
-        counts: counts(&instances),
+        counts: counts(|word| totals.get(name).unwrap_or(&ZERO)[word]),
         instances,
     });
 

@@ -7,7 +7,7 @@ use ringbus_ipc::socket::PeerCredentials;
 
 use super::fleet::News;
 use super::quotas::Quotas;
-use super::registry::{Conn, Registry};
+use super::registry::{Conn, Registry, Turnover};
 use super::routing;
 use super::watches::{MAX_WATCHES, Watches};
 use crate::error::{Error, ErrorKind, Result};
@@ -103,6 +103,10 @@ impl Switchboard {
     }
 
     /// What has happened to the endpoints that showed a badge.
+    pub fn take_turnover(&mut self) -> Vec<Turnover> {
+        std::mem::take(&mut self.registry.turnover)
+    }
+
     pub fn take_news(&mut self) -> Vec<((ClientId, Badge), News)> {
         std::mem::take(&mut self.news)
     }
@@ -200,7 +204,7 @@ impl Switchboard {
             (ToSupervisor::Hello { .. }, Some(_)) | (_, None) => {
                 return Err(Error::new(ErrorKind::Protocol, "hello must come first, and once"));
             }
-            (ToSupervisor::Sheet | ToSupervisor::Order(_), _) => {}
+            (ToSupervisor::Sheet | ToSupervisor::Order(_) | ToSupervisor::Journal { .. }, _) => {}
             (ToSupervisor::Overrun { .. }, _) => self.set_stuck(peer.id, true),
             (ToSupervisor::Recovered, _) => self.set_stuck(peer.id, false),
             (ToSupervisor::Change(number, change), _) => {
