@@ -79,6 +79,11 @@ pub struct TracedCall {
 }
 
 impl TracedCall {
+    /// The caller's user.
+    pub fn caller_uid(&self) -> u32 {
+        self.caller.uid
+    }
+
     pub(crate) fn encode(&self) -> Entry {
         let Self { started, duration, caller, caller_pid, request, reply, ending } = *self;
         let started =

@@ -28,9 +28,14 @@ fn code(kind: ErrorKind) -> u8 {
 
 pub fn report(result: Result<(), Error>) -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
-    // There is nowhere left to report a closed standard error.
-    _ = writeln!(io::stderr(), "ringbus: {error}");
+    say(format_args!("{error}"));
     ExitCode::from(code(error.kind()))
+}
+
+/// Writes a line to standard error.
+pub fn say(line: std::fmt::Arguments<'_>) {
+    // There is nowhere left to report a closed standard error.
+    _ = writeln!(io::stderr(), "ringbus: {line}");
 }
 
 /// Writes to standard output. Returns false if its reader has gone, as `head` does, which is no

@@ -3,7 +3,7 @@
 
 mod serve;
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ use ringbus::{
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::exit;
+use crate::exit::{self, say};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -168,11 +168,6 @@ fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
         Ok(_) => Ok(body),
         Err(cause) => Err(Error::new(ErrorKind::Invalid, format!("cannot read the body: {cause}"))),
     }
-}
-
-fn say(line: std::fmt::Arguments<'_>) {
-    // There is nowhere to report a closed standard error.
-    _ = writeln!(io::stderr(), "ringbus: {line}");
 }
 
 /// Drains on the first SIGINT or SIGTERM, and leaves at once on the second.

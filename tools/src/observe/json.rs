@@ -16,21 +16,11 @@ pub fn status(status: &Status) -> String {
         "waits": each(&status.waits, wait),
         "servers": each(&status.servers, server),
     });
-    for_terminal(&format!("{all:#}\n"))
-}
-
-/// JSON may hold a bidirectional override or a C1 control as it is, but it ends up on terminals.
-/// Only strings can have them, and there an escape means the same.
-pub fn for_terminal(json: &str) -> String {
-    let mut safe = String::with_capacity(json.len());
-    for c in json.chars() {
-        if c != '\n' && text::is_hidden(c) {
-            safe.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
-        } else {
-            safe.push(c);
-        }
-    }
-    safe
+    // JSON may hold a bidirectional override as it is, but it ends up on terminals. Only a string
+    // can have one, and there an escape means the same.
+    text::reveal(&format!("{all:#}\n"), |c| {
+        c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect()
+    })
 }
 
 fn each<T>(items: &[T], describe: impl Fn(&T) -> Value) -> Value {

@@ -1,14 +1,22 @@
 //! The commands that show what a bus is doing.
 
+mod http;
 mod json;
+mod metrics;
 mod sections;
 mod table;
 mod text;
+mod top;
+mod trace;
+
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
 
 use clap::Subcommand;
 use ringbus::status::Status;
 use ringbus::{Admin, Result};
 
+pub use self::http::Listener;
 use crate::exit;
 
 #[derive(Debug, Subcommand)]
@@ -19,17 +27,46 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show the bus live, with rates and latency percentiles
+    Top(top::Top),
+    /// Print metrics in Prometheus's text format
+    Metrics {
+        /// Serve them over HTTP at an address such as 127.0.0.1:9464, to anyone who can reach it
+        #[arg(long, value_name = "ADDR")]
+        listen: Option<SocketAddr>,
+    },
+    /// Print a line for each call of a service: caller, sizes, duration and outcome
+    Trace(trace::Trace),
 }
 
 impl Command {
     pub fn run(self) -> Result<()> {
-        match self {
-            Self::Status { json: true } => exit::print(json::status(&status()?)).map(drop),
-            Self::Status { json: false } => exit::print(sections::report(&status()?)).map(drop),
-        }
+        let output = match self {
+            Self::Status { json: true } => json::status(&status()?),
+            Self::Status { json: false } => sections::report(&status()?),
+            // The format has no escape for what a terminal would obey.
+            Self::Metrics { listen: None } if io::stdout().is_terminal() => {
+                text::reveal(&metrics::encode(status()?), |c| c.escape_default().collect())
+            }
+            Self::Metrics { listen: None } => metrics::encode(status()?),
+            Self::Metrics { listen: Some(address) } => {
+                let listener = Listener::bind(address)?;
+                exit::say(format_args!("serving metrics at {}", listener.url()));
+                loop {
+                    std::thread::park();
+                }
+            }
+            Self::Top(top) => return top.run(),
+            Self::Trace(trace) => return trace.run(),
+        };
+        exit::print(output).map(drop)
     }
 }
 
+fn admin() -> Result<Admin> {
+    Admin::connect(ringbus::default_directory())
+}
+
 fn status() -> Result<Status> {
-    Admin::connect(ringbus::default_directory())?.status()
+    admin()?.status()
 }

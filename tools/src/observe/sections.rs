@@ -110,7 +110,7 @@ impl<'a> Sections<'a> {
         Table::new("Services", columns, rows)
     }
 
-    fn instances(&self) -> Table {
+    pub fn instances(&self) -> Table {
         let columns = [
             Text("SERVICE"),
             Text("CLIENT"),

@@ -1,11 +1,14 @@
 //! A table of text. Every cell is escaped on its way in, so nothing that shows one has to.
 
+use unicode_truncate::UnicodeTruncateStr;
 use unicode_width::UnicodeWidthStr;
 
 use super::text;
 
 /// The blanks between two columns.
-pub const GAP: usize = 2;
+const GAP: usize = 2;
+/// Text is not cut to less than this to make room for other columns.
+const MIN_TEXT: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Column {
@@ -21,8 +24,12 @@ impl Column {
         heading
     }
 
-    /// Fills `cell` up to `width` places on the screen.
-    pub fn pad(self, cell: &str, width: usize) -> String {
+    /// Brings `cell` to `width` places on the screen. A number is never cut.
+    fn pad(self, cell: &str, width: usize) -> String {
+        if matches!(self, Self::Text(_)) && cell.width() > width && width > 0 {
+            let (kept, used) = cell.unicode_truncate(width - 1);
+            return format!("{kept}…{}", " ".repeat(width - 1 - used));
+        }
         let blanks = " ".repeat(width.saturating_sub(cell.width()));
         match self {
             Self::Text(_) => format!("{cell}{blanks}"),
@@ -53,11 +60,32 @@ impl Table {
     }
 
     /// The room that each column needs.
-    pub fn widths(&self) -> Vec<usize> {
+    fn widths(&self) -> Vec<usize> {
         let width = |(index, column): (usize, &Column)| {
             self.rows.iter().map(|row| row[index].width()).fold(column.heading().len(), usize::max)
         };
         self.columns.iter().enumerate().map(width).collect()
+    }
+
+    /// The widths of the columns that fit in `room`. Long text is cut first, and then columns are
+    /// left out from the right.
+    pub fn fit(&self, room: usize) -> Vec<usize> {
+        let full = self.widths();
+        let least = |(column, &width): (&Column, &usize)| match column {
+            Column::Text(_) => width.min(MIN_TEXT).min(room),
+            Column::Number(_) => width,
+        };
+        let mut widths: Vec<_> = self.columns.iter().zip(&full).map(least).collect();
+        let used = |widths: &[usize]| widths.iter().map(|width| width + GAP).sum::<usize>();
+        while used(&widths) > room + GAP {
+            widths.pop();
+        }
+        let mut spare = room + GAP - used(&widths);
+        for (width, full) in widths.iter_mut().zip(full) {
+            let more = spare.min(full - *width);
+            (*width, spare) = (*width + more, spare - more);
+        }
+        widths
     }
 
     /// The title, the headings and the rows, with nothing cut.

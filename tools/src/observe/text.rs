@@ -7,7 +7,7 @@ pub const NOTHING: &str = "-";
 
 /// Whether a terminal might obey or hide `c` rather than draw it: controls, bidirectional
 /// overrides, line separators, and characters that are invisible or unassigned.
-pub fn is_hidden(c: char) -> bool {
+fn is_hidden(c: char) -> bool {
     if c.is_ascii() {
         return c.is_ascii_control();
     }
@@ -20,6 +20,15 @@ pub fn escape(name: &str) -> String {
     let mut shown = String::with_capacity(name.len());
     for c in name.chars() {
         if c == '\\' || is_hidden(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
+}
+
+/// Has `spell` replace the hidden characters in lines of some format.
+pub fn reveal(lines: &str, spell: fn(char) -> String) -> String {
+    let mut shown = String::with_capacity(lines.len());
+    for c in lines.chars() {
+        if c != '\n' && is_hidden(c) { shown += &spell(c) } else { shown.push(c) }
     }
     shown
 }
@@ -38,6 +47,13 @@ fn scaled(mut value: f64, units: &[&str]) -> String {
 
 pub fn duration(time: Duration) -> String {
     scaled(time.as_nanos() as f64, &["ns", "us", "ms", "s"])
+}
+
+pub fn rate(per_second: f64) -> String {
+    if per_second > 0.0 && per_second < 0.95 {
+        return format!("{per_second:.1}");
+    }
+    scaled(per_second, &["", "k", "M", "G"])
 }
 
 /// To the second, in its two largest units.

@@ -1,5 +1,6 @@
 //! `ringbus up`: a supervisor joined to its file, its signals, its log and its service manager.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::thread;
 
@@ -12,6 +13,7 @@ use signal_hook::iterator::Signals;
 
 use super::log::Log;
 use crate::config::{self, Settings};
+use crate::observe::Listener;
 
 pub fn run(file: Option<PathBuf>) -> Result<()> {
     let _log = Log::start()?;
@@ -23,8 +25,8 @@ pub fn run(file: Option<PathBuf>) -> Result<()> {
     }
     let settings = file.as_deref().map(load).transpose()?.unwrap_or_default();
     let supervisor = Supervisor::bind(ringbus::default_directory(), settings.config)?;
-    let _ = settings.metrics;
-    let host = Host { file };
+    let mut host = Host { file, metrics: None };
+    host.serve_metrics(settings.metrics)?;
     let handle = supervisor.handle();
     thread::Builder::new().name("signals".into()).spawn(move || obey(signals, &handle))?;
     tracing::info!("the bus is up in {:?}", supervisor.directory());
@@ -52,6 +54,20 @@ fn obey(mut signals: Signals, supervisor: &Handle) {
 
 struct Host {
     file: Option<PathBuf>,
+    /// The address as the file gives it.
+    metrics: Option<(SocketAddr, Listener)>,
+}
+
+impl Host {
+    /// If the new address cannot be had, the old one is kept.
+    fn serve_metrics(&mut self, address: Option<SocketAddr>) -> Result<()> {
+        if address != self.metrics.as_ref().map(|&(address, _)| address) {
+            let listener = address.map(Listener::bind).transpose()?;
+            listener.iter().for_each(|it| tracing::info!("serving metrics at {}", it.url()));
+            self.metrics = address.zip(listener);
+        }
+        Ok(())
+    }
 }
 
 impl Hooks for Host {
@@ -61,6 +77,7 @@ impl Hooks for Host {
             return Err(Error::new(ErrorKind::Invalid, message));
         };
         let settings = load(file)?;
+        self.serve_metrics(settings.metrics)?;
         Ok(settings.config)
     }
 

@@ -1,0 +1,178 @@
+//! A status in Prometheus's text format.
+//!
+//! Labels hold names, never ids or process numbers, so that restarts make no new series.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeMetric, MetricEncoder, NoLabelSet, prometheus_text,
+};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::registry::Registry;
+use ringbus::status::{
+    ClientStatus, EventStatus, Latency, ServerState, ServerStatus, ServiceStatus, Status,
+};
+
+use super::sections::{self, sum};
+
+/// A metric's name and type, its help, and how to read it off one thing on the bus.
+type Metric<T> = (&'static str, MetricType, &'static str, fn(&T) -> u64);
+
+const SERVICE: &[Metric<ServiceStatus>] = &[
+    ("calls", Counter, "Calls that were started.", |it| it.counts.calls),
+    ("failures", Counter, "Calls that failed or got no answer.", |it| it.counts.failures),
+    ("refused", Counter, "Requests that had expired or were refused.", |it| it.counts.refused),
+    ("instances", Gauge, "Endpoints that offer the service.", |it| it.instances.len() as u64),
+    ("running", Gauge, "Handlers that are running.", |it| sum(&it.instances, |one| one.running)),
+    ("queued", Gauge, "Requests that wait.", |it| sum(&it.instances, |one| one.queued)),
+    ("paused", Gauge, "1 while an operator holds the callers.", |it| it.paused.into()),
+];
+
+const EVENT: &[Metric<EventStatus>] = &[
+    ("subscribers", Gauge, "Subscriptions to the pattern.", |it| it.subscribers.len() as u64),
+    ("dropped", Gauge, "Events dropped between posters and subscribers still connected.", |it| {
+        sum(&it.subscribers, |subscriber| subscriber.dropped)
+    }),
+];
+
+const CLIENT: &[Metric<ClientStatus>] = &[
+    ("endpoints", Gauge, "Endpoints with this name.", |_| 1),
+    ("links", Gauge, "Links that they have opened or accepted.", |it| it.links),
+    ("memory_bytes", Gauge, "Shared memory that they have made.", |it| it.memory),
+    ("unread", Gauge, "Notices and events that wait for them.", |it| it.unread),
+    ("dropped", Gauge, "Notices and events dropped by senders still connected.", |it| it.dropped),
+];
+
+const SERVER: &[Metric<ServerStatus>] = &[
+    ("restarts", Counter, "Processes that ended unasked or were stuck.", |it| it.restarts),
+    ("processes", Gauge, "Processes that the server has.", |it| it.instances.len() as u64),
+    ("wanted", Gauge, "Processes that the server should have.", |it| it.wanted as u64),
+    ("failed", Gauge, "1 once the server has been given up.", |it| {
+        (it.state == ServerState::Failed).into()
+    }),
+];
+
+/// The histogram's bounds are these powers of two in nanoseconds, at which the bus's buckets end.
+const DOUBLINGS: std::ops::RangeInclusive<u32> = 8..=33;
+
+pub fn encode(status: Status) -> String {
+    let (mut registry, mut text) = (Registry::with_prefix("ringbus"), String::new());
+    registry.register_collector(Box::new(Bus(status)));
+    prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
+    text
+}
+
+#[derive(Debug)]
+struct Bus(Status);
+
+impl Collector for Bus {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let (Self(status), out) = (self, &mut encoder);
+        group(out, "service", &status.services, |service| &service.name, SERVICE)?;
+        durations(out, &status.services)?;
+        group(out, "event", &status.events, |event| &event.name, EVENT)?;
+        group(out, "client", &status.clients, |it| it.name.as_deref().unwrap_or(""), CLIENT)?;
+        group(out, "server", &status.servers, |server| &server.name, SERVER)?;
+        waits(out, status)
+    }
+}
+
+/// The metrics of one kind of thing, labelled by its name. Things that share a name are added up.
+fn group<T>(
+    encoder: &mut DescriptorEncoder<'_>,
+    kind: &str,
+    things: &[T],
+    name_of: fn(&T) -> &str,
+    metrics: &[Metric<T>],
+) -> fmt::Result {
+    let mut by_name = BTreeMap::<_, Vec<_>>::new();
+    things.iter().for_each(|thing| by_name.entry(name_of(thing)).or_default().push(thing));
+    for &(name, metric_type, help, read) in metrics {
+        let name = format!("{kind}_{name}");
+        let mut family = encoder.encode_descriptor(&name, help, None, metric_type)?;
+        for (&name, things) in &by_name {
+            let (labels, value) = ([(kind, name)], sum(things, |thing| read(thing)));
+            let mut series = family.encode_family(&labels)?;
+            match metric_type {
+                Counter => ConstCounter::new(value).encode(series)?,
+                _ => gauge(&mut series, value)?,
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The encoder refuses a gauge beyond the signed range, and an endpoint can publish any number.
+fn gauge(series: &mut MetricEncoder<'_>, value: u64) -> fmt::Result {
+    series.encode_gauge(&i64::try_from(value).unwrap_or(i64::MAX))
+}
+
+fn durations(encoder: &mut DescriptorEncoder<'_>, services: &[ServiceStatus]) -> fmt::Result {
+    let (name, help) = ("service_duration_seconds", "How long a sample of the calls took.");
+    let mut family = encoder.encode_descriptor(name, help, None, Histogram)?;
+    for ServiceStatus { name, counts, .. } in services {
+        let (labels, buckets) = ([("service", name.as_str())], buckets(&counts.latency));
+        let (total, count) = (counts.latency.total.as_secs_f64(), sum(&buckets, |&(_, n)| n));
+        family
+            .encode_family(&labels)?
+            .encode_histogram::<NoLabelSet>(total, count, &buckets, None)?;
+    }
+    Ok(())
+}
+
+/// Always the same bounds, so that histograms can be added across services and over time.
+fn buckets(latency: &Latency) -> Vec<(f64, u64)> {
+    let bounds = DOUBLINGS.map(|power| (1u64 << power) as f64 / 1e9);
+    let mut buckets: Vec<_> = bounds.chain([f64::INFINITY]).map(|bound| (bound, 0)).collect();
+    for &(end, count) in &latency.buckets {
+        let index = buckets.partition_point(|&(bound, _)| bound < end.as_nanos() as f64 / 1e9);
+        // The encoder's running sum must not overflow.
+        buckets[index].1 += count.min(u64::MAX / latency.buckets.len() as u64);
+    }
+    buckets
+}
+
+fn waits(encoder: &mut DescriptorEncoder<'_>, status: &Status) -> fmt::Result {
+    let mut counts = BTreeMap::new();
+    for wait in &status.waits {
+        *counts.entry(sections::backlog(&wait.backlog)).or_default() += 1;
+    }
+    let help = "Links on which a sender is held up.";
+    let mut family = encoder.encode_descriptor("waits", help, None, Gauge)?;
+    counts.into_iter().try_for_each(|((backlog, name), count)| {
+        let labels = [("backlog", backlog), ("name", name.unwrap_or(""))];
+        gauge(&mut family.encode_family(&labels)?, count)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn text_of(buckets: &[(u64, u64)]) -> String {
+        let (mut status, mut service) = (Status::default(), ServiceStatus::default());
+        let buckets = buckets.iter().map(|&(end, count)| (Duration::from_nanos(end), count));
+        service.counts.latency.buckets = buckets.collect();
+        status.services.push(service);
+        encode(status)
+    }
+
+    #[test]
+    fn a_sample_counts_under_the_first_bound_that_holds_its_bucket() {
+        let text = text_of(&[(96, 1), (256, 2), (384, 4), (1 << 34, 8)]);
+        for (bound, count) in [("2.56e-7", 3), ("5.12e-7", 7), ("8.589934592", 7), ("+Inf", 15)] {
+            let line = text.lines().find(|line| line.contains(&format!("le=\"{bound}\"")));
+            assert!(line.is_some_and(|line| line.ends_with(&format!(" {count}"))), "{text}");
+        }
+    }
+
+    #[test]
+    fn counts_that_would_overflow_do_not_fail_the_scrape() {
+        assert!(text_of(&[(96, u64::MAX), (128, u64::MAX), (512, u64::MAX)]).contains("+Inf"));
+    }
+}
