@@ -39,7 +39,9 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
 }
 
 /// Says so past the harness, which would keep it back from a test that passes.
+/// Fails instead if `RINGBUS_TEST_NO_SKIP` is set.
 pub fn skip(need: &str) {
+    assert!(std::env::var_os("RINGBUS_TEST_NO_SKIP").is_none(), "this test needs {need}");
     _ = writeln!(std::io::stderr(), "skipped: a test that needs {need}");
 }
 

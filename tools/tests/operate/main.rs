@@ -3,5 +3,6 @@
 mod control;
 mod flow;
 mod host;
+mod observe;
 mod servers;
 mod services;

@@ -40,7 +40,7 @@ fn interval(text: &str) -> Result<Duration, String> {
 }
 
 enum Input {
-    Status(Instant, Result<Status>),
+    Status(Instant, Result<Box<Status>>),
     Terminal(Event),
     Quit,
 }
@@ -84,7 +84,7 @@ fn show(mut screen: Screen, keys: SyncSender<Input>, inputs: &Receiver<Input>) -
     loop {
         terminal.draw(|frame| screen.draw(frame))?;
         match inputs.recv() {
-            Ok(Input::Status(time, status)) => screen.update(status, time),
+            Ok(Input::Status(time, status)) => screen.update(status.map(|status| *status), time),
             Ok(Input::Terminal(Event::Key(key))) if screen.press(key).is_break() => return Ok(()),
             Ok(Input::Terminal(_)) => {}
             Ok(Input::Quit) | Err(_) => return Ok(()),
@@ -100,7 +100,7 @@ fn watch(admin: Admin, interval: Duration, inputs: &SyncSender<Input>) {
         let status = kept.take().map_or_else(super::admin, Ok).and_then(|mut admin| {
             let status = admin.status()?;
             kept = Some(admin);
-            Ok(status)
+            Ok(Box::new(status))
         });
         if inputs.send(Input::Status(Instant::now(), status)).is_err() {
             return;
