@@ -324,8 +324,13 @@ impl Server {
         let (link, load) = net.links.with_load(running.link);
         load.set(depth as u64);
         let is_there = link.try_send(wire::head(kind::REPLY, running.call, 0), body)?;
-        running.progress = Progress::Passed;
-        Some(if is_there { Ok(()) } else { Err(exchange::caller_gone()) })
+        (running.progress, running.reply) = (Progress::Passed, body.len());
+        if !is_there {
+            running.ending = Ending::Disconnected;
+            self.services.known(running.service).meter.record.count_from_any_thread(FAILURES);
+            return Some(Err(exchange::caller_gone()));
+        }
+        Some(Ok(()))
     }
 
     pub fn borrow(&mut self, net: &mut Net, depth: usize, len: usize) -> Result<Buffer> {

@@ -165,10 +165,13 @@ mod tests {
     #[test]
     fn a_sample_counts_under_the_first_bound_that_holds_its_bucket() {
         let text = text_of(&[(96, 1), (256, 2), (384, 4), (1 << 34, 8)]);
-        for (bound, count) in [("2.56e-7", 3), ("5.12e-7", 7), ("8.589934592", 7), ("+Inf", 15)] {
-            let line = text.lines().find(|line| line.contains(&format!("le=\"{bound}\"")));
-            assert!(line.is_some_and(|line| line.ends_with(&format!(" {count}"))), "{text}");
-        }
+        let bucket = |line: &str| {
+            let (bound, count) = line.split_once("le=\"")?.1.split_once('"')?;
+            Some((bound.parse().ok()?, count.rsplit(' ').next()?.parse().ok()?))
+        };
+        let buckets: Vec<(f64, u64)> = text.lines().filter_map(bucket).collect();
+        assert_eq!(buckets[..2], [(256e-9, 3), (512e-9, 7)]);
+        assert_eq!(buckets[25..], [(8.589934592, 7), (f64::INFINITY, 15)]);
     }
 
     #[test]

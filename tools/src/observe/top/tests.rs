@@ -48,11 +48,11 @@ fn press(screen: &mut Screen, code: KeyCode) {
 #[test]
 fn rates_are_of_the_last_interval_and_percentiles_of_the_last_ten_seconds() {
     let (mut screen, at) = screen(bus([service("a", 0, 5_000)]));
-    assert_eq!(draw(&mut screen, 80, 24)[3], "a - - 0 - - - 0/0 open -");
+    assert_eq!(draw(&mut screen, 100, 24)[3], "a - - 0 - - - 0/0 open - 5000 0");
     screen.update(Ok(bus([service("a", 2_850, 5_150)])), at(2));
-    assert_eq!(draw(&mut screen, 80, 24)[3], "a 1.50k 0 0 1.00us 1.00us 1.00ms 0/0 open 0");
+    assert_eq!(draw(&mut screen, 100, 24)[3], "a 1.50k 0 0 1.00us 1.00us 1.00ms 0/0 open 0 8000 0");
     screen.update(Ok(bus([service("a", 2_855, 5_150)])), at(12));
-    assert_eq!(draw(&mut screen, 80, 24)[3], "a 0.5 0 0 1.00us 1.00us 1.00us 0/0 open 0");
+    assert_eq!(draw(&mut screen, 100, 24)[3], "a 0.5 0 0 1.00us 1.00us 1.00us 0/0 open 0 8005 0");
 }
 
 #[test]

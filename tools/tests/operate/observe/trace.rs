@@ -26,9 +26,9 @@ fn traced(host: &Host, service: &str) -> Trace {
     trace
 }
 
-/// The shared memory of the oldest endpoint. With no link open, all of it is a journal.
+/// The shared memory of the oldest endpoint, once its links have closed.
 fn memory(host: &Host) -> u64 {
-    wait_for(|| host.status().clients.first().map(|client| client.memory))
+    wait_for(|| Some(host.status().clients.first().filter(|client| client.links == 0)?.memory))
 }
 
 #[test]
@@ -82,6 +82,8 @@ fn a_call_that_passes_its_time_limit_shows_once_as_expired() {
 fn tracing_is_off_once_the_last_tracer_or_the_supervisor_is_killed() {
     let mut host = Host::up("");
     let _work = serve(&host, "work");
+    // The first link leaves a page behind.
+    call(&host.connect(), "work", 1);
     let idle = memory(&host);
     let (mut first, mut second) = (tracer(&host, "1", &["work"]), tracer(&host, "2", &["work"]));
     assert_eq!(memory(&host), idle + (1 << 20));
