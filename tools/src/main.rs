@@ -8,6 +8,7 @@ mod demo;
 mod exit;
 mod observe;
 mod operate;
+mod queue;
 
 use std::process::ExitCode;
 
@@ -34,6 +35,8 @@ enum Command {
     Operate(operate::Command),
     #[command(flatten)]
     Observe(observe::Command),
+    #[command(flatten)]
+    Queue(queue::Command),
     /// Measure this host
     Bench(ringbus_bench::Options),
 }
@@ -44,6 +47,7 @@ fn main() -> ExitCode {
         Command::Client(command) => command.run(),
         Command::Operate(command) => command.run(),
         Command::Observe(command) => command.run(),
+        Command::Queue(command) => command.run(),
         Command::Bench(options) => bench::run(&options),
     })
 }

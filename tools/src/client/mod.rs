@@ -150,13 +150,13 @@ fn next_event(endpoint: &Endpoint, subscription: Subscription) -> Result<Option<
     }
 }
 
-fn connect(name: &str, wait: Duration, timeout: Option<Duration>) -> Result<Endpoint> {
+pub fn connect(name: &str, wait: Duration, timeout: Option<Duration>) -> Result<Endpoint> {
     let builder = Builder::new().name(name).wait_for_supervisor(wait);
     timeout.into_iter().fold(builder, Builder::answer_timeout).connect()
 }
 
 /// Reads one byte too many at most, which is enough for the bus to refuse the body.
-fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
+pub fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
     let mut body = Vec::new();
     match input.take(max_message as u64 + 1).read_to_end(&mut body) {
         Ok(len) if len > max_message => Err(Error::new(
@@ -171,7 +171,7 @@ fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
 }
 
 /// Drains on the first SIGINT or SIGTERM, and leaves at once on the second.
-fn stop_on_signal(mut signals: Signals, stopper: Stopper) {
+pub fn stop_on_signal(mut signals: Signals, stopper: Stopper) {
     thread::spawn(move || {
         let mut signals = signals.forever();
         signals.next();
@@ -180,6 +180,6 @@ fn stop_on_signal(mut signals: Signals, stopper: Stopper) {
     });
 }
 
-fn stop_signals() -> Result<Signals> {
+pub fn stop_signals() -> Result<Signals> {
     Ok(Signals::new([SIGINT, SIGTERM])?)
 }

@@ -7,6 +7,7 @@ mod tables;
 mod tests;
 mod text;
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::Read;
 use std::net::SocketAddr;
@@ -93,6 +94,7 @@ impl Reader<'_> {
         let mut limits = root.table("limits")?;
         let services = root.named_tables("services")?;
         let servers = root.named_tables("servers")?;
+        let queues = root.named_tables("queues")?;
         let access = root.table("access")?;
         let mut metrics = root.table("metrics")?;
         root.finish(tables::home_of)?;
@@ -102,6 +104,7 @@ impl Reader<'_> {
         self.check(&limits, |_| ())?;
         self.services(services)?;
         servers.into_iter().try_for_each(|(name, section)| self.server(name, section))?;
+        self.queues(queues)?;
         self.access(access)?;
         self.settings.metrics = tables::metrics(&mut metrics)?;
         self.finish(&metrics)
@@ -150,6 +153,35 @@ impl Reader<'_> {
             self.settings.warnings.push(format!("line {line}: {warning}"));
         }
         self.settings.config.servers.push(server);
+        Ok(())
+    }
+
+    fn queues(&mut self, queues: Vec<(&str, Section<'_>)>) -> Checked {
+        let mut files = HashMap::new();
+        for (name, mut section) in queues {
+            let (queue, events, server) = tables::queue(&mut section, name, self.folder)?;
+            self.finish(&section)?;
+            let subscriber = (queue.check().and_then(|()| server.check()))
+                .and_then(|()| queue.subscriber(&events))
+                .map_err(|error| section.blame("", &error))?;
+            if let Some(other) = files.insert(queue.path.clone(), name) {
+                let message = format!("queue {other:?} has this file; give each queue its own");
+                return Err(section.fault("path", message));
+            }
+            if let Some(folder) = queue.path.parent().filter(|folder| !folder.is_dir()) {
+                let line = text::line_at(self.text, section.fault("path", "").offset);
+                self.settings.warnings.push(format!("line {line}: there is no folder {folder:?}"));
+            }
+            let config = &mut self.settings.config;
+            config.policy.feeds.extend(queue.service.map(|service| (queue.name, service)));
+            for server in [server].into_iter().chain(subscriber) {
+                if config.servers.iter().any(|other| other.name == server.name) {
+                    let message = format!("the server name {:?} is this queue's", server.name);
+                    return Err(section.fault("", message + "; rename that server"));
+                }
+                config.servers.push(server);
+            }
+        }
         Ok(())
     }
 

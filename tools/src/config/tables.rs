@@ -10,6 +10,7 @@ use super::kinds::{
     Variables,
 };
 use super::section::{Checked, Section};
+use crate::queue;
 
 pub fn limits(section: &mut Section<'_>) -> Checked<Limits> {
     let mut limits = Limits::default();
@@ -52,10 +53,35 @@ pub fn server(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<S
     section.read("overlap", Flag, &mut server.overlap)?;
     section.read("start_timeout", Time, &mut server.start_timeout)?;
     section.read("drain_timeout", Time, &mut server.drain_timeout)?;
+    restarts(section, &mut server)?;
+    Ok(server)
+}
+
+fn restarts(section: &mut Section<'_>, server: &mut Server) -> Checked {
     section.read("backoff", Time, &mut server.backoff)?;
     section.read("max_backoff", Time, &mut server.max_backoff)?;
-    section.read("max_restarts", Count, &mut server.max_restarts)?;
-    Ok(server)
+    section.read("max_restarts", Count, &mut server.max_restarts)
+}
+
+/// A queue, the patterns of the events that feed it, and the server that holds its file.
+pub fn queue(
+    section: &mut Section<'_>,
+    name: &str,
+    folder: &Path,
+) -> Checked<(queue::Settings, Vec<String>, Server)> {
+    let path = section.optional("path", PathFrom(folder))?;
+    let (mut queue, mut events) = (queue::Settings::new(name, path.unwrap_or_default()), vec![]);
+    section.read("max_size", Size, &mut queue.max_size)?;
+    queue.max_messages = section.optional("max_messages", Count)?;
+    section.read("min_free", Size, &mut queue.min_free)?;
+    section.read("max_tries", Count, &mut queue.max_tries)?;
+    queue.service = section.optional("service", Text)?;
+    section.read("concurrency", Count, &mut queue.concurrency)?;
+    section.read("retry_delay", Time, &mut queue.retry_delay)?;
+    section.read("events", Names, &mut events)?;
+    let mut server = queue.server();
+    restarts(section, &mut server)?;
+    Ok((queue, events, server))
 }
 
 /// Leaves the rules empty.
@@ -77,6 +103,8 @@ pub fn rules(section: &mut Section<'_>) -> Checked<Vec<(&'static str, Rule)>> {
         ("call", Action::Call),
         ("post", Action::Post),
         ("subscribe", Action::Subscribe),
+        ("enqueue", Action::Enqueue),
+        ("dequeue", Action::Dequeue),
     ] {
         let roster = section.optional(key, People)?;
         rules.extend(roster.map(|roster| (key, Rule::new(action, &pattern, roster.users))));
@@ -91,10 +119,11 @@ pub fn metrics(section: &mut Section<'_>) -> Checked<Option<SocketAddr>> {
 /// The tables in which `key` would be right, if there are any.
 pub fn home_of(key: &str) -> Option<String> {
     type Read = fn(&mut Section<'_>) -> bool;
-    let tables: [(&str, Read); 6] = [
+    let tables: [(&str, Read); 7] = [
         ("[limits]", |blank| limits(blank).is_ok()),
         ("[services.NAME]", |blank| service(blank, "").is_ok()),
         ("[servers.NAME]", |blank| server(blank, "", Path::new("")).is_ok()),
+        ("[queues.NAME]", |blank| queue(blank, "", Path::new("")).is_ok()),
         ("[access]", |blank| access(blank).is_ok()),
         ("[[access.rules]]", |blank| rules(blank).is_ok()),
         ("[metrics]", |blank| metrics(blank).is_ok()),

@@ -1,0 +1,103 @@
+//! The handlers of a queue's services. They check each request, and pass it to the loop.
+//!
+//! The bus has already applied the `enqueue` and `dequeue` rules. What is checked here is what a
+//! user could otherwise have the queue do, which runs as the bus's own user.
+
+use std::sync::mpsc::{self, Receiver};
+
+use ringbus::queue::Source;
+use ringbus::queue::wire::{Ask, Door, Refusal, Target};
+use ringbus::supervisor::Action;
+use ringbus::{Body, Endpoint, Error, ErrorKind, Message, Peer, Request, Result, Token, Typed};
+
+use super::settings::check_fed;
+use super::store::Facts;
+
+pub enum Arrival {
+    /// A one-way request has no token.
+    Message {
+        body: Body,
+        uid: u32,
+        event: Option<String>,
+        token: Option<Token>,
+    },
+    /// A message whose [`Target`] is still to come.
+    Call(Body, Token),
+    Ask(Ask, Token),
+    Status(Token),
+}
+
+pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Arrival>> {
+    let (arrived, arrivals) = mpsc::channel();
+    for door in Door::ALL {
+        let (arrived, name) = (arrived.clone(), queue.to_owned());
+        endpoint.advertise(&door.service(queue), move |request| {
+            match admit(door, &name, request) {
+                Ok(arrival) => arrived.send(arrival).or(Ok(())),
+                Err(error) => request.fail(refusal(&error)?),
+            }
+        })?;
+    }
+    Ok(arrivals)
+}
+
+fn admit(door: Door, queue: &str, request: &Request<'_>) -> Result<Arrival> {
+    let body = request.body();
+    match door {
+        Door::Status => Ok(Arrival::Status(request.defer()?)),
+        // No conversation can be forwarded, so its caller chose all of it.
+        Door::Enqueue if request.is_conversation() => {
+            Ok(Arrival::Call(body.clone(), request.defer()?))
+        }
+        Door::Enqueue => Ok(Arrival::Message {
+            body: body.clone(),
+            uid: request.caller().uid(),
+            event: request.event().map(Into::into),
+            token: (!request.is_one_way()).then(|| request.defer()).transpose()?,
+        }),
+        Door::Dequeue => {
+            let ask = body.decode()?;
+            let direct = !request.is_one_way() && request.forwarders().next().is_none();
+            if !direct || matches!(ask, Ask::Take(..)) != request.is_conversation() {
+                return Err(Error::new(ErrorKind::Invalid, "use `ringbus::queue` to dequeue"));
+            }
+            if matches!(ask, Ask::Revive(_)) {
+                request.endpoint().check_access(request.caller(), Action::Enqueue, queue)?;
+            }
+            Ok(Arrival::Ask(ask, request.defer()?))
+        }
+    }
+}
+
+pub fn check_target(endpoint: &Endpoint, caller: &Peer, body: &Body) -> Result<Target> {
+    let target: Target = body.decode()?;
+    check_fed(&target.service)?;
+    endpoint.check_access(caller, Action::Call, &target.service).map(|()| target)
+}
+
+/// A queue shows nobody an event or a reply that they could not have had directly. The rules may
+/// also have changed while the consumer waited.
+pub fn check_reader(endpoint: &Endpoint, queue: &str, reader: &Peer, of: &Facts) -> Result<()> {
+    endpoint.check_access(reader, Action::Dequeue, queue)?;
+    if let Source::Replies(service) = &of.line {
+        endpoint.check_access(reader, Action::Call, service)?;
+    }
+    (of.envelope.event.iter())
+        .try_for_each(|event| endpoint.check_access(reader, Action::Subscribe, event))
+}
+
+/// A caller that has gone is owed nothing.
+pub fn answer<T: Typed>(token: Token, result: Result<T>) {
+    match result.and_then(|value| Message::encode(&value)) {
+        Ok(reply) => _ = token.reply(reply),
+        Err(error) => refuse(token, &error),
+    }
+}
+
+pub fn refuse(token: Token, error: &Error) {
+    _ = refusal(error).and_then(|failure| token.fail(failure));
+}
+
+fn refusal(error: &Error) -> Result<Message<'_>> {
+    Ok(Message::encode(&Refusal(error.kind(), error.message().into()))?.reason(error.message()))
+}

@@ -1,0 +1,213 @@
+//! Durable queues: the commands that use them, and the service that `ringbus up` runs for each.
+
+mod consumers;
+mod doors;
+mod feeder;
+mod file;
+mod service;
+mod settings;
+mod store;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
+
+use clap::{Args, Subcommand};
+use ringbus::queue::wire::Door;
+use ringbus::queue::{Envelope, Queue, Source};
+use ringbus::{Endpoint, Error, ErrorKind, Message, Result, Subscribe};
+use serde_json::json;
+
+pub use self::settings::Settings;
+use crate::client::{connect, read_body, stop_on_signal, stop_signals};
+use crate::exit::{self, say};
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Store standard input as one message, and return once it is on disk
+    Enqueue(Enqueue),
+    /// Print the oldest message of a queue, and then remove it
+    Dequeue(Dequeue),
+    /// Look after durable queues
+    #[command(subcommand)]
+    Queue(Manage),
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Manage {
+    /// List a queue's dead letters, as one JSON object a line
+    Dead {
+        /// The queue
+        queue: String,
+    },
+    /// Put dead letters back, with all their tries
+    #[command(group = clap::ArgGroup::new("which").required(true).args(["id", "all"]))]
+    Revive {
+        /// The queue
+        queue: String,
+        /// The dead letter
+        id: Option<u64>,
+        /// All of them
+        #[arg(long)]
+        all: bool,
+    },
+    #[command(hide = true)]
+    Serve(Settings),
+    #[command(hide = true)]
+    Subscribe {
+        #[arg(long)]
+        name: String,
+        #[arg(long)]
+        event: Vec<String>,
+    },
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Enqueue(enqueue) => enqueue.run(),
+            Self::Dequeue(dequeue) => dequeue.run(),
+            Self::Queue(Manage::Dead { queue }) => list_dead(&queue),
+            Self::Queue(Manage::Revive { queue, id, .. }) => revive(&queue, id),
+            Self::Queue(Manage::Serve(settings)) => service::run(&settings),
+            Self::Queue(Manage::Subscribe { name, event }) => subscribe(&name, &event),
+        }
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Enqueue {
+    /// The queue
+    queue: String,
+    /// Give up after this long, such as 500ms or 2s
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+    /// Have the queue call this service with the message
+    #[arg(long, value_name = "NAME")]
+    service: Option<String>,
+    /// Store the service's reply, for `dequeue --replies`
+    #[arg(long, requires = "service")]
+    keep_reply: bool,
+}
+
+impl Enqueue {
+    fn run(self) -> Result<()> {
+        let endpoint = connect("ringbus enqueue", Duration::ZERO, self.timeout)?;
+        let queue = Queue::new(&endpoint, &self.queue);
+        let mut message = Message::new(read_body(io::stdin(), endpoint.max_message())?);
+        if let Some(deadline) = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
+        {
+            message = message.deadline(deadline);
+        }
+        match &self.service {
+            Some(service) => queue.enqueue_call(service, message, self.keep_reply).map(drop),
+            None => queue.enqueue(message).map(drop),
+        }
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Dequeue {
+    /// The queue
+    queue: String,
+    /// Wait no longer than this for a message, such as 0s or 500ms
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+    /// Take a dead letter
+    #[arg(long, group = "source")]
+    dead: bool,
+    /// Take a reply that was kept from this service
+    #[arg(long, value_name = "SERVICE", group = "source")]
+    replies: Option<String>,
+    /// Take a message that still waits for this service
+    #[arg(long, value_name = "SERVICE", group = "source")]
+    calls: Option<String>,
+}
+
+impl Dequeue {
+    fn run(self) -> Result<()> {
+        let answer_timeout = self.timeout.filter(|timeout| !timeout.is_zero());
+        let endpoint = connect("ringbus dequeue", Duration::ZERO, answer_timeout)?;
+        let source = (self.replies.map(Source::Replies).or(self.calls.map(Source::Calls)))
+            .unwrap_or(if self.dead { Source::DeadLetters } else { Source::Messages });
+        let held = Queue::new(&endpoint, &self.queue)
+            .dequeue_from(&source, self.timeout.unwrap_or(Duration::MAX))?
+            .ok_or_else(|| {
+                Error::new(ErrorKind::TimedOut, format!("queue {:?} has no message", self.queue))
+            })?;
+        match deliver(held.body()) {
+            Ok(()) => held.acknowledge(),
+            Err(error) => {
+                // The fault is not the message's. If this fails, it is offered again all the same.
+                _ = held.release();
+                let message = format!("{}; the message stays in the queue", error.message());
+                Err(Error::new(error.kind(), message))
+            }
+        }
+    }
+}
+
+/// Writes a body to standard output. A file is synced, as it is about to hold the only copy.
+fn deliver(body: &[u8]) -> Result<()> {
+    if !exit::print(body)? {
+        return Err(Error::new(ErrorKind::PeerDied, "nothing reads standard output"));
+    }
+    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    if output.metadata()?.is_file() {
+        output.sync_data()?;
+    }
+    Ok(())
+}
+
+fn manager() -> Result<Endpoint> {
+    connect("ringbus queue", Duration::ZERO, None)
+}
+
+fn list_dead(queue: &str) -> Result<()> {
+    let (endpoint, mut after) = (manager()?, 0);
+    loop {
+        let page = Queue::new(&endpoint, queue).dead_letters(after)?;
+        let Some(last) = page.last() else { return Ok(()) };
+        after = last.id;
+        if !exit::print(page.iter().map(describe).collect::<String>())? {
+            return Ok(());
+        }
+    }
+}
+
+fn describe(envelope: &Envelope) -> String {
+    let Envelope { id, size, uid, tries, failure, event, service, .. } = envelope;
+    let object = json!({
+        "id": id, "size": size, "age_seconds": envelope.age().as_secs(), "uid": uid,
+        "tries": tries, "failure": failure, "event": event, "service": service,
+    });
+    // JSON leaves some control characters as they are, and a terminal obeys those too.
+    let escape = |c: char| if c.is_control() { format!("\\u{:04x}", c as u32) } else { c.into() };
+    object.to_string().chars().map(escape).chain(["\n".into()]).collect()
+}
+
+fn revive(queue: &str, id: Option<u64>) -> Result<()> {
+    match (Queue::new(&manager()?, queue).revive(id)?, id) {
+        (0, Some(id)) => {
+            let message = format!("queue {queue:?} has no dead letter {id} that nobody holds");
+            Err(Error::new(ErrorKind::Failed, message))
+        }
+        (count, _) => {
+            say(format_args!("put back {count} message{}", if count == 1 { "" } else { "s" }));
+            Ok(())
+        }
+    }
+}
+
+/// Holds a queue's subscriptions. The events go from their posters straight to its service.
+fn subscribe(queue: &str, patterns: &[String]) -> Result<()> {
+    let signals = stop_signals()?;
+    let endpoint = connect("ringbus queue", service::SUPERVISOR_TIME, None)?;
+    stop_on_signal(signals, endpoint.stopper());
+    for pattern in patterns {
+        endpoint.subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(queue)))?;
+    }
+    endpoint.advertise(&settings::subscribed(queue), |request| request.reply(b""))?;
+    endpoint.run()
+}

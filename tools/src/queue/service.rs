@@ -1,0 +1,266 @@
+//! The loop of a queue's service.
+//!
+//! Each step writes all that has arrived in one transaction, and only then answers. Whatever is
+//! sent during a sync waits in the rings for the next step, which is how syncs come to be shared.
+
+use std::collections::HashSet;
+use std::mem::take;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use ringbus::queue::wire::{Ask, Envelopes, Target};
+use ringbus::queue::{QueueStatus, Source};
+use ringbus::{Body, Builder, Endpoint, Error, ErrorKind, Piece, Result, Token};
+
+use super::consumers::{Consumers, Settlement};
+use super::doors::{self, Arrival};
+use super::feeder::Feeder;
+use super::settings::Settings;
+use super::store::{Change, Record, Store};
+use crate::client::{stop_on_signal, stop_signals};
+use crate::exit::say;
+
+/// A transaction takes in no more requests once it has this many changes, or bytes.
+const BATCH: usize = 4096;
+const BATCH_BYTES: usize = 4 << 20;
+/// How long a service that is leaving waits for the messages that are held, and then for the
+/// requests that were on their way.
+const PARTING_TIME: Duration = Duration::from_secs(5);
+/// No wait of the endpoint's can be used once it has been told to stop, so the loop polls.
+const PARTING_STEP: Duration = Duration::from_millis(2);
+/// A supervisor that has died since it started this process may soon have a successor.
+pub const SUPERVISOR_TIME: Duration = Duration::from_secs(10);
+
+/// Who waits for a change to be written.
+enum Party {
+    /// A one-way request has no token.
+    Producer(Option<Token>),
+    Consumer(u64, Option<Token>),
+    Feeder(u64),
+    Reviver(Token),
+}
+
+#[derive(Default)]
+struct Batch {
+    changes: Vec<Change>,
+    parties: Vec<Party>,
+    bytes: usize,
+}
+
+impl Batch {
+    fn push(&mut self, change: Change, party: Party) {
+        if let Change::Insert(record) = &change {
+            self.bytes += record.bytes().len();
+        }
+        self.changes.push(change);
+        self.parties.push(party);
+    }
+}
+
+struct Service {
+    /// First, so that it closes first. A token that is dropped before then tells its caller that
+    /// the call was aborted, where the truth is that the service has gone.
+    endpoint: Endpoint,
+    name: String,
+    arrivals: Receiver<Arrival>,
+    store: Store,
+    batch: Batch,
+    /// The messages that a consumer or the feeder has.
+    held: HashSet<u64>,
+    consumers: Consumers,
+    feeder: Feeder,
+    /// The messages whose targets are still to come.
+    untargeted: Vec<(Body, Token)>,
+    inquirers: Vec<Token>,
+    refused: u64,
+    dropped: u64,
+}
+
+pub fn run(settings: &Settings) -> Result<()> {
+    let store = Store::open(settings)?;
+    let signals = stop_signals()?;
+    let builder = Builder::new().name("ringbus queue").wait_for_supervisor(SUPERVISOR_TIME);
+    let endpoint = builder.serve_while_waiting(false).connect()?;
+    stop_on_signal(signals, endpoint.stopper());
+    let mut service = Service {
+        arrivals: doors::open(&endpoint, &settings.name)?,
+        endpoint,
+        name: settings.name.clone(),
+        store,
+        batch: Batch::default(),
+        held: HashSet::new(),
+        consumers: Consumers::default(),
+        feeder: Feeder::new(settings),
+        untargeted: Vec::new(),
+        inquirers: Vec::new(),
+        refused: 0,
+        dropped: 0,
+    };
+    service.serve()?;
+    service.leave()
+}
+
+impl Service {
+    fn serve(&mut self) -> Result<()> {
+        loop {
+            self.step(false)?;
+            let turn = match self.consumers.due().into_iter().chain(self.feeder.due()).min() {
+                Some(due) => {
+                    self.endpoint.turn_timeout(due.saturating_duration_since(Instant::now()))
+                }
+                None => self.endpoint.turn(),
+            };
+            if turn?.is_stopping() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Enqueues are served while the holders finish, since a holder may need to make one.
+    fn leave(&mut self) -> Result<()> {
+        let began = Instant::now();
+        self.step(true)?;
+        while (self.consumers.any_holds() || self.feeder.is_calling())
+            && began.elapsed() < PARTING_TIME
+        {
+            std::thread::sleep(PARTING_STEP);
+            self.step(true)?;
+        }
+        self.consumers.evict();
+        let began = Instant::now();
+        loop {
+            let drained = self.endpoint.drain(PARTING_STEP);
+            self.step(true)?;
+            self.consumers.redirect();
+            match drained {
+                Err(error)
+                    if error.kind() == ErrorKind::TimedOut && began.elapsed() < PARTING_TIME => {}
+                drained => return drained,
+            }
+        }
+    }
+
+    fn step(&mut self, leaving: bool) -> Result<()> {
+        let mut served = true;
+        loop {
+            while let Ok(arrival) = self.arrivals.try_recv() {
+                self.admit(arrival)?;
+            }
+            let load = self.batch.changes.len() + self.inquirers.len();
+            if !served || load >= BATCH || self.batch.bytes >= BATCH_BYTES {
+                break;
+            }
+            served = self.endpoint.try_turn()?.served() > 0;
+        }
+        self.hear()?;
+        self.commit()?;
+        self.consumers.serve((&self.endpoint, &self.name), &self.store, &mut self.held, leaving)?;
+        if !leaving {
+            self.feeder.feed(&self.endpoint, &self.store, &mut self.held)?;
+        }
+        if !self.inquirers.is_empty() {
+            let status = self.status()?;
+            self.inquirers.drain(..).for_each(|token| doors::answer(token, Ok(status.clone())));
+        }
+        Ok(())
+    }
+
+    fn admit(&mut self, arrival: Arrival) -> Result<()> {
+        match arrival {
+            Arrival::Message { body, uid, event, token } => {
+                let record = Record { event, ..Record::of(Source::Messages, uid, body) };
+                self.batch.push(Change::Insert(record), Party::Producer(token));
+            }
+            Arrival::Call(body, token) => self.untargeted.push((body, token)),
+            Arrival::Ask(Ask::Take(source, wait), token) => self.consumers.add(token, source, wait),
+            Arrival::Ask(Ask::ListDead(after), token) => {
+                doors::answer(token, Ok(Envelopes(self.store.dead_letters(after)?)));
+            }
+            Arrival::Ask(Ask::Revive(id), token) => {
+                let held = self.held.iter().copied().collect();
+                self.batch.push(Change::Revive(id, held), Party::Reviver(token));
+            }
+            Arrival::Status(token) => self.inquirers.push(token),
+        }
+        Ok(())
+    }
+
+    /// Takes in what has been said in the calls that are open.
+    fn hear(&mut self) -> Result<()> {
+        for (id, change) in self.feeder.hear(&self.endpoint, &mut self.held)? {
+            self.batch.push(change, Party::Feeder(id));
+        }
+        for (body, token) in take(&mut self.untargeted) {
+            match token.try_receive() {
+                Ok(None) => self.untargeted.push((body, token)),
+                Ok(Some(Piece::Data(target))) => {
+                    match doors::check_target(&self.endpoint, token.caller(), &target) {
+                        Ok(Target { service, keep_reply }) => {
+                            let call =
+                                Record::of(Source::Calls(service), token.caller().uid(), body);
+                            let call = Change::Insert(Record { keep_reply, ..call });
+                            self.batch.push(call, Party::Producer(Some(token)));
+                        }
+                        Err(error) => doors::refuse(token, &error),
+                    }
+                }
+                _ => {}
+            }
+        }
+        for Settlement { id, token, change } in self.consumers.hear() {
+            match change {
+                Some(change) => self.batch.push(change, Party::Consumer(id, token)),
+                None => self.settled(id, token, Ok(())),
+            }
+        }
+        Ok(())
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        if self.batch.changes.is_empty() {
+            return Ok(());
+        }
+        let results = self.store.commit(&self.batch.changes)?;
+        let Batch { changes, parties, .. } = take(&mut self.batch);
+        for ((change, party), result) in changes.into_iter().zip(parties).zip(results) {
+            if let (Change::Fail(id, reason), Ok(0)) = (&change, &result) {
+                say(format_args!("message {id} is a dead letter: {}", reason.escape_debug()));
+            }
+            match party {
+                Party::Producer(Some(token)) => {
+                    self.refused += u64::from(result.is_err());
+                    doors::answer(token, result);
+                }
+                Party::Producer(None) => result.err().iter().for_each(|error| self.drop_one(error)),
+                Party::Consumer(id, token) => self.settled(id, token, result.map(drop)),
+                Party::Feeder(id) => self.feeder.written(id, change, &result, &mut self.held),
+                Party::Reviver(token) => doors::answer(token, result),
+            }
+        }
+        Ok(())
+    }
+
+    fn settled(&mut self, id: u64, token: Option<Token>, result: Result<()>) {
+        self.held.remove(&id);
+        if let Some(token) = token {
+            doors::answer(token, result);
+        }
+    }
+
+    /// Logs ever more rarely, since the log may be on the disk that is full.
+    fn drop_one(&mut self, why: &Error) {
+        self.dropped += 1;
+        if self.dropped.is_power_of_two() {
+            say(format_args!("events and one-way requests dropped: {}; {why}", self.dropped));
+        }
+    }
+
+    fn status(&self) -> Result<QueueStatus> {
+        let (tally, mut status) = (self.store.tally(), QueueStatus::default());
+        (status.name, status.age) = (self.name.clone(), self.store.age()?);
+        (status.depth, status.dead, status.size) = (tally.depth(), tally.dead, tally.size);
+        (status.held, status.waiting) = (self.held.len() as u64, self.consumers.waiting() as u64);
+        (status.refused, status.dropped) = (self.refused, self.dropped);
+        Ok(status)
+    }
+}
