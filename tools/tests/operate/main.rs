@@ -4,5 +4,6 @@ mod control;
 mod flow;
 mod host;
 mod observe;
+mod queues;
 mod servers;
 mod services;

@@ -1,0 +1,123 @@
+//! Limits, full disks, and files that are old, damaged, foreign or newer.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use ringbus::queue::Source;
+use ringbus::status::ServerState;
+use ringbus::{ErrorKind, Outcome};
+use rusqlite::Connection;
+
+use super::*;
+
+/// Written by the service at schema version 1. It must never be replaced.
+const VERSION_1: &[u8] = include_bytes!("version-1.db");
+
+#[test]
+fn a_file_of_version_1_is_read() {
+    let mut host = Host::new(QUEUE);
+    fs::write(host.path("q.db"), VERSION_1).unwrap();
+    host.start();
+    let endpoint = host.connect();
+    for (source, body, label, code, event, tries) in [
+        (Source::Messages, "plain", "text", -7, None, 0),
+        (Source::Messages, "posted", "", 0, Some("news"), 0),
+        (Source::Calls("absent".into()), "call", "", 0, None, 0),
+        (Source::Replies("echo".into()), "reply", "", 0, None, 0),
+        (Source::DeadLetters, "dead", "", 0, None, 1),
+    ] {
+        let held = queue(&endpoint).dequeue_from(&source, LONG).unwrap().unwrap();
+        assert_eq!(held.body(), body);
+        assert_eq!((held.body().label(), held.body().code()), (label, code));
+        assert_eq!((held.envelope().event.as_deref(), held.envelope().tries), (event, tries));
+        held.acknowledge().unwrap();
+    }
+    assert_eq!(status(&endpoint).size, 0);
+}
+
+#[test]
+fn a_damaged_foreign_or_newer_file_is_refused_and_left_untouched() {
+    let edited = |start: &[u8], sql: &str| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, start).unwrap();
+        Connection::open(&file).unwrap().execute_batch(sql).unwrap();
+        fs::read(&file).unwrap()
+    };
+    let (mut overwritten, mut flipped) = (VERSION_1.to_vec(), VERSION_1.to_vec());
+    overwritten[4096..4200].fill(0xAA);
+    flipped[VERSION_1.windows(5).position(|bytes| bytes == b"plain").unwrap()] ^= 1;
+    for (bytes, complaint) in [
+        (b"a shopping list".to_vec(), "is not a ringbus queue"),
+        (edited(b"", "PRAGMA journal_mode = WAL; CREATE TABLE t (x)"), "is not a ringbus queue"),
+        (edited(VERSION_1, "PRAGMA user_version = 2"), "has schema version 2"),
+        (edited(VERSION_1, "DROP TABLE messages"), "is damaged"),
+        (VERSION_1[..VERSION_1.len() / 2].to_vec(), "is damaged"),
+        (overwritten, "is damaged"),
+        (flipped, "does not match its checksum"),
+    ] {
+        let mut host =
+            Host::new(&format!("{QUEUE}max_restarts = 0\n[queues.sound]\npath = 's.db'"));
+        fs::write(host.path("q.db"), &bytes).unwrap();
+        host.start();
+        let reason = host.server(ServerState::Failed).reason.unwrap();
+        assert!(reason.contains(complaint), "{complaint}: {reason}");
+        host.refusal(&["enqueue", "q"], 3);
+        host.order(&["enqueue", "sound"]);
+        assert!(fs::read(host.path("q.db")).unwrap() == bytes, "{reason}");
+        assert!(!host.path("q.db-wal").exists(), "{reason}");
+    }
+}
+
+#[test]
+fn a_file_is_private_and_serves_one_queue_at_a_time() {
+    let host = up("");
+    host.order(&["enqueue", "q"]);
+    for name in ["q.db", "q.db-wal"] {
+        assert_eq!(fs::metadata(host.path(name)).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+    let rival = Host::up(&format!("[queues.q]\npath = {:?}\nmax_restarts = 0", host.path("q.db")));
+    assert!(rival.server(ServerState::Failed).reason.unwrap().contains("in use"));
+    host.order(&["dequeue", "q"]);
+}
+
+/// Enqueues until that is refused for `why`, and checks that nothing was lost or is left over.
+fn fill_and_empty(host: &Host, why: &str) {
+    let (endpoint, mut stored) = (host.connect(), Vec::new());
+    let refusal = loop {
+        let body = format!("{:20000}", stored.len());
+        match queue(&endpoint).enqueue(&body) {
+            Ok(_) => stored.push(body),
+            Err(error) => break error,
+        }
+    };
+    assert_eq!((refusal.kind(), refusal.outcome()), (ErrorKind::Limit, Outcome::NotStarted));
+    assert!(refusal.message().contains(why), "{refusal}");
+    assert_eq!(status(&endpoint).refused, 1);
+    assert!(!stored.is_empty() && empty(&endpoint) == stored);
+    queue(&endpoint).enqueue(&stored[0]).unwrap();
+}
+
+#[test]
+fn a_full_queue_refuses_and_loses_nothing() {
+    fill_and_empty(&up("max_size = '100KiB'"), "`max_size` is 102400");
+}
+
+#[test]
+fn a_queue_that_fills_its_disk_refuses_and_can_still_be_emptied() {
+    let namespace = ["--map-root-user", "--mount"];
+    let probe = Command::new("unshare").args(namespace).arg("true").output();
+    if !is_root() || !probe.is_ok_and(|probe| probe.status.success()) {
+        return skip("a mount namespace");
+    }
+    let mut host = Host::new("[queues.q]\npath = 'disk/q.db'\nmin_free = '6MiB'");
+    fs::create_dir(host.path("disk")).unwrap();
+    let (inner, mut outer) = (host.up_command(), Command::new("unshare"));
+    outer.args(namespace).args([
+        "sh",
+        "-c",
+        r#"mount -t tmpfs -o size=12m disk "$0" && exec "$@""#,
+    ]);
+    outer.arg(host.path("disk")).arg(inner.get_program()).args(inner.get_args());
+    host.start_with(outer.env("RINGBUS_DIR", host.path("bus")).stderr(Stdio::null()));
+    fill_and_empty(&host, "its disk is nearly full");
+}
