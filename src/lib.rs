@@ -53,3 +53,4 @@ pub use message::{
     Body, Buffer, Call, Delivery, Filter, Message, Mode, Notice, NoticeKind, Piece, Reply,
     Subscribe, Subscription, Typed,
 };
+pub use name::check_service_name;

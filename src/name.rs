@@ -19,6 +19,15 @@ pub(crate) fn check(what: &str, name: &str) -> Result<()> {
     Err(Error::invalid(format!("the {what} name {fault}")))
 }
 
+/// Checks that a service could have this name, without a bus.
+///
+/// # Errors
+/// [`Invalid`](crate::ErrorKind::Invalid) if it is empty, has a control character, or is longer
+/// than 255 bytes.
+pub fn check_service_name(name: &str) -> Result<()> {
+    check("service", name)
+}
+
 /// Checks a pattern: parts between dots, where `*` is any one part and a last `>` is all the rest.
 pub(crate) fn check_pattern(pattern: &str) -> Result<()> {
     check("event", pattern)?;

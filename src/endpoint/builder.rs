@@ -10,6 +10,7 @@ use crate::directory::default_directory;
 use crate::engine::pump::Pump;
 use crate::error::{ErrorKind, Result};
 use crate::name;
+use crate::protocol::Change;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RETRY: Duration = Duration::from_millis(50);
@@ -26,6 +27,7 @@ pub struct Builder {
     directory: Option<PathBuf>,
     name: Option<String>,
     wait: Duration,
+    relay: bool,
     pub(crate) answer_timeout: Duration,
     pub(super) serve_while_waiting: bool,
 }
@@ -36,6 +38,7 @@ impl Default for Builder {
             directory: None,
             name: None,
             wait: Duration::ZERO,
+            relay: false,
             answer_timeout: ANSWER_TIMEOUT,
             serve_while_waiting: true,
         }
@@ -81,6 +84,15 @@ impl Builder {
         self
     }
 
+    /// Makes the endpoint a relay: one that stands in for other hosts, as `ringbus bridge` does.
+    ///
+    /// A relay's requests and events never reach a relay, itself included, so nothing that came
+    /// from elsewhere is sent out again. Its services get requests only while no other instance can.
+    pub fn relay(mut self) -> Self {
+        self.relay = true;
+        self
+    }
+
     /// Joins the bus.
     ///
     /// # Errors
@@ -108,6 +120,10 @@ impl Builder {
                 {
                     std::thread::sleep(pause);
                     pause = (2 * pause).min(MAX_RETRY);
+                }
+                Ok(mut pump) if self.relay => {
+                    pump.engine.net.change_unheeded(Change::Relay);
+                    return Ok(pump);
                 }
                 result => return result,
             }

@@ -191,6 +191,16 @@ impl<'e> Request<'e> {
         self.answer(kind::FAILURE, failure.into())
     }
 
+    /// Ends the call with `error`'s kind, message and [outcome](Error::outcome), as if the bus had.
+    ///
+    /// It is for a service that sheds load, or passes on what became of another call. The caller may
+    /// repeat a call that was [not started](crate::Outcome::NotStarted), so say that only if it is
+    /// true. After a piece has been sent, it becomes unknown. `Failed`, `Interrupted` and `Forked`
+    /// arrive as [`Aborted`](crate::ErrorKind::Aborted).
+    pub fn reject(&self, error: &Error) -> Result<()> {
+        self.exchange()?.lock()?.reject(error)
+    }
+
     /// Passes the call on to `service` with a new body, so that it answers the first caller.
     ///
     /// The request travels by way of its caller, who is the one to hear if `service` is missing or

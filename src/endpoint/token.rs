@@ -66,6 +66,11 @@ impl Token {
         self.answer(kind::FAILURE, failure.into())
     }
 
+    /// Ends the call with an error, as [`Request::reject`](crate::Request::reject) does.
+    pub fn reject(self, error: &crate::Error) -> Result<()> {
+        self.exchange.lock()?.reject(error)
+    }
+
     /// Passes the call on, as [`Request::forward`](crate::Request::forward) does. A one-way request
     /// is left for the endpoint to send, and [`flush`](crate::Endpoint::flush) reports its loss.
     pub fn forward<'m>(self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {

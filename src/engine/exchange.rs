@@ -203,16 +203,29 @@ impl Locked<'_> {
         }
     }
 
+    /// Ends the call with an error whose outcome the service vouches for.
+    pub fn reject(&mut self, error: &Error) -> Result<()> {
+        self.check()?;
+        let belied = self.state.has_sent && error.outcome() == Outcome::NotStarted;
+        self.fault(error, if belied { Outcome::Unknown } else { error.outcome() });
+        self.end(answered_already());
+        Ok(())
+    }
+
     fn abort(&mut self, error: Error) {
+        self.fault(&error, Outcome::Unknown);
+        self.end(error);
+    }
+
+    fn fault(&mut self, error: &Error, outcome: Outcome) {
         let facts = &self.exchange.facts;
         facts.meter.record.count_from_any_thread(FAILURES);
         if facts.kind != kind::SEND {
             _ = self.send(|sender| {
-                answer::fault(sender, facts.call, &error, Outcome::Unknown);
+                answer::fault(sender, facts.call, error, outcome);
                 Ok(())
             });
         }
-        self.end(error);
     }
 
     fn send<T>(&mut self, act: impl FnOnce(&mut Sender) -> Result<T>) -> Result<T> {

@@ -81,9 +81,15 @@ pub(crate) struct Unread {
 }
 
 impl Unread {
+    /// What a read has left of a piece.
+    pub fn rest(&mut self) -> Option<Body> {
+        let (mut piece, read) = self.piece.take()?;
+        piece.replace(piece[read..].to_vec());
+        Some(piece)
+    }
+
     pub fn receive(&mut self, net: &mut Net, calls: &mut Calls, call: Call) -> Attempt<Piece> {
-        if let Some((mut piece, read)) = self.piece.take() {
-            piece.replace(piece[read..].to_vec());
+        if let Some(piece) = self.rest() {
             return Ok(Piece::Data(piece));
         }
         let piece = receive(net, calls, call)?;

@@ -219,7 +219,7 @@ pub(crate) fn parse(flags: u8, body: &mut Body) -> Result<Trailer, Corrupt> {
 }
 
 /// The kinds of error that one endpoint reports to another, by their numbers on the wire.
-const FAULTS: [ErrorKind; 9] = [
+const FAULTS: [ErrorKind; 14] = [
     ErrorKind::Aborted,
     ErrorKind::TimedOut,
     ErrorKind::Cancelled,
@@ -229,15 +229,30 @@ const FAULTS: [ErrorKind; 9] = [
     ErrorKind::System,
     ErrorKind::Protocol,
     ErrorKind::Invalid,
+    ErrorKind::NoSupervisor,
+    ErrorKind::NoService,
+    ErrorKind::NoClient,
+    ErrorKind::Full,
+    ErrorKind::PeerDied,
 ];
 const NOT_STARTED: u32 = 1 << 8;
+const ANSWERED: u32 = 1 << 9;
 
 pub(crate) fn pack_fault(kind: ErrorKind, outcome: Outcome) -> u32 {
     let number = FAULTS.iter().position(|&known| known == kind).unwrap_or(0) as u32;
-    number | if outcome == Outcome::NotStarted { NOT_STARTED } else { 0 }
+    match outcome {
+        Outcome::NotStarted => number | NOT_STARTED,
+        Outcome::Answered => number | ANSWERED,
+        Outcome::Unknown => number,
+    }
 }
 
 pub(crate) fn unpack_fault(arg: u32) -> (ErrorKind, Outcome) {
     let kind = FAULTS.get(usize::from(arg as u8)).unwrap_or(&FAULTS[0]);
-    (*kind, if arg & NOT_STARTED != 0 { Outcome::NotStarted } else { Outcome::Unknown })
+    let outcome = match arg & (NOT_STARTED | ANSWERED) {
+        NOT_STARTED => Outcome::NotStarted,
+        ANSWERED => Outcome::Answered,
+        _ => Outcome::Unknown,
+    };
+    (*kind, outcome)
 }

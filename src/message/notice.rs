@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::Body;
+use crate::error::Result;
 use crate::identity::{ClientId, Peer};
+use crate::name;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, SubscriptionTerms};
 
 /// What a sender of a notice does when a receiver has no room.
@@ -82,6 +84,19 @@ impl Subscribe {
     pub fn deliver_to(mut self, service: impl Into<String>) -> Self {
         self.0.service = Some(service.into());
         self
+    }
+
+    /// Whether its pattern matches `event`.
+    pub fn matches(&self, event: &str) -> bool {
+        name::matches(&self.0.pattern, event)
+    }
+
+    /// Checks the pattern, without a bus.
+    ///
+    /// # Errors
+    /// [`Invalid`](crate::ErrorKind::Invalid), saying what is wrong with it.
+    pub fn check(&self) -> Result<()> {
+        name::check_pattern(&self.0.pattern)
     }
 }
 

@@ -34,6 +34,8 @@ const REPEATED: u32 = 0;
 /// What a change is about.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Subject {
+    /// First, so that a new supervisor knows it before any service.
+    Relay,
     Notices,
     Subscription(u32),
     Service(u32),
@@ -293,6 +295,7 @@ impl Control {
             }
             Change::Unsubscribe { id } => _ = registered.remove(&Subject::Subscription(id)),
             Change::Listen(_) => _ = registered.insert(Subject::Notices, change.clone()),
+            Change::Relay => _ = registered.insert(Subject::Relay, change.clone()),
         }
         self.last_change = self.last_change.checked_add(1).unwrap_or(REPEATED + 1);
         self.send(&ToSupervisor::Change(self.last_change, change.clone()));

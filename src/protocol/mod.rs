@@ -104,6 +104,8 @@ pub(crate) enum Change {
     },
     /// Whether the endpoint takes notices.
     Listen(bool),
+    /// The endpoint stands in for other hosts. It says so before it offers or resolves anything.
+    Relay,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

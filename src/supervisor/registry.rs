@@ -17,6 +17,8 @@ pub(super) struct Member {
     pub name: Option<String>,
     pub badge: Option<Badge>,
     pub listens: bool,
+    /// Whether it stands in for other hosts.
+    pub relay: bool,
     /// Whether one of its handlers is past its time limit.
     pub stuck: bool,
     pub services: HashMap<u32, String>,
@@ -74,8 +76,9 @@ impl Registry {
     }
 
     pub fn join(&mut self, conn: Conn, peer: Peer, name: Option<String>, badge: Option<Badge>) {
-        let (listens, stuck, services, subscriptions) = Default::default();
-        let member = Member { conn, peer, name, badge, listens, stuck, services, subscriptions };
+        let (listens, relay, stuck, services, subscriptions) = Default::default();
+        let member =
+            Member { conn, peer, name, badge, listens, relay, stuck, services, subscriptions };
         self.members.insert(member.peer.id, member);
     }
 
@@ -88,6 +91,10 @@ impl Registry {
         if let Some(member) = self.members.get_mut(&client) {
             member.listens = listens;
         }
+    }
+
+    pub fn make_relay(&mut self, client: ClientId) {
+        self.members.entry(client).and_modify(|member| member.relay = true);
     }
 
     /// Returns the services that this concerns.

@@ -59,6 +59,8 @@ pub(super) fn grant(
 ) -> Result<Grant> {
     let plain = |peer, id| Target { peer, id, lossy: false, service: None };
     let mut max_message = charter.limits().max_message;
+    let relayed = registry.member(sender.id).is_some_and(|member| member.relay);
+    let would_loop = |member: &Member| relayed && member.relay;
     let targets = match address {
         Address::Service(service) => {
             charter.may(sender, Action::Call, service)?;
@@ -68,15 +70,17 @@ pub(super) fn grant(
                 |member: &&Member| charter.may(&member.peer, Action::Advertise, service).is_ok();
             let mut instances: Vec<_> = (registry.instances(service))
                 .filter_map(|(peer, id)| Some((registry.member(peer).filter(allowed)?, id)))
+                .filter(|(member, _)| !would_loop(member))
                 .collect();
-            if instances.iter().any(|(member, _)| !member.stuck) {
-                instances.retain(|(member, _)| !member.stuck);
-            }
+            // A stuck instance is the last resort, and a relay the last but one.
+            let rank = |member: &Member| (member.stuck, member.relay);
+            let best = instances.iter().map(|(member, _)| rank(member)).min();
+            instances.retain(|(member, _)| Some(rank(member)) == best);
             instances.into_iter().map(|(member, id)| plain(member.peer.id, id)).collect()
         }
         Address::Event(event) => {
             charter.may(sender, Action::Post, event)?;
-            let subscribers = registry.subscribers(event);
+            let subscribers = registry.subscribers(event).filter(|(member, _)| !would_loop(member));
             subscribers.filter_map(|(member, id)| subscriber(charter, member, id, event)).collect()
         }
         Address::Client(client) => match registry.member(*client) {

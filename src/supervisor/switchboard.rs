@@ -294,6 +294,7 @@ impl Switchboard {
             }
             Change::Unsubscribe { id } => self.unsubscribe(peer.id, id),
             Change::Listen(listens) => self.listen(peer.id, listens),
+            Change::Relay => self.registry.make_relay(peer.id),
         }
         Ok(())
     }

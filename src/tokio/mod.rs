@@ -14,6 +14,7 @@ mod receivers;
 mod request;
 mod shared;
 
+use std::convert::Infallible;
 use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -212,6 +213,16 @@ impl Endpoint {
             caller::await_service(&mut pump.engine.net, service, &mut absent)
         });
         offered.await.map_err(|stall| caller::not_offered(service, stall, absent))
+    }
+
+    /// Waits until a call to `service` would fail at once, as when its last instance has gone, and
+    /// says why. Cancel-safe.
+    pub async fn unavailable(&self, service: &str) -> Error {
+        let failed = self.shared.until(NEVER, |pump| {
+            pump.engine.net.route(To::Service(service)).and(Err::<Infallible, _>(Stall::Pending))
+        });
+        let Err(stall) = failed.await;
+        stall.into_error(format_args!("watch {service:?}"), true)
     }
 
     /// Posts an event. If it is dropped, the subscribers that had room have it, and the rest not.

@@ -102,6 +102,15 @@ impl Stream {
             .await
     }
 
+    /// As [`receive`](Self::receive), but the body of the reply that ends the stream is no piece,
+    /// and is left to [`finish`](Self::finish). With this a stream can be passed on as it was sent.
+    pub async fn receive_before_reply(&mut self) -> Result<Piece> {
+        match self.unread.rest() {
+            Some(rest) => Ok(Piece::Data(rest)),
+            None => self.call.receive().await,
+        }
+    }
+
     /// Skips what has not been read, and returns the reply that ended the stream.
     /// If it is dropped, the call is cancelled.
     pub async fn finish(self) -> Result<Reply> {

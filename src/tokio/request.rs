@@ -101,6 +101,11 @@ impl Request {
         self.answer(kind::FAILURE, failure.into())
     }
 
+    /// Ends the call with `error`'s kind, message and outcome. This never waits.
+    pub fn reject(&self, error: &Error) -> Result<()> {
+        self.exchange().lock()?.reject(error)
+    }
+
     fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
         answer.deadline = NEVER;
         self.exchange().lock()?.answer(kind, &answer)

@@ -7,6 +7,7 @@ mod calls;
 mod instances;
 mod loops;
 mod notices;
+mod relays;
 mod rig;
 mod streams;
 mod tokens;
