@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod bench;
+mod bridge;
 mod client;
 mod config;
 mod demo;
@@ -37,6 +38,8 @@ enum Command {
     Observe(observe::Command),
     #[command(flatten)]
     Queue(queue::Command),
+    /// Join this bus to those of other hosts, through NATS
+    Bridge(Box<bridge::Options>),
     /// Measure this host
     Bench(ringbus_bench::Options),
 }
@@ -48,6 +51,7 @@ fn main() -> ExitCode {
         Command::Operate(command) => command.run(),
         Command::Observe(command) => command.run(),
         Command::Queue(command) => command.run(),
+        Command::Bridge(options) => bridge::run(*options),
         Command::Bench(options) => bench::run(&options),
     })
 }

@@ -1,5 +1,7 @@
 //! Reads the configuration file. An error names its line and the likely fix.
 
+mod bridge;
+mod built_in;
 mod kinds;
 mod section;
 mod tables;
@@ -95,6 +97,7 @@ impl Reader<'_> {
         let services = root.named_tables("services")?;
         let servers = root.named_tables("servers")?;
         let queues = root.named_tables("queues")?;
+        let bridge = root.table("bridge")?;
         let access = root.table("access")?;
         let mut metrics = root.table("metrics")?;
         root.finish(tables::home_of)?;
@@ -105,6 +108,7 @@ impl Reader<'_> {
         self.services(services)?;
         servers.into_iter().try_for_each(|(name, section)| self.server(name, section))?;
         self.queues(queues)?;
+        self.bridge(bridge)?;
         self.access(access)?;
         self.settings.metrics = tables::metrics(&mut metrics)?;
         self.finish(&metrics)
@@ -182,6 +186,26 @@ impl Reader<'_> {
                 config.servers.push(server);
             }
         }
+        Ok(())
+    }
+
+    fn bridge(&mut self, mut section: Section<'_>) -> Checked {
+        if section.is_absent() {
+            return Ok(());
+        }
+        let (options, server) = bridge::read(&mut section, self.folder)?;
+        self.finish(&section)?;
+        options.check().and(server.check()).map_err(|error| section.blame("", &error))?;
+        if self.settings.config.servers.iter().any(|other| other.name == server.name) {
+            return Err(
+                section.fault("", "[bridge] needs the name of [servers.bridge]; rename that")
+            );
+        }
+        for (key, path) in options.files().filter(|(_, path)| !path.exists()) {
+            let line = text::line_at(self.text, section.fault(key, "").offset);
+            self.settings.warnings.push(format!("line {line}: there is no file {path:?}"));
+        }
+        self.settings.config.servers.push(server);
         Ok(())
     }
 

@@ -38,6 +38,10 @@ impl<'a> Section<'a> {
         if self.listed { format!("[[{}]]", self.path) } else { format!("[{}]", self.path) }
     }
 
+    pub fn is_absent(&self) -> bool {
+        self.table.is_none()
+    }
+
     pub fn knows(&self, key: &str) -> bool {
         self.known.contains(&key)
     }

@@ -124,6 +124,7 @@ pub fn home_of(key: &str) -> Option<String> {
         ("[services.NAME]", |blank| service(blank, "").is_ok()),
         ("[servers.NAME]", |blank| server(blank, "", Path::new("")).is_ok()),
         ("[queues.NAME]", |blank| queue(blank, "", Path::new("")).is_ok()),
+        ("[bridge]", |blank| super::bridge::read(blank, Path::new("")).is_ok()),
         ("[access]", |blank| access(blank).is_ok()),
         ("[[access.rules]]", |blank| rules(blank).is_ok()),
         ("[metrics]", |blank| metrics(blank).is_ok()),

@@ -1,0 +1,46 @@
+//! Counts the messages that were dropped with nobody to tell, and logs them without flooding.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use ringbus::Error;
+
+const PERIOD: Duration = Duration::from_secs(1);
+
+pub struct Losses {
+    what: String,
+    /// Since the last line: how many, and why the first.
+    unreported: Mutex<Option<(u64, Error)>>,
+}
+
+impl Losses {
+    pub fn of(what: String) -> Arc<Self> {
+        Arc::new(Self { what, unreported: Mutex::default() })
+    }
+
+    pub fn add(self: &Arc<Self>, why: Error) {
+        let mut unreported = self.unreported.lock().unwrap_or_else(PoisonError::into_inner);
+        let (count, _) = unreported.get_or_insert_with(|| {
+            let losses = self.clone();
+            tokio::spawn(async move {
+                tokio::time::sleep(PERIOD).await;
+                losses.report();
+            });
+            (0, why)
+        });
+        *count += 1;
+    }
+
+    fn report(&self) {
+        let unreported = self.unreported.lock().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some((count, why)) = unreported {
+            tracing::warn!("dropped {count} of the {}: {why}", self.what);
+        }
+    }
+}
+
+impl Drop for Losses {
+    fn drop(&mut self) {
+        self.report();
+    }
+}

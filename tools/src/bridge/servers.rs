@@ -1,0 +1,110 @@
+//! The NATS servers that the user named. A password or a token is kept apart from its address, so
+//! that printing an address is always safe.
+
+use std::fmt;
+
+use async_nats::{ConnectOptions, ServerAddr};
+use percent_encoding::percent_decode_str;
+
+/// URLs between commas, as they were written. Only [`reveal`](Self::reveal) shows their secrets.
+#[derive(Clone, Default)]
+pub struct Urls(String);
+
+impl From<String> for Urls {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl Urls {
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+
+    /// The complaint follows the setting's name, and quotes nothing of what was written.
+    pub fn servers(&self) -> Result<Vec<Server>, String> {
+        let several = self.0.contains(',');
+        if self.0.contains(char::is_control) {
+            return Err("has a control character".into());
+        }
+        let server =
+            |url: &str| Server::parse(url.trim()).filter(|_| !several || url.contains("://"));
+        self.0.split(',').map(server).collect::<Option<_>>().ok_or_else(|| {
+            "must be URLs such as nats://host:4222 or tls://user:password@host:4222; \
+             in a password, write any of , / ? # @ % as a percent escape"
+                .into()
+        })
+    }
+}
+
+impl fmt::Debug for Urls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Urls(..)")
+    }
+}
+
+pub struct Server {
+    pub address: ServerAddr,
+    /// A user and a password, or a token alone.
+    login: Option<(String, Option<String>)>,
+}
+
+impl Server {
+    fn parse(url: &str) -> Option<Self> {
+        let given: ServerAddr = url.parse().ok()?;
+        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let login = given.username().map(|user| (decode(user), given.password().map(decode)));
+        let mut url = given.clone().into_inner();
+        // With any of these, part of a password may have been taken for the host.
+        let has_tail = url.path().len() > 1 || url.query().or(url.fragment()).is_some();
+        if has_tail || given.is_websocket() || given.host().is_empty() {
+            return None;
+        }
+        url.set_password(None).and(url.set_username("")).ok()?;
+        Some(Self { address: ServerAddr::from_url(url).ok()?, login })
+    }
+
+    pub fn log_in(&self, options: ConnectOptions) -> ConnectOptions {
+        match self.login.clone() {
+            Some((user, Some(password))) => options.user_and_password(user, password),
+            Some((token, None)) => options.token(token),
+            None => options,
+        }
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let url = self.address.as_url_str();
+        let hidden = if self.login.is_some() { "://***@" } else { "://" };
+        f.write_str(&url.replacen("://", hidden, 1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown(urls: &str) -> Result<Vec<String>, String> {
+        Ok(Urls(urls.into()).servers()?.iter().map(Server::to_string).collect())
+    }
+
+    #[test]
+    fn no_part_of_a_secret_is_shown_however_the_url_is_written() {
+        let both = shown("nats://me:secret@a:1, tls://secret@[::1]").unwrap();
+        assert_eq!(both, ["nats://***@a:1", "tls://***@[::1]"]);
+        assert_eq!(shown("me:secret@a").unwrap(), ["nats://***@a"]);
+        for url in [
+            "",
+            "nats://secret/x@a",
+            "nats://secret#x@a",
+            "nats://secret?x@a",
+            "nats://secret,x@a",
+            "nats://me:secret@a:port",
+            "ws://secret@a",
+            "secret://a",
+        ] {
+            assert!(!shown(url).unwrap_err().contains("secret"), "{url}");
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! `ringbus bridge`, between private buses and a real nats-server on loopback.
+
+mod calls;
+mod events;
+#[expect(dead_code, reason = "it is shared with the operator's tests")]
+#[path = "../operate/host.rs"]
+mod host;
+mod nats;
+mod outages;
+mod plain;
+mod rig;
+mod secrets;
