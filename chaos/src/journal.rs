@@ -1,0 +1,83 @@
+//! What an actor has done, one word to a record, in memory that can be read after it is killed.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::Duration;
+
+use ringbus_ipc::layout::CONTENTS;
+use ringbus_ipc::segment::{Segment, View};
+
+use crate::body::Id;
+
+const RECORDS: u64 = 1 << 15;
+const WRITTEN: usize = CONTENTS;
+const FIRST: usize = 2 * CONTENTS;
+pub const SIZE: usize = FIRST + 8 * RECORDS as usize;
+const NUMBER_BITS: u32 = 38;
+const SENDER_BITS: u32 = 21;
+
+macro_rules! deeds {
+    ($($(#[$doc:meta])* $deed:ident,)*) => {
+        /// What a record says of its [`Id`]. Some use only the number.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Deed { $($(#[$doc])* $deed,)* }
+        const DEEDS: &[Deed] = &[$(Deed::$deed,)*];
+    };
+}
+
+deeds! {
+    /// A call is about to be made.
+    Begun,
+    Forwarded,
+    Ran,
+    Replied,
+    NotStarted,
+    Unknown,
+    /// A one-way request to the pool has been accepted.
+    Sent,
+    /// All of those have been taken, but for this number that were reported lost.
+    Flushed,
+    /// A stream or a conversation that should have this number of pieces has been opened.
+    Opened,
+    /// The piece with this number has come.
+    Piece,
+    /// It has ended cleanly.
+    Ended,
+    /// An event, a notice or a feeder's request has been accepted.
+    Posted,
+    Heard,
+    /// The bus says that this number of events have been dropped for the subscriber in all.
+    Dropped,
+    /// The prober learnt of this holder's death, this number of microseconds into the run.
+    Noticed,
+    /// The actor has done what the phase with this number asks.
+    Settled,
+}
+
+fn place(index: u64) -> usize {
+    FIRST + 8 * (index % RECORDS) as usize
+}
+
+/// Appends a record, once `read` shows that there is room.
+pub fn write(journal: &Segment, read: impl Fn() -> u64, deed: Deed, id: Id) {
+    // Relaxed: only this thread writes the journal.
+    let written = journal.word(WRITTEN).load(Relaxed);
+    while written - read() >= RECORDS {
+        std::thread::sleep(Duration::from_micros(200));
+    }
+    let record = ((deed as u64) << SENDER_BITS | u64::from(id.sender)) << NUMBER_BITS | id.number;
+    journal.word(place(written)).store(record, Relaxed);
+    // Release: pair "written", with `read`.
+    journal.word(WRITTEN).store(written + 1, Release);
+}
+
+/// Hands over the records after the first `from`, and returns how many there are in all.
+pub fn read(journal: &View, from: u64, mut each: impl FnMut(Deed, Id)) -> u64 {
+    // Acquire: pair "written", with `write`.
+    let written = journal.acquire(WRITTEN);
+    for record in (from..written).map(|index| journal.load(place(index))) {
+        let sender = (record >> NUMBER_BITS) as u32 & ((1 << SENDER_BITS) - 1);
+        let id = Id { sender, number: record & ((1 << NUMBER_BITS) - 1) };
+        each(DEEDS[(record >> (NUMBER_BITS + SENDER_BITS)) as usize], id);
+    }
+    written
+}

@@ -1,0 +1,65 @@
+//! Runs every messaging pattern on a private bus, while killing, stopping and resuming its
+//! processes and its supervisor at random.
+//!
+//! Each [`actor`] writes what it sent and saw in a [`journal`] that outlives it. The [`conductor`]
+//! deals the blows, and hands the journals to the [`checker`]. No evidence travels on the bus.
+
+mod actor;
+mod board;
+mod body;
+mod cast;
+mod census;
+mod checker;
+mod conductor;
+mod journal;
+mod stage;
+
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Kills, stops and resumes the processes of a busy bus at random, and checks every message.
+/// It runs until all of --seconds, --kills and --messages have been reached.
+#[derive(Debug, Parser)]
+struct Options {
+    /// Chooses the faults and the traffic, though not how the kernel interleaves them
+    #[arg(long, default_value_t = fastrand::u64(..), hide_default_value = true)]
+    seed: u64,
+    /// The least time to run
+    #[arg(long, default_value_t = 0)]
+    seconds: u64,
+    /// The least number of processes to kill
+    #[arg(long, default_value_t = 1000)]
+    kills: u64,
+    /// The least number of messages to deliver
+    #[arg(long, default_value_t = 0)]
+    messages: u64,
+    /// Has one process cheat, to show that the checker notices
+    #[arg(long)]
+    plant: Option<Plant>,
+    /// Plays the actor with this number
+    #[arg(long, hide = true)]
+    actor: Option<u32>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Plant {
+    /// A publisher leaves out one event in a thousand
+    Loss,
+    /// A client makes one call twice
+    Duplicate,
+}
+
+fn main() -> ExitCode {
+    let options = Options::parse();
+    let done = match options.actor {
+        Some(number) => actor::play(number, options.seed, options.plant),
+        None => conductor::run(&options),
+    };
+    if let Err(error) = &done {
+        eprintln!("error: {error}");
+    }
+    ExitCode::from(u8::from(done.is_err()))
+}
