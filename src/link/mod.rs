@@ -315,6 +315,10 @@ impl Link {
         let mut sender = self.outlet.grip();
         if sender.peer.is_none() {
             sender.peer.clone_from(&self.receiver.peer);
+            // It may have had its first look, and gone to sleep, before a signal was committed.
+            if sender.position() > 0 {
+                sender.wake();
+            }
         }
         drop(sender);
         if self.receiver.bells > self.sleeper.sleeps() {
