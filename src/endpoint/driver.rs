@@ -192,7 +192,7 @@ pub(super) fn block<T>(
     let driver = &endpoint.driver;
     let mut pump = driver.pump()?;
     pump.beat();
-    let (mut last_looks, mut worked, mut grace) = (0, false, None);
+    let (mut last_looks, mut worked, mut grace, mut waited) = (0, false, None, false);
     let result = loop {
         let stall = match attempt(&mut pump) {
             Err(Stall::Failed(error)) => break Err(Stall::Failed(error)),
@@ -226,6 +226,9 @@ pub(super) fn block<T>(
             if driver.interruptible.get() && serve != Serve::Never {
                 break Err(Error::new(ErrorKind::Interrupted, "a signal ended the wait").into());
             }
+        } else if std::mem::replace(&mut waited, true) {
+            // A peer whose frames never end this wait must not keep timers and parked links from it.
+            pump.beat();
         }
     };
     driver.leave(&mut pump);
