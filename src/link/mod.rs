@@ -5,6 +5,7 @@
 //! once, so that no reply waits behind a request.
 
 mod acceptor;
+mod deadline;
 mod lane;
 mod opener;
 mod packet;

@@ -84,6 +84,7 @@ impl Links {
         budget: Arc<Budget>,
         sheets: Arc<Sheets>,
     ) -> Self {
+        super::deadline::calibrate();
         Self {
             links: slab::Slab::new(),
             active: Vec::new(),

@@ -4,7 +4,7 @@
 //! body     unless POOLED
 //! notes    if NOTES: the label, the text, and the users who forwarded it
 //! 16       if POOLED: slab, lease, offset and length, four bytes each
-//!  8       if DEADLINE: nanoseconds on the monotonic clock
+//!  8       if DEADLINE: nanoseconds on the host's monotonic clock
 //!  8       if CODE
 //!  4       if NOTES: the lengths of the label (1), the forwarders (1) and the text (2)
 //! ```
@@ -15,6 +15,7 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::ring::{Head, Writer};
 
+use super::deadline;
 use crate::error::{ErrorKind, Outcome};
 use crate::message::body::Notes;
 use crate::message::outgoing::Content;
@@ -160,7 +161,7 @@ pub(crate) fn write(
             fill.put([slab, lease, offset, len].map(u32::to_ne_bytes).as_flattened());
         }
         if flags & DEADLINE != 0 {
-            fill.put(&message.deadline.to_ne_bytes());
+            fill.put(&deadline::to_wire(message.deadline).to_ne_bytes());
         }
         if flags & CODE != 0 {
             fill.put(&message.code.to_ne_bytes());
@@ -206,7 +207,7 @@ pub(crate) fn parse(flags: u8, body: &mut Body) -> Result<Trailer, Corrupt> {
         body.code = i64::from_ne_bytes(take(&mut rest)?);
     }
     if flags & DEADLINE != 0 {
-        trailer.deadline = u64::from_ne_bytes(take(&mut rest)?);
+        trailer.deadline = deadline::from_wire(u64::from_ne_bytes(take(&mut rest)?));
     }
     if flags & POOLED != 0 {
         let mut field = || take(&mut rest).map(u32::from_ne_bytes);
