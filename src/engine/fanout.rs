@@ -226,5 +226,5 @@ pub(crate) fn borrow(net: &mut Net, event: &str, len: usize) -> Attempt<Buffer> 
     let (route, control) = (&mut net.routes[id], &net.control);
     Message::of_length(len).check(route.max_message)?;
     let account = || control.budget.account(control.charter.limits().link_memory);
-    Ok(Buffer(route.pool.get_or_insert_with(|| Pool::new(account())).lend(len)?))
+    Ok(Buffer::new(route.pool.get_or_insert_with(|| Pool::new(account())).lend(len)?))
 }

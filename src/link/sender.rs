@@ -178,7 +178,7 @@ impl Sender {
     }
 
     pub fn borrow(&mut self, len: usize) -> Result<Buffer> {
-        self.store.lend(len).map(Buffer)
+        self.store.lend(len).map(Buffer::new)
     }
 
     pub(super) fn position(&self) -> u64 {

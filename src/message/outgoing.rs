@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::time::Instant;
 
 use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::fork::Generation;
 
 use super::Body;
 use crate::error::{Error, Result};
@@ -196,7 +197,8 @@ impl From<String> for Message<'_> {
 impl From<Buffer> for Message<'_> {
     fn from(buffer: Buffer) -> Self {
         let len = buffer.len();
-        Self::of(Content::Shared(buffer.0.freeze()), len)
+        let shared = || Content::Shared(buffer.loan.freeze());
+        Self::of(buffer.copy.map_or_else(shared, Content::Owned), len)
     }
 }
 
@@ -205,12 +207,22 @@ impl From<Buffer> for Message<'_> {
 /// It starts with whatever was last sent in it, and its intended receiver can see it at any time.
 /// Sent anywhere else, it is copied like any other body. Dropping it gives it back.
 #[derive(Debug)]
-pub struct Buffer(pub(crate) Loan);
+pub struct Buffer {
+    loan: Loan,
+    generation: Generation,
+    /// What a forked child writes, since the loan is still its parent's memory.
+    copy: Option<Vec<u8>>,
+}
 
 impl Buffer {
+    pub(crate) fn new(loan: Loan) -> Self {
+        Self { loan, generation: Generation::current(), copy: None }
+    }
+
     /// Shortens it to at most `len` bytes.
     pub fn truncate(&mut self, len: usize) {
-        self.0.truncate(len);
+        self.loan.truncate(len);
+        self.copy.iter_mut().for_each(|copy| copy.truncate(len));
     }
 }
 
@@ -218,13 +230,16 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0
+        self.copy.as_deref().unwrap_or(&self.loan)
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
+        if self.generation.has_forked() {
+            return self.copy.get_or_insert_with(|| self.loan.to_vec());
+        }
+        &mut self.loan
     }
 }
 
