@@ -3,9 +3,11 @@
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{
     self, AddressFamily, Backlog, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr, sockopt,
 };
@@ -94,8 +96,8 @@ impl Socket {
 
     /// Sends as much of `bytes` as fits, with `fd` attached to the first of them.
     ///
-    /// A closed peer gives `BrokenPipe` or `ConnectionReset`. `ETOOMANYREFS` says nothing of this
-    /// peer: the user has more descriptors unread, on all sockets, than `ulimit -n` allows.
+    /// A closed peer gives `BrokenPipe` or `ConnectionReset`. `QuotaExceeded` says nothing of this
+    /// peer: the user has more descriptors unread, on all sockets, than `ulimit -Hn` allows.
     pub fn send(&self, bytes: &[u8], fd: Option<BorrowedFd<'_>>) -> io::Result<usize> {
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
         let Some(fd) = fd else {
@@ -103,7 +105,12 @@ impl Socket {
         };
         let fds = [fd.as_raw_fd()];
         let rights = [ControlMessage::ScmRights(&fds)];
-        Ok(socket::sendmsg::<()>(self.raw(), &[IoSlice::new(bytes)], &rights, flags, None)?)
+        let send =
+            || socket::sendmsg::<()>(self.raw(), &[IoSlice::new(bytes)], &rights, flags, None);
+        match send() {
+            Err(Errno::ETOOMANYREFS) => at_hard_limit(send),
+            sent => Ok(sent?),
+        }
     }
 
     /// Reads into `buffer`. A length of 0 means that the peer has closed its end, or sent an
@@ -185,4 +192,28 @@ impl Socket {
             }
         }
     }
+}
+
+/// The kernel counts a user's unread descriptors against the sender's soft limit on open files.
+/// That is often 1,024, which the links to one stopped process can fill. So a send that it has
+/// refused is repeated under the hard limit, and the soft one is then put back.
+fn at_hard_limit(send: impl FnOnce() -> nix::Result<usize>) -> io::Result<usize> {
+    static RAISED: Mutex<()> = Mutex::new(());
+    let _no_fork = fork::hold_off();
+    let _alone = RAISED.lock().unwrap_or_else(PoisonError::into_inner);
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?;
+    let sent = send();
+    // Lowering a soft limit cannot fail.
+    _ = setrlimit(Resource::RLIMIT_NOFILE, soft, hard);
+    sent.map_err(|cause| match cause {
+        Errno::ETOOMANYREFS => io::Error::new(
+            io::ErrorKind::QuotaExceeded,
+            format!(
+                "this user has sent over {hard} descriptors (ulimit -Hn) that have not been read; \
+                 is a process stopped?"
+            ),
+        ),
+        _ => cause.into(),
+    })
 }
