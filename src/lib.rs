@@ -20,11 +20,15 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod crash;
 mod directory;
 mod door;
 mod endpoint;
 mod engine;
 mod error;
+#[cfg(feature = "faults")]
+#[doc(hidden)]
+pub mod faults;
 mod identity;
 mod link;
 mod memory;

@@ -148,14 +148,16 @@ impl Writer {
     }
 
     /// As [`push`](Self::push) for a payload in one piece, if it fits short of the ring's end.
+    /// `filled` runs between the copy and the commit.
     #[inline(always)]
-    pub fn try_push(&mut self, head: Head, payload: &[u8]) -> Option<u64> {
+    pub fn try_push(&mut self, head: Head, payload: &[u8], filled: impl FnOnce()) -> Option<u64> {
         let (offset, position, size) = (self.offset, self.position, frame_size(payload.len()));
         let fits = offset + size < self.capacity() && position + size as u64 <= self.limit;
         if !fits || payload.len() > MAX_PAYLOAD || head.kind >= WRAP {
             return None;
         }
         self.ring.write(offset + HEADER, payload);
+        filled();
         (self.offset, self.position) = (offset + size, position + size as u64);
         self.seal(offset, position, head, payload.len());
         Some(position)

@@ -11,6 +11,7 @@ use super::calling::endless;
 use super::driver::{Patience, Serve, block};
 use super::writer::{Sink, StreamWriter};
 use super::{Endpoint, Token};
+use crate::crash::{self, Point};
 use crate::engine::exchange::{self, Exchange};
 use crate::engine::pump::Pump;
 use crate::engine::server::Job;
@@ -216,6 +217,7 @@ impl<'e> Request<'e> {
         })?;
         // To use up the one answer.
         self.reply(Message::default())?;
+        crash::reached(Point::Relaying);
         self.endpoint.send_within(
             service,
             &forward::one_way(request.into(), &via, self.deadline),

@@ -8,6 +8,7 @@ use super::calls::{Calls, Collect, Place, Slot};
 use super::credit::Channel;
 use super::resend::Resender;
 use super::{forward, has_passed};
+use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Ticket, Unstarted};
@@ -251,6 +252,7 @@ impl Caller {
         let request = Unstarted { ticket, parcel: Parcel::of(&message) };
         (slot.route, slot.place) = (route, Place::Backlog);
         self.resender.enqueue(net, request, None);
+        crash::reached(Point::Redirected);
         Ok(())
     }
 

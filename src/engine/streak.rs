@@ -9,6 +9,7 @@ use ringbus_ipc::clock::NEVER;
 use super::calls::{Collect, Place, Slot};
 use super::pump::Pump;
 use super::{Engine, has_passed};
+use crate::crash::{self, Point};
 use crate::link::wire::{self, kind};
 use crate::link::{Link, LinkId, Opener, Ticket};
 use crate::message::{Body, Call, Message};
@@ -100,6 +101,7 @@ pub(crate) fn begin(
     let (path, link) = net.beaten_path(service)?;
     let ticket = Ticket { kind: kind::CALL, moves: 0, call: call.0 as u32, route: path.route };
     let position = request.commit(link.opener(), ticket, path.service, path.max_message)?;
+    crash::reached(Point::StreakBegun);
     // This is free here, since the fence in `wake` must wait for the frame's cache line anyway.
     caller.calls.open(
         call,
@@ -171,6 +173,7 @@ fn reply(
         return None;
     }
     link.take_message(&frame, &mut body)?;
+    crash::reached(Point::StreakAnswered);
     link.opener().answered(placed.position);
     link.users -= 1;
     caller.calls.hand_over(frame.head.id);
@@ -192,6 +195,7 @@ pub(crate) fn serve_next(pump: &mut Pump, pace: &mut Pace, body: &mut Body) -> O
     if !pump.engine.server.conclude_in_streak(&pump.engine.net, body) {
         return None;
     }
+    crash::reached(Point::StreakServed);
     pace.served = pace.served.wrapping_add(1);
     // The clock ends a streak too, so that nothing else waits long behind slow handlers.
     if pump.beat() || pump.engine.hub.is_stopping() {

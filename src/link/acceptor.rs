@@ -9,6 +9,7 @@ use ringbus_ipc::ring::{Frame, Reader};
 use super::packet::REQUEST_LANE;
 use super::wire::{self, kind};
 use super::{Link, Stage};
+use crate::crash::{self, Point};
 use crate::message::Body;
 use crate::protocol::sheet::link::{COUNT, FOR_REPLIES_READ, WAITING};
 
@@ -78,6 +79,7 @@ impl Acceptor<'_> {
             self.send_back(*frame);
             return None;
         }
+        crash::reached(Point::Claimed);
         let (position, deadline) = self.0.take(REQUEST_LANE, RELEASED, frame, body)?;
         self.moved_to(position);
         Some(deadline)
@@ -95,6 +97,7 @@ impl Acceptor<'_> {
         link.own.word(RETURNED).store(link.intake.returned, Ordering::Relaxed);
         // The cursor first: the frame tells the opener that the cursor has passed.
         reader.publish(&link.own, RELEASED);
+        crash::reached(Point::Returning);
         let end = reader.position();
         link.stir();
         if link.stage == Stage::Open {

@@ -9,6 +9,7 @@ use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
 use super::packet::{self, tag};
+use crate::crash::{self, Point};
 use crate::error::Result;
 use crate::memory::budget::{Account, Charge};
 
@@ -69,9 +70,11 @@ impl Lane {
     fn switch(&mut self, size: usize) -> Result<()> {
         let (segment, fd, charge) = self.account.create(size)?;
         packet::send(&self.socket, tag::RING, self.number, Some(&fd))?;
+        crash::reached(Point::RingSent);
         let jump = self.writer.position();
         self.earlier.extend(self.charge.replace(charge).map(|charge| (jump, charge)));
         self.writer.switch(segment.part(CONTENTS..size));
+        crash::reached(Point::RingSwitched);
         Ok(())
     }
 

@@ -8,7 +8,7 @@ mod acceptor;
 mod deadline;
 mod lane;
 mod opener;
-mod packet;
+pub(crate) mod packet;
 mod queue;
 mod receiver;
 mod sender;
@@ -42,6 +42,7 @@ use self::store::Store;
 pub(crate) use self::table::{LinkId, Links};
 use self::tally::Tally;
 use self::wire::kind;
+use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::memory::budget::{Budget, Charge};
@@ -96,6 +97,7 @@ impl Link {
         budget: &Arc<Budget>,
         sheets: &Arc<Sheets>,
     ) -> Result<Self> {
+        crash::reached(Point::Introduced);
         let account = budget.account(terms.memory);
         let (own, fd, _charge) = account.create(LINK_SIZE)?;
         let lane =
@@ -112,6 +114,7 @@ impl Link {
         let sender = Sender::new(lane(messages, MESSAGE_LANE), store, socket.clone());
         // If the peer has gone already, what it sent first is still to be read.
         packet::send(&socket, tag::HELLO, 0, Some(&fd))?;
+        crash::reached(Point::Greeted);
         let trusted = peer.uid() == 0 || peer.uid() == nix::unistd::geteuid().as_raw();
         Ok(Self {
             peer: Arc::new(peer),

@@ -10,7 +10,7 @@ use ringbus_ipc::socket::{Attachment, Socket};
 use super::wire;
 use crate::error::{Error, Outcome, Result};
 
-pub(super) mod tag {
+pub(crate) mod tag {
     /// Wake up.
     pub const BELL: u8 = 0;
     /// Carries the sender's first segment.

@@ -113,8 +113,8 @@ impl Queue {
         if body.len() > wire::MAX_INLINE || self.sent.len() == self.sent.capacity() {
             return None;
         }
-        let position =
-            self.lane.writer.try_push(wire::head(ticket.kind, ticket.call, service), body)?;
+        let head = wire::head(ticket.kind, ticket.call, service);
+        let position = wire::try_write(&mut self.lane.writer, head, body)?;
         let end = self.lane.writer.position();
         self.sent.push(Sent { position, end, ticket, pooled: None, void: false });
         Some(position)

@@ -21,6 +21,7 @@ use super::packet::{self, Incoming, tag};
 use super::store::MAX_SLABS;
 use super::tally;
 use super::wire::{self, MAX_INLINE, Pooled};
+use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::message::Body;
 use crate::message::body::{Held, Returns};
@@ -188,6 +189,7 @@ impl Receiver {
     pub fn take(&mut self, lane: u32, frame: &Frame, body: &mut Body) -> Option<&Reader> {
         let reader = self.lanes[lane as usize].reader.as_mut()?;
         reader.copy(frame, &mut body.bytes);
+        crash::reached(Point::Copied);
         body.len = frame.len as u32;
         reader.advance(frame);
         Some(reader)

@@ -15,6 +15,7 @@ use super::lane::Lane;
 use super::packet::{self, tag};
 use super::store::Store;
 use super::wire::{self, Shape};
+use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::message::{Buffer, Message};
 use crate::sync::lock;
@@ -75,7 +76,8 @@ impl Sender {
     /// As [`post`](Self::post) for bare bytes, if there is room in the ring as it is.
     #[inline(always)]
     pub fn try_post(&mut self, head: Head, body: &[u8]) -> bool {
-        body.len() <= wire::MAX_INLINE && self.lane.writer.try_push(head, body).is_some()
+        body.len() <= wire::MAX_INLINE
+            && wire::try_write(&mut self.lane.writer, head, body).is_some()
     }
 
     /// Commits a frame with no payload. The protocol depends on these, so a failure breaks the link.
@@ -116,6 +118,7 @@ impl Sender {
     /// Wakes the peer if it is asleep.
     #[inline(always)]
     pub fn wake(&mut self) {
+        crash::reached(Point::Committed);
         // A peer that has not greeted us has yet to take its first look.
         if self.peer.as_ref().is_some_and(|peer| self.ringer.must_ring(peer)) {
             self.ring();

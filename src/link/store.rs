@@ -7,6 +7,7 @@ use ringbus_ipc::socket::Socket;
 
 use super::packet::{self, tag};
 use super::wire::Pooled;
+use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::memory::budget::Account;
 use crate::memory::pool::{Lease, Loan, Pool, Slab};
@@ -98,6 +99,7 @@ impl Store {
         }
         let mut fd = lock(&slab.tag.fd);
         packet::send(&self.socket, tag::SLAB, slab.tag.id, fd.as_ref())?;
+        crash::reached(Point::SlabSent);
         if slab.tag.audience == self.pool.audience() {
             *fd = None;
         }

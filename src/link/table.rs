@@ -19,6 +19,7 @@ use ringbus_ipc::socket::Socket;
 use super::opener::BUSY;
 use super::packet::{self, tag};
 use super::{Link, Stage};
+use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::identity::{ClientId, Peer};
 use crate::memory::budget::{Budget, Charge};
@@ -227,6 +228,7 @@ impl Links {
             }
             link.send(|_| {});
             link.sleeper.announce(&link.own);
+            crash::reached(Point::Announced);
         }
         bell::barrier();
     }

@@ -16,6 +16,7 @@ use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::ring::{Head, Writer};
 
 use super::deadline;
+use crate::crash::{self, Point};
 use crate::error::{ErrorKind, Outcome};
 use crate::message::body::Notes;
 use crate::message::outgoing::Content;
@@ -61,6 +62,7 @@ pub(crate) mod kind {
     /// Asks for `ROOM`. From an opener, once its requests have been taken up to this position.
     /// From an acceptor, once this frame has been read.
     pub const WANT_ROOM: u8 = 50;
+    /// Answers that.
     pub const ROOM: u8 = 51;
 }
 
@@ -153,6 +155,7 @@ pub(crate) fn write(
         if pooled.is_none() {
             message.for_each_slice(|slice| fill.put(slice));
         }
+        crash::reached(Point::Filled);
         if flags & NOTES != 0 {
             let notes = [message.label.as_bytes(), message.text.as_bytes(), message.via];
             notes.into_iter().filter(|note| !note.is_empty()).for_each(|note| fill.put(note));
@@ -171,6 +174,12 @@ pub(crate) fn write(
             fill.put(&[message.label.len() as u8, message.via.len() as u8, low, high]);
         }
     })
+}
+
+/// As [`write`] for bare bytes, if there is room in the ring as it is.
+#[inline(always)]
+pub(crate) fn try_write(writer: &mut Writer, head: Head, body: &[u8]) -> Option<u64> {
+    writer.try_push(head, body, || crash::reached(Point::BareFilled))
 }
 
 /// What a payload holds besides a [`Body`].

@@ -7,6 +7,7 @@ use ringbus_ipc::fork::Fd;
 use ringbus_ipc::pool;
 
 use super::budget::{Account, Charge};
+use crate::crash::{self, Point};
 use crate::error::{ErrorKind, Result};
 
 const MIN_SLOT: usize = 1 << 10;
@@ -76,6 +77,7 @@ impl Pool {
         let slab = Slab::new(segment, slot, Tag { id, audience: self.audience, fd, _charge });
         let loan = slab.lend(len).expect("a new slab has a free slot");
         self.slabs.push(slab);
+        crash::reached(Point::SlabMade);
         Ok(loan)
     }
 

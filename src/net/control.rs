@@ -12,6 +12,7 @@ use ringbus_ipc::poll::{Interest, Poller};
 use ringbus_ipc::segment::View;
 
 use super::stall::{Attempt, Stall};
+use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{ClientId, Peer};
 use crate::link;
@@ -299,6 +300,7 @@ impl Control {
         }
         self.last_change = self.last_change.checked_add(1).unwrap_or(REPEATED + 1);
         self.send(&ToSupervisor::Change(self.last_change, change.clone()));
+        crash::reached(Point::Registering);
         self.awaited.insert(self.last_change, (change, self.absence().cloned().map(Err)));
         self.last_change
     }

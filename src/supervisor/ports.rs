@@ -11,6 +11,7 @@ use ringbus_ipc::segment::{Segment, View};
 use ringbus_ipc::socket::Socket;
 
 use super::registry::Conn;
+use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::protocol::connection::{Connection, MAX_TO_SUPERVISOR};
@@ -148,6 +149,7 @@ impl Ports {
         if let Some(port) = self.ports.get_mut(&acceptor.0) {
             _ = port.connection.flush();
         }
+        crash::reached(Point::HalfIntroduced);
         self.queue(opener.0, &link(acceptor.1, Role::Opener), Some(near));
         Ok(())
     }

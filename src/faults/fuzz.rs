@@ -1,0 +1,145 @@
+//! The fuzz targets, here so that ordinary tests can run them too.
+
+use std::sync::Arc;
+
+use ringbus_ipc::layout::VERSION;
+use ringbus_ipc::poll::Poller;
+use ringbus_ipc::socket::Socket;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{MockLink, Script, kind};
+use crate::identity::{ClientId, Peer};
+use crate::link::{Link, Links, Ticket, wire};
+use crate::memory::budget::Budget;
+use crate::memory::counters::Sheets;
+use crate::message::{Body, Message};
+use crate::protocol::connection::{Decoder, MAX_FROM_SUPERVISOR, MAX_TO_SUPERVISOR};
+use crate::protocol::sheet::Kind;
+use crate::protocol::uplink::Uplink;
+use crate::protocol::{FromSupervisor, LinkTerms, Role, ToSupervisor};
+
+/// Has a real link, on real segments and a real socket, read what a mock makes of `input`.
+pub fn frames(input: &[u8]) {
+    let mut script = Script(input);
+    let (choice, uplink) = (script.byte(), Arc::new(Uplink::default()));
+    let role = if choice & 1 == 0 { Role::Acceptor } else { Role::Opener };
+    // Root's bodies are read in place, and a stranger's are copied.
+    let id = ClientId { uid: if choice & 2 == 0 { 0 } else { u32::MAX }, serial: 1 };
+    let sheets = Sheets::new(uplink.clone());
+    let budget = Budget::new(sheets.record(Kind::Endpoint, &[]).unwrap(), uplink);
+    let mut links = Links::new(Arc::new(Poller::new().unwrap()), 0, budget, sheets);
+    let (near, far) = Socket::pair().unwrap();
+    let mut mock = MockLink::new(far, role == Role::Acceptor);
+    mock.greet();
+    let terms = LinkTerms { notice_window: 16, window_bytes: 1 << 16, memory: 1 << 20 };
+    links.add(near, Peer { id, pid: 0, gid: 0, groups: Vec::new() }, role, terms).unwrap();
+    while !script.0.is_empty() {
+        match script.byte() % 8 {
+            0 => {
+                links.reported(0, false);
+                links.read_rung();
+            }
+            1 => {
+                links.announce(false);
+                links.park();
+                links.trim(0);
+            }
+            2 if role == Role::Opener => open(links.activate(0), &mut script),
+            2 => accept(links.activate(0), &mut script),
+            _ => mock.improvise(&mut script, 0, 0),
+        }
+        read_messages(links.activate(0));
+    }
+    if role == Role::Opener {
+        links[0].opener().take_back_all();
+    }
+    links[0].drops().for_each(drop);
+}
+
+fn inspect(body: &Body) {
+    std::hint::black_box((body.to_vec(), body.label(), body.text(), body.via()));
+}
+
+fn read_messages(link: &mut Link) {
+    while let Some(frame) = link.await_message(0) {
+        let (head, mut body) = (frame.head, Body::spare());
+        let Some(()) = link.take_message(&frame, &mut body) else { return };
+        inspect(&body);
+        let obeyed = match (head.kind, link.role) {
+            (kind::RETURN, Role::Opener) => link.opener().returned(wire::position(head)).map(drop),
+            (kind::RETURN.., _) => link.obey(head),
+            _ => Ok(()),
+        };
+        _ = obeyed.map_err(|cause| link.fail(cause.into()));
+    }
+}
+
+/// Inline, large enough to make a ring grow, or pooled.
+fn message(script: &mut Script<'_>) -> Message<'static> {
+    static ZEROS: [u8; 20_000] = [0; _];
+    Message::new(&ZEROS[..[0, 100, 3000, ZEROS.len()][usize::from(script.byte() % 4)]])
+}
+
+fn open(link: &mut Link, script: &mut Script<'_>) {
+    let mut opener = link.opener();
+    let waiting = opener.tickets().nth(usize::from(script.byte() % 4));
+    match (script.byte() % 8, waiting) {
+        (0, Some((position, _))) => _ = opener.cancel(position),
+        (1, Some((position, _))) => _ = opener.take_back(position),
+        (2, Some((position, _))) => opener.answered(position),
+        (3, _) => _ = opener.waiting(),
+        _ if opener.room(8).is_err() => _ = opener.ask_for_room(),
+        _ => {
+            let ticket = Ticket { kind: kind::CALL, moves: 0, call: 0, route: 0 };
+            _ = opener.request(ticket, 0, &message(script));
+            opener.wake();
+        }
+    }
+}
+
+fn accept(link: &mut Link, script: &mut Script<'_>) {
+    let mut acceptor = link.acceptor();
+    let Some(frame) = acceptor.front() else { return };
+    let mut body = Body::spare();
+    if script.byte().is_multiple_of(8) {
+        acceptor.send_back(frame);
+    } else if acceptor.can_reply() && acceptor.take(&frame, &mut body).is_some() {
+        inspect(&body);
+        _ = link.send(|sender| sender.post(wire::head(kind::REPLY, 0, 0), &message(script)));
+    }
+}
+
+/// Decodes `input` as what either side says on the supervisor's socket.
+pub fn control(input: &[u8]) {
+    let mut script = Script(input);
+    let (choice, step) = (script.byte(), usize::from(script.byte()) + 1);
+    let mut stream = Vec::new();
+    if choice & 2 == 0 {
+        stream.extend(b"ringbus\0".iter().chain(&VERSION.to_le_bytes()));
+    }
+    if choice & 4 == 0 {
+        stream.extend((script.0.len() as u32).to_le_bytes());
+    }
+    stream.extend(script.0);
+    match choice & 1 {
+        0 => compare::<ToSupervisor>(&stream, step, MAX_TO_SUPERVISOR),
+        _ => compare::<FromSupervisor>(&stream, step, MAX_FROM_SUPERVISOR),
+    }
+}
+
+/// How a stream is cut into reads must make no difference.
+fn compare<T: Serialize + DeserializeOwned>(stream: &[u8], step: usize, max: usize) {
+    let decode = |step| {
+        let (mut decoder, mut messages) = (Decoder::new(max), Vec::new());
+        for read in stream.chunks(step) {
+            decoder.extend(read);
+            while let Some(next) = decoder.next::<T>().transpose() {
+                let Ok((message, has_fd)) = next else { return (messages, false) };
+                messages.push((postcard::to_allocvec(&message).unwrap(), has_fd));
+            }
+        }
+        (messages, true)
+    };
+    assert_eq!(decode(step), decode(usize::MAX));
+}
