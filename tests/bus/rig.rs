@@ -35,10 +35,16 @@ pub struct Role(String);
 /// Declares a process that connects, and runs `play`. Roles come before anything else in a test.
 #[track_caller]
 pub fn role(play: impl FnOnce(Endpoint) -> Result<()>) -> Role {
+    unconnected(|| Builder::new().wait_for_supervisor(LONG).connect().and_then(play))
+}
+
+/// Declares a process that just runs `play`.
+#[track_caller]
+pub fn unconnected(play: impl FnOnce() -> Result<()>) -> Role {
     let name = Location::caller().to_string();
     if env::var(ROLE).is_ok_and(|wanted| wanted == name) {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).unwrap();
-        Builder::new().wait_for_supervisor(LONG).connect().and_then(play).unwrap();
+        play().unwrap();
         std::process::exit(0);
     }
     Role(name)
@@ -140,7 +146,12 @@ impl Bus {
     }
 
     pub fn spawn(&self, role: &Role, argument: &str) -> Process {
-        let mut child = Command::new(env::current_exe().unwrap())
+        self.spawn_by(Command::new(env::current_exe().unwrap()), role, argument)
+    }
+
+    /// `command` must run the test binary, with the arguments that are added to it.
+    pub fn spawn_by(&self, mut command: Command, role: &Role, argument: &str) -> Process {
+        let mut child = command
             .args(["--exact", &self.test, "--nocapture"])
             .env("RINGBUS_DIR", self.path())
             .envs([(ROLE, role.0.as_str()), (ARGUMENT, argument)])
@@ -179,10 +190,23 @@ impl Process {
     /// The next thing that it says.
     #[track_caller]
     pub fn line(&mut self) -> String {
-        let said = (&mut self.output)
-            .lines()
-            .find_map(|line| Some(line.unwrap().split_once(MARK)?.1.to_owned()));
-        said.expect("the process ended without saying more")
+        self.said().next().expect("the process ended without saying more")
+    }
+
+    /// All that it says until it ends.
+    #[allow(dead_code, reason = "only the tests of faults use it")]
+    pub fn rest(&mut self) -> Vec<String> {
+        self.said().collect()
+    }
+
+    fn said(&mut self) -> impl Iterator<Item = String> {
+        let lines = (&mut self.output).lines();
+        lines.filter_map(|line| Some(line.unwrap().split_once(MARK)?.1.to_owned()))
+    }
+
+    #[allow(dead_code, reason = "only the tests of faults use it")]
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
     }
 
     #[track_caller]

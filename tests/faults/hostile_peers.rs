@@ -1,0 +1,364 @@
+//! A mock at the other end of a link, which breaks the protocol in every way that it can.
+
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use ringbus::faults::{MockClient, MockLink, Script, fuzz, kind, tag};
+use ringbus::status::Backlog;
+use ringbus::supervisor::Policy;
+use ringbus::{Endpoint, ErrorKind, Outcome, Result};
+use ringbus_ipc::layout::{LINK_SIZE, MAGIC, OPENER_REQUESTS, READ, RELEASED, VERSION};
+use ringbus_ipc::ring::Head;
+use ringbus_ipc::segment::Segment;
+
+use crate::rig::*;
+use crate::support::*;
+
+const MESSAGES: usize = MockLink::MESSAGES;
+const REQUESTS: usize = MockLink::REQUESTS;
+const POOLED: u8 = 1;
+
+fn head(kind: u8, id: u32, arg: u32) -> Head {
+    Head { kind, flags: 0, id, arg }
+}
+
+fn tight(policy: &mut Policy) {
+    let limits = &mut policy.limits;
+    (limits.max_message, limits.link_memory) = (1 << 20, 64 << 20);
+    (limits.notice_window, limits.window_bytes) = (4, 1 << 16);
+}
+
+/// Takes notices and never reads them, and offers "echo".
+fn victim(endpoint: &Endpoint) -> Result<()> {
+    endpoint.poll_notices().and_then(|()| echo(endpoint))
+}
+
+/// Checks that a server serves an honest client after each round, and keeps nothing of any.
+fn against_a_server(
+    server: &Role,
+    rounds: usize,
+    attack: impl Fn(usize, &mut MockLink, u32, &Bus),
+) {
+    let bus = Bus::with(tight);
+    let (server, bystander) = (bus.start(server), bus.connect());
+    echoes(&bystander);
+    let before = Holdings::of(server.pid());
+    for round in 0..rounds {
+        let mut client = MockClient::join(bus.path());
+        let (mut link, service) = client.open("echo");
+        attack(round, &mut link, service, &bus);
+        echoes(&bystander);
+        drop(link);
+        before.come_back();
+    }
+    assert!(before.come_back().private_kib < before.private_kib + 4096);
+}
+
+/// A memfd of a link's size, none of whose pages are allocated.
+fn memfd(seals: SealFlag) -> OwnedFd {
+    let file = File::from(memfd_create(c"mock", MFdFlags::MFD_ALLOW_SEALING).unwrap());
+    file.set_len(LINK_SIZE as u64).unwrap();
+    fcntl(&file, FcntlArg::F_ADD_SEALS(seals)).unwrap();
+    file.into()
+}
+
+fn hello(link: &MockLink, fd: impl AsFd) {
+    link.packet(tag::HELLO, 0, Some(fd.as_fd()));
+}
+
+fn hello_with_first_word(link: &MockLink, word: u64) {
+    let (segment, fd) = Segment::create(LINK_SIZE).unwrap();
+    segment.word(0).store(word, Relaxed);
+    hello(link, fd);
+}
+
+/// Ways to start a link, each with what the error must say.
+type Opening = (&'static str, fn(&MockLink));
+const BAD_OPENINGS: &[Opening] = &[
+    ("not a sealed segment", |link| hello(link, memfd(SealFlag::empty()))),
+    ("not a sealed segment", |link| hello(link, memfd(SealFlag::F_SEAL_GROW))),
+    ("not a sealed segment", |link| hello(link, std::io::pipe().unwrap().0)),
+    ("not a sealed segment", |link| hello(link, tempfile::tempfile().unwrap())),
+    ("with holes", |link| {
+        let fixed = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+        hello(link, memfd(fixed | SealFlag::F_SEAL_FUTURE_WRITE));
+    }),
+    ("not granted", |link| drop(link.share(tag::HELLO, 0, LINK_SIZE / 2))),
+    ("not granted", |link| drop(link.share(tag::HELLO, 0, LINK_SIZE * 2))),
+    ("did not make", |link| hello_with_first_word(link, 0)),
+    ("lacks its descriptor", |link| link.packet(tag::HELLO, 0, None)),
+    ("did not start with", |link| link.packet(tag::BELL, 0, None)),
+    ("too short", |link| link.raw(b"?", None)),
+];
+
+/// What either side can do once it has greeted.
+type Misdeed = (&'static str, fn(&mut MockLink));
+const MISDEEDS: &[Misdeed] = &[
+    ("out of place", |link| link.greet()),
+    ("out of place", |link| link.packet(99, 0, None)),
+    ("rang more often", |link| {
+        while !link.is_closed() {
+            (0..100).for_each(|_| link.packet(tag::BELL, 0, None));
+        }
+    }),
+    ("unknown slab", |link| link.packet(tag::FORGET, 5, None)),
+    ("ring that has no place", |link| drop(link.share(tag::RING, 2, LINK_SIZE))),
+    ("not granted", |link| drop(link.share(tag::RING, 0, 9 << 20))),
+    ("past the end of its ring", |link| link.poke(512, 0xFFFF_8001)),
+    ("wraps at its start", |link| link.poke(512, 0x80FE)),
+    ("ring that never came", |link| link.poke(512, 0x80FF)),
+    ("no place on its lane", |link| _ = link.frame(MESSAGES, head(kind::CALL, 0, 0), b"")),
+    ("did not have", |link| _ = link.frame(MESSAGES, head(kind::RELEASE, 7, 0), b"")),
+    ("unknown flags", |link| flagged(link, 32, &[])),
+    ("too short for what", |link| flagged(link, POOLED, &[1])),
+    ("too short for what", |link| flagged(link, 8, &[u32::MAX])),
+    ("slab that never came", |link| flagged(link, POOLED, &[3, 0, 128, 8])),
+    ("past the end of its slab", |link| {
+        link.share(tag::SLAB, 3, 4096);
+        flagged(link, POOLED, &[3, 0, u32::MAX, u32::MAX]);
+    }),
+];
+
+fn flagged(link: &mut MockLink, flags: u8, words: &[u32]) {
+    let payload: Vec<_> = words.iter().flat_map(|word| word.to_ne_bytes()).collect();
+    link.frame(MESSAGES, Head { flags, ..head(kind::DATA, 0, 0) }, &payload);
+}
+
+#[test]
+fn a_server_refuses_descriptors_that_are_unsealed_short_or_wrong() {
+    against_a_server(&server(victim), BAD_OPENINGS.len(), |round, link, _, _| {
+        let (why, open) = BAD_OPENINGS[round];
+        open(link);
+        mentions(link.refusal(), why);
+    });
+}
+
+#[test]
+fn a_segment_of_another_version_is_refused_naming_both() {
+    against_a_server(&server(victim), 1, |_, link, _, _| {
+        hello_with_first_word(link, u64::from(VERSION + 1) << 32 | u64::from(MAGIC));
+        let both = format!("version {}, and this process speaks version {VERSION}", VERSION + 1);
+        mentions(link.refusal(), &both);
+    });
+}
+
+#[test]
+fn a_server_closes_a_link_that_breaks_the_protocol_and_says_why() {
+    type WithService = (&'static str, fn(&mut MockLink, u32));
+    let of_a_caller: &[WithService] = &[
+        ("unknown kind", |link, _| _ = link.frame(REQUESTS, head(kind::REPLY, 0, 0), b"")),
+        ("cursor is out of range", |link, service| {
+            link.poke(READ, 1 << 40);
+            link.frame(REQUESTS, head(kind::CALL, 0, service), b"");
+        }),
+        ("more than its window", |link, _| {
+            (0..5).for_each(|_| _ = link.frame(MESSAGES, head(kind::NOTICE, 0, 0), b""));
+        }),
+        ("never reads", |link, _| {
+            link.grow(MESSAGES, 1 << 20);
+            while !link.is_closed() {
+                flood(link, kind::WANT_ROOM);
+            }
+        }),
+    ];
+    against_a_server(&server(victim), MISDEEDS.len() + of_a_caller.len(), |round, link, id, _| {
+        link.greet();
+        let why = match round.checked_sub(MISDEEDS.len()) {
+            None => (MISDEEDS[round].1(link), MISDEEDS[round].0).1,
+            Some(round) => (of_a_caller[round].1(link, id), of_a_caller[round].0).1,
+        };
+        link.wake();
+        mentions(link.refusal(), why);
+    });
+}
+
+/// Fills the message lane with frames of a kind that is allowed.
+fn flood(link: &mut MockLink, kind: u8) {
+    link.reclaim();
+    while link.frame(MESSAGES, head(kind, 0, 0), b"") {}
+    link.wake();
+}
+
+#[test]
+fn a_link_that_never_runs_dry_keeps_no_sleeping_link_waiting() {
+    against_a_server(&server(victim), 1, |_, link, _, bus| {
+        let (sleeper, served) = (bus.connect(), AtomicBool::new(false));
+        echoes(&sleeper);
+        link.greet();
+        link.grow(MESSAGES, 8 << 20);
+        flood(link, kind::ROOM);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !served.load(Relaxed) {
+                    flood(link, kind::ROOM);
+                }
+            });
+            echoes(&sleeper);
+            served.store(true, Relaxed);
+        });
+        assert!(!link.is_closed());
+    });
+}
+
+#[test]
+fn a_caller_that_never_reads_gets_a_window_of_replies_and_no_more() {
+    against_a_server(&server(victim), 1, |_, link, service, bus| {
+        link.greet();
+        let mut admin = bus.admin();
+        let status = loop {
+            link.reclaim();
+            while link.frame(REQUESTS, head(kind::CALL, 0, service), &[0; 1000]) {}
+            link.wake();
+            let status = admin.status().unwrap();
+            if status.waits.iter().any(|wait| wait.backlog == Backlog::Replies) {
+                break status;
+            }
+        };
+        assert!(link.lane(REQUESTS).position() < 2 << 16);
+        assert!(status.clients.iter().all(|client| client.memory < 1 << 20), "{status:?}");
+    });
+}
+
+#[test]
+fn frames_that_change_while_they_are_being_read_hurt_only_their_link() {
+    against_a_server(&server(victim), 100, |round, link, service, _| {
+        let mut random = fastrand::Rng::with_seed(round as u64);
+        link.greet();
+        for line in 0..50 {
+            link.frame(REQUESTS, head(kind::CALL, line, service), &[0; 48]);
+            link.wake();
+            // The stamp stays right, and the flags, the length and the trailer do not.
+            let (start, stamp) =
+                (OPENER_REQUESTS.start + 64 * line as usize, u64::from(line) << 32);
+            for _ in 0..200 {
+                link.poke(start, stamp | 0x8001 | random.u64(..) & 0x001F_4F00);
+                link.poke(start + 8 * random.usize(2..8), random.u64(..) >> random.u32(..64));
+            }
+        }
+    });
+}
+
+fn noise(seed: usize, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
+    bytes
+}
+
+#[test]
+fn a_server_outlasts_callers_that_write_anything() {
+    against_a_server(&server(victim), 400, |round, link, service, _| {
+        link.greet();
+        let noise = noise(round, 400);
+        let mut script = Script(&noise);
+        while !script.0.is_empty() {
+            link.improvise(&mut script, 0, service);
+            link.wake();
+        }
+    });
+}
+
+/// Gives `lie` the link of a client that has begun a call, which must then end in an error.
+fn lied_to(bus: &Bus, client: &Endpoint, lie: impl FnOnce(&mut MockLink, Head)) -> ringbus::Error {
+    let mut mock = MockClient::join(bus.path());
+    mock.advertise("mock");
+    let call = client.begin("mock", "").unwrap();
+    let mut link = mock.link();
+    drop(mock);
+    bus.until(|status| status.services.len() == 1);
+    let request = link.first_request();
+    // So that the call has nowhere else to go, and ends with this link's own error.
+    link.poke(ringbus_ipc::layout::CLAIMED, 1);
+    let error = thread::scope(|scope| {
+        scope.spawn(|| {
+            lie(&mut link, request);
+            link.wake();
+        });
+        ends(client.wait(call), ErrorKind::Protocol, Outcome::Unknown)
+    });
+    echoes(client);
+    error
+}
+
+#[test]
+fn a_client_fails_the_calls_on_a_link_that_breaks_the_protocol_and_no_others() {
+    type Lie = (&'static str, fn(&mut MockLink, Head) -> bool);
+    let of_a_server: &[Lie] = &[
+        ("call that it does not have", |link, request| {
+            link.frame(MESSAGES, head(kind::REPLY, request.id + 1, 0), b"")
+        }),
+        ("request that it did not have", |link, _| {
+            link.frame(MESSAGES, head(kind::RETURN, 64, 0), b"")
+        }),
+        ("credited more", |link, request| {
+            link.frame(MESSAGES, head(kind::DATA_CREDIT, request.id, 1), b"")
+        }),
+    ];
+    let server = server(echo);
+    let bus = Bus::with(tight);
+    let (_server, client) = (bus.start(&server), bus.connect());
+    for (why, open) in BAD_OPENINGS {
+        mentions(lied_to(&bus, &client, |link, _| open(link)), why);
+    }
+    for (why, misdeed) in MISDEEDS {
+        mentions(lied_to(&bus, &client, |link, _| (link.greet(), misdeed(link)).1), why);
+    }
+    for (why, lie) in of_a_server {
+        let lie = |link: &mut MockLink, request| assert!((link.greet(), lie(link, request)).1);
+        mentions(lied_to(&bus, &client, lie), why);
+    }
+}
+
+#[test]
+fn a_server_that_lies_about_its_cursor_cannot_have_requests_overwritten() {
+    let bus = Bus::with(|policy| policy.limits.window = 1);
+    let (mut mock, client) = (MockClient::join(bus.path()), bus.connect());
+    mock.advertise("mock");
+    client.send("mock", "first").unwrap();
+    let mut link = mock.link();
+    link.poke(RELEASED, 1 << 40);
+    link.greet();
+    until(|| {
+        _ = client.try_send("mock", "more");
+        link.is_closed()
+    });
+    mentions(link.refusal(), "cursor is out of range");
+}
+
+#[test]
+fn a_client_outlasts_servers_that_write_anything_and_each_call_ends_once() {
+    let server = server(echo);
+    let bus = Bus::with(tight);
+    let (_server, client) = (bus.start(&server), bus.connect());
+    for round in 0..400 {
+        let (mut mock, service) = (MockClient::join(bus.path()), format!("mock.{round}"));
+        mock.advertise(&service);
+        let calls = [0, 100, 20_000].map(|size| client.begin(&service, vec![0; size]).unwrap());
+        let (mut link, noise) = (mock.link(), noise(round, 200));
+        drop(mock);
+        link.greet();
+        let (request, mut script) = (link.first_request(), Script(&noise));
+        while !script.0.is_empty() {
+            link.improvise(&mut script, request.id, 0);
+            link.wake();
+            client.try_turn().unwrap();
+        }
+        drop(link);
+        for call in calls {
+            _ = client.wait(call);
+            fails(client.wait(call), ErrorKind::Invalid);
+        }
+        echoes(&client);
+    }
+}
+
+#[test]
+fn the_fuzz_targets_bear_noise() {
+    for seed in 0..2000 {
+        fuzz::frames(&noise(seed, seed % 500));
+        fuzz::control(&noise(seed, seed % 24));
+    }
+}

@@ -1,0 +1,15 @@
+//! The promises, under kills, pauses, exhaustion and peers that break the protocol.
+
+#[cfg(debug_assertions)]
+mod crashes;
+mod deaths;
+mod exhaustion;
+mod hostile_clients;
+mod hostile_peers;
+mod neighbours;
+mod pace;
+mod restarts;
+#[allow(dead_code, reason = "the other test binary uses the rest")]
+#[path = "../bus/rig.rs"]
+mod rig;
+mod support;
