@@ -119,7 +119,7 @@ pub fn metrics(section: &mut Section<'_>) -> Checked<Option<SocketAddr>> {
 /// The tables in which `key` would be right, if there are any.
 pub fn home_of(key: &str) -> Option<String> {
     type Read = fn(&mut Section<'_>) -> bool;
-    let tables: [(&str, Read); 7] = [
+    let tables: [(&str, Read); 8] = [
         ("[limits]", |blank| limits(blank).is_ok()),
         ("[services.NAME]", |blank| service(blank, "").is_ok()),
         ("[servers.NAME]", |blank| server(blank, "", Path::new("")).is_ok()),
