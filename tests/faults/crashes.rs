@@ -118,7 +118,7 @@ fn a_server_that_dies_at_any_step_gives_each_call_one_true_outcome() {
         until(|| server.has_ended() || is_asleep(&server));
         _ = client.call("leave", "");
 
-        let mut ran = HashSet::new();
+        let mut ran = HashSet::<usize>::new();
         server.rest().iter().for_each(|number| assert!(ran.insert(number.parse().unwrap())));
         for (number, outcome) in outcomes.into_iter().enumerate() {
             match outcome {
@@ -168,7 +168,10 @@ fn a_sender_killed_in_mid_message_delivers_none_of_it_and_another_pair_loses_not
     let bus = Bus::new();
     let (_server, bystander, receiver) = (bus.start(&strict), bus.connect(), bus.connect());
     let (took, taken) = std::sync::mpsc::channel();
-    let take = move |request: &Request<'_>| Ok(took.send(number_of(request.body())).unwrap());
+    let take = move |request: &Request<'_>| {
+        took.send(number_of(request.body())).unwrap();
+        Ok(())
+    };
     receiver.advertise("take", take).unwrap();
     let (mut sender, mut count) = (bus.spawn(&sender, ""), 0);
     while count < 1000 || !sender.has_ended() {

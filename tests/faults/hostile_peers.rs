@@ -262,7 +262,11 @@ fn a_server_outlasts_callers_that_write_anything() {
 }
 
 /// Gives `lie` the link of a client that has begun a call, which must then end in an error.
-fn lied_to(bus: &Bus, client: &Endpoint, lie: impl FnOnce(&mut MockLink, Head)) -> ringbus::Error {
+fn lied_to(
+    bus: &Bus,
+    client: &Endpoint,
+    lie: impl FnOnce(&mut MockLink, Head) + Send,
+) -> ringbus::Error {
     let mut mock = MockClient::join(bus.path());
     mock.advertise("mock");
     let call = client.begin("mock", "").unwrap();
