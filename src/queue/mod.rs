@@ -20,7 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use self::wire::{Ask, Door, Envelopes, Offer, Refusal, Target, Verdict};
+use self::wire::{Ask, Door, Envelopes, Offer, Target, Verdict};
 use crate::{
     Body, Conversation, Endpoint, Error, ErrorKind, Message, Piece, Reply, Result, Subscribe,
     Subscription, Typed,
@@ -234,7 +234,7 @@ impl<'e, 'n> Queue<'e, 'n> {
 
     fn explain(&self, error: Error) -> Error {
         if error.kind() != ErrorKind::NoService {
-            return refusal(error);
+            return error;
         }
         let message = format!(
             "no queue {:?} is running; see `[queues]` in the bus's configuration, and its status",
@@ -285,7 +285,7 @@ impl Held<'_> {
     }
 
     fn settle(self, verdict: &Verdict) -> Result<()> {
-        conclude(self.conversation, Message::encode(verdict)?).map(drop).map_err(refusal)
+        conclude(self.conversation, Message::encode(verdict)?).map(drop)
     }
 }
 
@@ -295,13 +295,5 @@ fn conclude(conversation: Conversation<'_>, word: Message<'_>) -> Result<Reply> 
     match conversation.send(word) {
         Err(error) if error.kind() != ErrorKind::Cancelled => Err(error),
         _ => conversation.finish(),
-    }
-}
-
-/// The error that a failure of the queue's service stands for.
-fn refusal(error: Error) -> Error {
-    match error.reply().map(|failure| failure.body().decode()) {
-        Some(Ok(Refusal(kind, message))) => Error::new(kind, message),
-        _ => error,
     }
 }

@@ -8,7 +8,7 @@
 //! | `Dequeue` | An [`Ask`] | For `Take`: an [`Offer`], the body, a [`Verdict`] back, and an empty reply |
 //! | `Status` | Nothing | The reply is a [`QueueStatus`] |
 //!
-//! A failure holds a [`Refusal`], and means that nothing was changed.
+//! A request that is [rejected](crate::Request::reject) has changed nothing.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Envelope, QueueStatus, Source};
 pub use crate::door::{Door, PREFIX};
-use crate::{ErrorKind, Typed};
+use crate::Typed;
 
 /// The service to which a message is to be fed.
 #[derive(Debug, Serialize, Deserialize)]
@@ -65,10 +65,6 @@ pub enum Verdict {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelopes(pub Vec<Envelope>);
 
-/// The kind and the message of an error.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Refusal(pub ErrorKind, pub String);
-
 macro_rules! typed {
     ($($type:ident),*) => {$(
         impl Typed for $type {
@@ -77,4 +73,4 @@ macro_rules! typed {
     )*};
 }
 
-typed!(Target, Ask, Offer, Verdict, Envelopes, Refusal, QueueStatus);
+typed!(Target, Ask, Offer, Verdict, Envelopes, QueueStatus);

@@ -59,11 +59,7 @@ impl Call {
         if self.wait.is_some() {
             endpoint.wait_for_service(&self.name, wait.saturating_sub(began.elapsed()))?;
         }
-        let mut request = Message::new(read_body(io::stdin(), endpoint.max_message())?);
-        if let Some(deadline) = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
-        {
-            request = request.deadline(deadline);
-        }
+        let request = read_request(&endpoint, self.timeout)?;
         let mut reply = endpoint.stream(&self.name, request)?;
         loop {
             match reply.receive() {
@@ -155,8 +151,15 @@ pub fn connect(name: &str, wait: Duration, timeout: Option<Duration>) -> Result<
     timeout.into_iter().fold(builder, Builder::answer_timeout).connect()
 }
 
+/// Standard input as a message, whose `timeout` runs from the end of the input.
+pub fn read_request(endpoint: &Endpoint, timeout: Option<Duration>) -> Result<Message<'static>> {
+    let message = Message::new(read_body(io::stdin(), endpoint.max_message())?);
+    let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+    Ok(deadline.into_iter().fold(message, Message::deadline))
+}
+
 /// Reads one byte too many at most, which is enough for the bus to refuse the body.
-pub fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
+fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
     let mut body = Vec::new();
     match input.take(max_message as u64 + 1).read_to_end(&mut body) {
         Ok(len) if len > max_message => Err(Error::new(

@@ -54,7 +54,7 @@ pub fn read(section: &mut Section<'_>, folder: &Path) -> Checked<(Options, Serve
     section.read("event_buffer", Size, &mut event_buffer)?;
     options.event_buffer = ByteSize(event_buffer as u64);
 
-    let mut server = built_in::server(NAME, ["bridge".into()].into_iter().chain(options.flags()));
+    let mut server = built_in::server(NAME, &["bridge"], options.flags());
     server.user = section.optional("user", User)?;
     server.env.insert(URLS_VARIABLE.into(), options.nats.reveal().into());
     server.provides.clone_from(&options.import);

@@ -3,6 +3,7 @@
 mod bridge;
 mod built_in;
 mod kinds;
+mod queue;
 mod section;
 mod tables;
 #[cfg(test)]
@@ -21,6 +22,7 @@ use ringbus::{Error, ErrorKind, Result};
 use toml::de::DeTable;
 
 use self::section::{Checked, Fault, Section};
+use crate::queue::SERVER_PREFIX;
 
 /// Far more than any configuration, and little enough to read by mistake.
 const MAX_FILE: u64 = 16 << 20;
@@ -151,40 +153,34 @@ impl Reader<'_> {
                 format!("{} needs a program; write command = [\"./{name}\"]", section.header());
             return Err(section.fault("command", message));
         }
-        server.check().map_err(|error| section.blame("", &error))?;
-        if let Some((key, warning)) = obstacle(&server) {
-            let line = text::line_at(self.text, section.fault(key, "").offset);
-            self.settings.warnings.push(format!("line {line}: {warning}"));
+        // `status` takes such a server for a queue.
+        if name.starts_with(SERVER_PREFIX) {
+            let message = format!("names that start with {SERVER_PREFIX:?} are for queues");
+            return Err(section.fault("", message + "; rename that server"));
         }
-        self.settings.config.servers.push(server);
-        Ok(())
+        if let Some((key, warning)) = obstacle(&server) {
+            self.warn(&section, key, &warning);
+        }
+        self.declare(&section, server)
     }
 
     fn queues(&mut self, queues: Vec<(&str, Section<'_>)>) -> Checked {
         let mut files = HashMap::new();
         for (name, mut section) in queues {
-            let (queue, events, server) = tables::queue(&mut section, name, self.folder)?;
+            let declared = queue::read(&mut section, name, self.folder)?;
             self.finish(&section)?;
-            let subscriber = (queue.check().and_then(|()| server.check()))
-                .and_then(|()| queue.subscriber(&events))
-                .map_err(|error| section.blame("", &error))?;
+            declared.check().map_err(|error| section.blame("", &error))?;
+            declared.servers().into_iter().try_for_each(|server| self.declare(&section, server))?;
+            let queue = declared.settings;
             if let Some(other) = files.insert(queue.path.clone(), name) {
                 let message = format!("queue {other:?} has this file; give each queue its own");
                 return Err(section.fault("path", message));
             }
             if let Some(folder) = queue.path.parent().filter(|folder| !folder.is_dir()) {
-                let line = text::line_at(self.text, section.fault("path", "").offset);
-                self.settings.warnings.push(format!("line {line}: there is no folder {folder:?}"));
+                self.warn(&section, "path", &format!("there is no folder {folder:?}"));
             }
-            let config = &mut self.settings.config;
-            config.policy.feeds.extend(queue.service.map(|service| (queue.name, service)));
-            for server in [server].into_iter().chain(subscriber) {
-                if config.servers.iter().any(|other| other.name == server.name) {
-                    let message = format!("the server name {:?} is this queue's", server.name);
-                    return Err(section.fault("", message + "; rename that server"));
-                }
-                config.servers.push(server);
-            }
+            let feeds = &mut self.settings.config.policy.feeds;
+            feeds.extend(queue.service.map(|service| (queue.name, service)));
         }
         Ok(())
     }
@@ -195,18 +191,28 @@ impl Reader<'_> {
         }
         let (options, server) = bridge::read(&mut section, self.folder)?;
         self.finish(&section)?;
-        options.check().and(server.check()).map_err(|error| section.blame("", &error))?;
-        if self.settings.config.servers.iter().any(|other| other.name == server.name) {
-            return Err(
-                section.fault("", "[bridge] needs the name of [servers.bridge]; rename that")
-            );
-        }
+        options.check().map_err(|error| section.blame("", &error))?;
         for (key, path) in options.files().filter(|(_, path)| !path.exists()) {
-            let line = text::line_at(self.text, section.fault(key, "").offset);
-            self.settings.warnings.push(format!("line {line}: there is no file {path:?}"));
+            self.warn(&section, key, &format!("there is no file {path:?}"));
         }
-        self.settings.config.servers.push(server);
+        self.declare(&section, server)
+    }
+
+    /// Adds a managed server that `section` asks for.
+    fn declare(&mut self, section: &Section<'_>, server: Server) -> Checked {
+        server.check().map_err(|error| section.blame("", &error))?;
+        let servers = &mut self.settings.config.servers;
+        if servers.iter().any(|other| other.name == server.name) {
+            let message = format!("{} needs the server name {:?}", section.header(), server.name);
+            return Err(section.fault("", message + "; rename that server"));
+        }
+        servers.push(server);
         Ok(())
+    }
+
+    fn warn(&mut self, section: &Section<'_>, key: &str, warning: &str) {
+        let line = text::line_at(self.text, section.fault(key, "").offset);
+        self.settings.warnings.push(format!("line {line}: {warning}"));
     }
 
     fn access(&mut self, mut section: Section<'_>) -> Checked {

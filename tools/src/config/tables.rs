@@ -10,7 +10,6 @@ use super::kinds::{
     Variables,
 };
 use super::section::{Checked, Section};
-use crate::queue;
 
 pub fn limits(section: &mut Section<'_>) -> Checked<Limits> {
     let mut limits = Limits::default();
@@ -57,31 +56,10 @@ pub fn server(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<S
     Ok(server)
 }
 
-fn restarts(section: &mut Section<'_>, server: &mut Server) -> Checked {
+pub fn restarts(section: &mut Section<'_>, server: &mut Server) -> Checked {
     section.read("backoff", Time, &mut server.backoff)?;
     section.read("max_backoff", Time, &mut server.max_backoff)?;
     section.read("max_restarts", Count, &mut server.max_restarts)
-}
-
-/// A queue, the patterns of the events that feed it, and the server that holds its file.
-pub fn queue(
-    section: &mut Section<'_>,
-    name: &str,
-    folder: &Path,
-) -> Checked<(queue::Settings, Vec<String>, Server)> {
-    let path = section.optional("path", PathFrom(folder))?;
-    let (mut queue, mut events) = (queue::Settings::new(name, path.unwrap_or_default()), vec![]);
-    section.read("max_size", Size, &mut queue.max_size)?;
-    queue.max_messages = section.optional("max_messages", Count)?;
-    section.read("min_free", Size, &mut queue.min_free)?;
-    section.read("max_tries", Count, &mut queue.max_tries)?;
-    queue.service = section.optional("service", Text)?;
-    section.read("concurrency", Count, &mut queue.concurrency)?;
-    section.read("retry_delay", Time, &mut queue.retry_delay)?;
-    section.read("events", Names, &mut events)?;
-    let mut server = queue.server();
-    restarts(section, &mut server)?;
-    Ok((queue, events, server))
 }
 
 /// Leaves the rules empty.
@@ -123,7 +101,7 @@ pub fn home_of(key: &str) -> Option<String> {
         ("[limits]", |blank| limits(blank).is_ok()),
         ("[services.NAME]", |blank| service(blank, "").is_ok()),
         ("[servers.NAME]", |blank| server(blank, "", Path::new("")).is_ok()),
-        ("[queues.NAME]", |blank| queue(blank, "", Path::new("")).is_ok()),
+        ("[queues.NAME]", |blank| super::queue::read(blank, "", Path::new("")).is_ok()),
         ("[bridge]", |blank| super::bridge::read(blank, Path::new("")).is_ok()),
         ("[access]", |blank| access(blank).is_ok()),
         ("[[access.rules]]", |blank| rules(blank).is_ok()),

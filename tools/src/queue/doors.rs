@@ -6,7 +6,7 @@
 use std::sync::mpsc::{self, Receiver};
 
 use ringbus::queue::Source;
-use ringbus::queue::wire::{Ask, Door, Refusal, Target};
+use ringbus::queue::wire::{Ask, Door, Target};
 use ringbus::supervisor::Action;
 use ringbus::{Body, Endpoint, Error, ErrorKind, Message, Peer, Request, Result, Token, Typed};
 
@@ -34,7 +34,7 @@ pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Arrival>> {
         endpoint.advertise(&door.service(queue), move |request| {
             match admit(door, &name, request) {
                 Ok(arrival) => arrived.send(arrival).or(Ok(())),
-                Err(error) => request.fail(refusal(&error)?),
+                Err(error) => request.reject(&error),
             }
         })?;
     }
@@ -95,9 +95,5 @@ pub fn answer<T: Typed>(token: Token, result: Result<T>) {
 }
 
 pub fn refuse(token: Token, error: &Error) {
-    _ = refusal(error).and_then(|failure| token.fail(failure));
-}
-
-fn refusal(error: &Error) -> Result<Message<'_>> {
-    Ok(Message::encode(&Refusal(error.kind(), error.message().into()))?.reason(error.message()))
+    _ = token.reject(error);
 }

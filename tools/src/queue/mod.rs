@@ -11,16 +11,16 @@ mod store;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use ringbus::queue::wire::Door;
 use ringbus::queue::{Envelope, Queue, Source};
-use ringbus::{Endpoint, Error, ErrorKind, Message, Result, Subscribe};
+use ringbus::{Endpoint, Error, ErrorKind, Result, Subscribe};
 use serde_json::json;
 
-pub use self::settings::Settings;
-use crate::client::{connect, read_body, stop_on_signal, stop_signals};
+pub use self::settings::{SERVER_PREFIX, Settings, check_pattern, subscribed};
+use crate::client::{connect, read_request, stop_on_signal, stop_signals};
 use crate::exit::{self, say};
 
 #[derive(Debug, Subcommand)]
@@ -95,11 +95,7 @@ impl Enqueue {
     fn run(self) -> Result<()> {
         let endpoint = connect("ringbus enqueue", Duration::ZERO, self.timeout)?;
         let queue = Queue::new(&endpoint, &self.queue);
-        let mut message = Message::new(read_body(io::stdin(), endpoint.max_message())?);
-        if let Some(deadline) = self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
-        {
-            message = message.deadline(deadline);
-        }
+        let message = read_request(&endpoint, self.timeout)?;
         match &self.service {
             Some(service) => queue.enqueue_call(service, message, self.keep_reply).map(drop),
             None => queue.enqueue(message).map(drop),
@@ -208,6 +204,6 @@ fn subscribe(queue: &str, patterns: &[String]) -> Result<()> {
     for pattern in patterns {
         endpoint.subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(queue)))?;
     }
-    endpoint.advertise(&settings::subscribed(queue), |request| request.reply(b""))?;
+    endpoint.advertise(&subscribed(queue), |request| request.reply(b""))?;
     endpoint.run()
 }

@@ -1,24 +1,18 @@
-//! What the configuration says of one queue, and the managed servers that follow from it.
+//! What the configuration says of one queue.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use clap::Args;
-use ringbus::queue::wire::{Door, PREFIX};
-use ringbus::supervisor::{Policy, Server, ServiceLimits};
-use ringbus::{Error, ErrorKind, Result};
+use ringbus::queue::wire::PREFIX;
+use ringbus::{Error, ErrorKind, Result, Subscribe};
 
+/// The managed server that holds a queue's file has this before the queue's name.
+pub const SERVER_PREFIX: &str = "queue.";
 /// Leaves room for the prefixes of its services.
 const MAX_NAME: usize = 200;
 const MAX_CONCURRENCY: usize = 1024;
-/// The whole file is read at the start.
-const START_TIMEOUT: Duration = Duration::from_secs(3600);
-
-/// Read once, since the path changes when an upgrade replaces the file.
-static PROGRAM: LazyLock<PathBuf> =
-    LazyLock::new(|| std::env::current_exe().unwrap_or_else(|_| "ringbus".into()));
 
 /// These reach the queue's service as arguments, so a reload restarts it if any has changed.
 #[derive(Debug, Clone, Args)]
@@ -87,13 +81,14 @@ impl Settings {
             return Err(invalid(format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}")));
         }
         self.service.iter().try_for_each(|service| {
-            check_pattern(service, "`service`")?;
+            ringbus::check_service_name(service)
+                .map_err(|error| invalid(format!("in `service`, {error}")))?;
             check_fed(service)
         })
     }
 
-    /// The server that holds the file.
-    pub fn server(&self) -> Server {
+    /// The flags that give these settings.
+    pub fn flags(&self) -> Vec<OsString> {
         let mut path = OsString::from("--path=");
         path.push(&self.path);
         let mut flags = vec![
@@ -106,22 +101,7 @@ impl Settings {
         ];
         flags.extend(self.max_messages.map(|most| format!("--max-messages={most}")));
         flags.extend(self.service.iter().map(|service| format!("--service={service}")));
-        let mut server = managed("queue", &self.name, "serve", flags);
-        server.command.push(path);
-        server.provides = Door::ALL.map(|door| door.service(&self.name)).into();
-        (server.overlap, server.start_timeout) = (false, START_TIMEOUT);
-        server
-    }
-
-    /// The server that holds the subscriptions, if there are any. It is apart from the one that
-    /// holds the file so that they outlive that one, and posters wait for its successor.
-    pub fn subscriber(&self, events: &[String]) -> Result<Option<Server>> {
-        events.iter().try_for_each(|pattern| check_pattern(pattern, "`events`"))?;
-        let mut flags = vec![format!("--name={}", self.name)];
-        flags.extend(events.iter().map(|pattern| format!("--event={pattern}")));
-        let mut server = managed("queue-events", &self.name, "subscribe", flags);
-        server.provides = vec![subscribed(&self.name)];
-        Ok((!events.is_empty()).then_some(server))
+        flags.into_iter().map(OsString::from).chain([path]).collect()
     }
 }
 
@@ -138,19 +118,9 @@ pub fn check_fed(service: &str) -> Result<()> {
     Ok(())
 }
 
-fn managed(role: &str, queue: &str, command: &str, flags: Vec<String>) -> Server {
-    let mut server = Server::new(format!("{role}.{queue}"), [PROGRAM.as_os_str()]);
-    server.command.extend(["queue", command].map(OsString::from));
-    server.command.extend(flags.into_iter().map(OsString::from));
-    server
-}
-
-/// Has the library judge a pattern.
-fn check_pattern(pattern: &str, place: &str) -> Result<()> {
-    let (mut policy, mut limits) = (Policy::default(), ServiceLimits::default());
-    limits.pattern = pattern.into();
-    policy.services.push(limits);
-    policy.check().map_err(|error| {
+/// `place` says where the pattern stands.
+pub fn check_pattern(pattern: &str, place: &str) -> Result<()> {
+    Subscribe::to(pattern).check().map_err(|error| {
         invalid(format!("in {place}, {}", error.message().replacen("the event name", "a name", 1)))
     })
 }
