@@ -59,6 +59,9 @@ impl Declared {
         let mut subscriber =
             built_in::server(&format!("queue-events.{name}"), &["queue", "subscribe"], flags);
         subscriber.provides = vec![queue::subscribed(name)];
-        [self.keeper.clone()].into_iter().chain((!self.events.is_empty()).then_some(subscriber)).collect()
+        [self.keeper.clone()]
+            .into_iter()
+            .chain((!self.events.is_empty()).then_some(subscriber))
+            .collect()
     }
 }

@@ -95,8 +95,8 @@ fn serve(mut stream: &TcpStream) -> io::Result<()> {
         Some((_, path)) if path.split('?').next() != Some("/metrics") => {
             ("404 Not Found", "the metrics are at /metrics\n".into())
         }
-        Some(_) => match super::status() {
-            Ok(status) => ("200 OK", super::metrics::encode(status)),
+        Some(_) => match super::read() {
+            Ok(reading) => ("200 OK", super::metrics::encode(reading)),
             Err(error) => ("503 Service Unavailable", format!("{error}\n")),
         },
     };

@@ -1,20 +1,20 @@
 //! A status as JSON. Scripts rely on these keys, so they are spelt here and not derived.
 
-use ringbus::status::{
-    ClientStatus, EventStatus, Latency, ServerStatus, ServiceStatus, Status, Wait,
-};
+use ringbus::status::{ClientStatus, EventStatus, Latency, ServerStatus, ServiceStatus, Wait};
 use serde_json::{Value, json};
 
+use super::reading::{QueueReading, Reading};
 use super::sections::{self, sum};
 use super::text;
 
-pub fn status(status: &Status) -> String {
+pub fn status(Reading { status, queues }: &Reading) -> String {
     let all = json!({
         "services": each(&status.services, service),
         "events": each(&status.events, event),
         "clients": each(&status.clients, client),
         "waits": each(&status.waits, wait),
         "servers": each(&status.servers, server),
+        "queues": each(queues, queue),
     });
     // JSON may hold a bidirectional override as it is, but it ends up on terminals. Only a string
     // can have one, and there an escape means the same.
@@ -84,6 +84,22 @@ fn client(client: &ClientStatus) -> Value {
         "calls": client.calls,
         "unread": client.unread,
         "dropped": client.dropped,
+    })
+}
+
+fn queue(queue: &QueueReading) -> Value {
+    let figures = queue.figures.as_ref().ok();
+    json!({
+        "name": queue.name,
+        "error": queue.figures.as_ref().err(),
+        "depth": figures.map(|it| it.depth),
+        "age_seconds": figures.and_then(|it| it.age).map(|age| age.as_secs_f64()),
+        "held": figures.map(|it| it.held),
+        "dead": figures.map(|it| it.dead),
+        "size_bytes": figures.map(|it| it.size),
+        "waiting": figures.map(|it| it.waiting),
+        "refused": figures.map(|it| it.refused),
+        "dropped": figures.map(|it| it.dropped),
     })
 }
 

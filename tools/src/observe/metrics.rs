@@ -12,10 +12,12 @@ use prometheus_client::encoding::{
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::registry::Registry;
+use ringbus::queue::QueueStatus;
 use ringbus::status::{
     ClientStatus, EventStatus, Latency, ServerState, ServerStatus, ServiceStatus, Status,
 };
 
+use super::reading::{QueueReading, Reading};
 use super::sections::{self, sum};
 
 /// A metric's name and type, its help, and how to read it off one thing on the bus.
@@ -55,41 +57,58 @@ const SERVER: &[Metric<ServerStatus>] = &[
     }),
 ];
 
+const QUEUE_UP: &[Metric<QueueReading>] =
+    &[("up", Gauge, "1 if the queue has answered.", |it| it.figures.is_ok().into())];
+
+const QUEUE: &[Metric<QueueStatus>] = &[
+    ("depth", Gauge, "Messages not acknowledged, without the dead letters.", |it| it.depth),
+    ("held", Gauge, "Messages that a consumer or a service is working on.", |it| it.held),
+    ("dead_letters", Gauge, "Messages that have used up their tries.", |it| it.dead),
+    ("size_bytes", Gauge, "What counts towards max_size.", |it| it.size),
+    ("waiting", Gauge, "Consumers that wait for a message.", |it| it.waiting),
+    ("refused", Counter, "Messages that found no room, whose senders were told.", |it| it.refused),
+    ("dropped", Counter, "Events and one-way requests that found no room.", |it| it.dropped),
+];
+
 /// The histogram's bounds are these powers of two in nanoseconds, at which the bus's buckets end.
 const DOUBLINGS: std::ops::RangeInclusive<u32> = 8..=33;
 
-pub fn encode(status: Status) -> String {
+pub fn encode(reading: Reading) -> String {
     let (mut registry, mut text) = (Registry::with_prefix("ringbus"), String::new());
-    registry.register_collector(Box::new(Bus(status)));
+    registry.register_collector(Box::new(Bus(reading)));
     prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
     text
 }
 
 #[derive(Debug)]
-struct Bus(Status);
+struct Bus(Reading);
 
 impl Collector for Bus {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (Self(status), out) = (self, &mut encoder);
+        let (Self(Reading { status, queues }), out) = (self, &mut encoder);
         group(out, "service", &status.services, |service| &service.name, SERVICE)?;
         durations(out, &status.services)?;
         group(out, "event", &status.events, |event| &event.name, EVENT)?;
         group(out, "client", &status.clients, |it| it.name.as_deref().unwrap_or(""), CLIENT)?;
         group(out, "server", &status.servers, |server| &server.name, SERVER)?;
+        group(out, "queue", queues, |queue| &queue.name, QUEUE_UP)?;
+        let answered: Vec<_> = queues.iter().filter_map(|it| it.figures.as_ref().ok()).collect();
+        group(out, "queue", answered.iter().copied(), |queue| &queue.name, QUEUE)?;
+        ages(out, &answered)?;
         waits(out, status)
     }
 }
 
 /// The metrics of one kind of thing, labelled by its name. Things that share a name are added up.
-fn group<T>(
+fn group<'a, T: 'a>(
     encoder: &mut DescriptorEncoder<'_>,
     kind: &str,
-    things: &[T],
+    things: impl IntoIterator<Item = &'a T>,
     name_of: fn(&T) -> &str,
     metrics: &[Metric<T>],
 ) -> fmt::Result {
     let mut by_name = BTreeMap::<_, Vec<_>>::new();
-    things.iter().for_each(|thing| by_name.entry(name_of(thing)).or_default().push(thing));
+    things.into_iter().for_each(|thing| by_name.entry(name_of(thing)).or_default().push(thing));
     for &(name, metric_type, help, read) in metrics {
         let name = format!("{kind}_{name}");
         let mut family = encoder.encode_descriptor(&name, help, None, metric_type)?;
@@ -135,6 +154,15 @@ fn buckets(latency: &Latency) -> Vec<(f64, u64)> {
     buckets
 }
 
+fn ages(encoder: &mut DescriptorEncoder<'_>, queues: &[&QueueStatus]) -> fmt::Result {
+    let help = "How long ago the oldest message was stored, or 0 if there is none.";
+    let mut family = encoder.encode_descriptor("queue_age_seconds", help, None, Gauge)?;
+    queues.iter().try_for_each(|QueueStatus { name, age, .. }| {
+        let labels = [("queue", name.as_str())];
+        family.encode_family(&labels)?.encode_gauge(&age.unwrap_or_default().as_secs_f64())
+    })
+}
+
 fn waits(encoder: &mut DescriptorEncoder<'_>, status: &Status) -> fmt::Result {
     let mut counts = BTreeMap::new();
     for wait in &status.waits {
@@ -159,7 +187,7 @@ mod tests {
         let buckets = buckets.iter().map(|&(end, count)| (Duration::from_nanos(end), count));
         service.counts.latency.buckets = buckets.collect();
         status.services.push(service);
-        encode(status)
+        encode(Reading { status, ..Reading::default() })
     }
 
     #[test]

@@ -3,6 +3,7 @@
 mod http;
 mod json;
 mod metrics;
+mod reading;
 mod sections;
 mod table;
 mod text;
@@ -13,15 +14,15 @@ use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 
 use clap::Subcommand;
-use ringbus::status::Status;
 use ringbus::{Admin, Result};
 
 pub use self::http::Listener;
+use self::reading::Reading;
 use crate::exit;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Show the services, subscriptions and clients, and who is holding up whom
+    /// Show the services, queues, subscriptions and clients, and who is holding up whom
     Status {
         /// Print JSON in place of tables
         #[arg(long)]
@@ -42,13 +43,13 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> Result<()> {
         let output = match self {
-            Self::Status { json: true } => json::status(&status()?),
-            Self::Status { json: false } => sections::report(&status()?),
+            Self::Status { json: true } => json::status(&read()?),
+            Self::Status { json: false } => sections::report(&read()?),
             // The format has no escape for what a terminal would obey.
             Self::Metrics { listen: None } if io::stdout().is_terminal() => {
-                text::reveal(&metrics::encode(status()?), |c| c.escape_default().collect())
+                text::reveal(&metrics::encode(read()?), |c| c.escape_default().collect())
             }
-            Self::Metrics { listen: None } => metrics::encode(status()?),
+            Self::Metrics { listen: None } => metrics::encode(read()?),
             Self::Metrics { listen: Some(address) } => {
                 let listener = Listener::bind(address)?;
                 exit::say(format_args!("serving metrics at {}", listener.url()));
@@ -67,6 +68,6 @@ fn admin() -> Result<Admin> {
     Admin::connect(ringbus::default_directory())
 }
 
-fn status() -> Result<Status> {
-    admin()?.status()
+fn read() -> Result<Reading> {
+    Reading::take(&mut admin()?)
 }

@@ -3,19 +3,28 @@
 use std::collections::HashMap;
 
 use ringbus::ClientId;
+use ringbus::queue::QueueStatus;
 use ringbus::status::{Backlog, ClientStatus, Counts, ServiceStatus, Status};
 
+use super::reading::{QueueReading, Reading};
 use super::table::Column::{Number, Text};
 use super::table::Table;
 use super::text::{self, NOTHING};
 
 /// What `ringbus status` prints. A table with no rows is left out.
-pub fn report(status: &Status) -> String {
-    let bus = Sections::new(status);
-    let tables =
-        [bus.waits(), bus.services(), bus.instances(), bus.servers(), bus.events(), bus.clients()];
+pub fn report(reading: &Reading) -> String {
+    let bus = Sections::new(reading);
+    let tables = [
+        bus.waits(),
+        bus.services(),
+        bus.instances(),
+        bus.queues(),
+        bus.servers(),
+        bus.events(),
+        bus.clients(),
+    ];
     let tables = tables.iter().filter(|table| !table.rows.is_empty()).map(Table::to_text);
-    [summary(status) + "\n"].into_iter().chain(tables).collect::<Vec<_>>().join("\n")
+    [summary(&reading.status) + "\n"].into_iter().chain(tables).collect::<Vec<_>>().join("\n")
 }
 
 pub fn summary(status: &Status) -> String {
@@ -54,12 +63,14 @@ pub fn percentile(counts: &Counts, fraction: f64) -> String {
 
 pub struct Sections<'a> {
     status: &'a Status,
+    queues: &'a [QueueReading],
     clients: HashMap<ClientId, &'a ClientStatus>,
 }
 
 impl<'a> Sections<'a> {
-    pub fn new(status: &'a Status) -> Self {
-        Self { status, clients: status.clients.iter().map(|client| (client.id, client)).collect() }
+    pub fn new(Reading { status, queues }: &'a Reading) -> Self {
+        let clients = status.clients.iter().map(|client| (client.id, client)).collect();
+        Self { status, queues, clients }
     }
 
     /// An endpoint as an operator would look for it: by its name and its process.
@@ -132,6 +143,38 @@ impl<'a> Sections<'a> {
             })
         });
         Table::new("Instances", columns, rows)
+    }
+
+    pub fn queues(&self) -> Table {
+        let columns = [
+            Text("QUEUE"),
+            Number("DEPTH"),
+            Number("AGE"),
+            Number("HELD"),
+            Number("DEAD"),
+            Number("SIZE"),
+            Number("WAITING"),
+            Number("REFUSED"),
+            Number("DROPPED"),
+            Text("STATE"),
+        ];
+        let rows = self.queues.iter().map(|QueueReading { name, figures }| {
+            let show =
+                |cell: fn(&QueueStatus) -> String| figures.as_ref().map_or(NOTHING.into(), cell);
+            [
+                name.clone(),
+                show(|it| it.depth.to_string()),
+                show(|it| it.age.map_or(NOTHING.into(), text::age)),
+                show(|it| it.held.to_string()),
+                show(|it| it.dead.to_string()),
+                show(|it| text::bytes(it.size)),
+                show(|it| it.waiting.to_string()),
+                show(|it| it.refused.to_string()),
+                show(|it| it.dropped.to_string()),
+                figures.as_ref().map_or_else(Clone::clone, |_| "up".into()),
+            ]
+        });
+        Table::new("Queues", columns, rows)
     }
 
     pub fn servers(&self) -> Table {

@@ -67,6 +67,42 @@ pub fn stderr(output: &Output) -> String {
     String::from_utf8_lossy(&output.stderr).into()
 }
 
+/// Runs `command` to its end, with `input` as its standard input.
+pub fn run_with(mut command: Command, input: &[u8]) -> Output {
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    // A command that is refused may never read it.
+    _ = child.stdin.take().unwrap().write_all(input);
+    child.wait_with_output().unwrap()
+}
+
+/// A command in the background, which is killed if it outlives this.
+pub struct Running(pub Child);
+
+impl Running {
+    /// Its output goes to the file `name`, and its diagnostics to `name.err`.
+    pub fn start(host: &Host, name: &str, mut command: Command) -> Self {
+        let file = |name: &str| File::create(host.path(name)).unwrap();
+        Self(command.stdout(file(name)).stderr(file(&format!("{name}.err"))).spawn().unwrap())
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for(|| self.0.try_wait().unwrap())
+    }
+
+    pub fn end(&mut self, by: Signal) -> ExitStatus {
+        signal(self.0.id(), by);
+        self.wait()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
 pub struct Host {
     folder: TempDir,
     supervisor: Option<Child>,

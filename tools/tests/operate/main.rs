@@ -1,5 +1,6 @@
 //! `ringbus up` and the operator's commands, with real processes.
 
+mod clients;
 mod control;
 mod flow;
 mod host;

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use ringbus::status::{Counts, ServiceStatus, Status};
+use ringbus::status::{Counts, ServiceStatus};
 
+use crate::observe::reading::Reading;
 use crate::observe::sections::{self, percentile, sum};
 use crate::observe::table::Column::{Number, Text};
 use crate::observe::table::Table;
@@ -21,19 +22,19 @@ pub enum Order {
 
 #[derive(Debug)]
 pub struct History {
-    pub status: Status,
+    pub reading: Reading,
     time: Instant,
     /// The services' counts at earlier readings, oldest first.
     earlier: VecDeque<(Instant, HashMap<String, Counts>)>,
 }
 
 impl History {
-    pub fn new(status: Status, time: Instant) -> Self {
-        Self { status, time, earlier: VecDeque::new() }
+    pub fn new(reading: Reading, time: Instant) -> Self {
+        Self { reading, time, earlier: VecDeque::new() }
     }
 
-    pub fn add(&mut self, status: Status, time: Instant) {
-        let services = std::mem::replace(&mut self.status, status).services;
+    pub fn add(&mut self, reading: Reading, time: Instant) {
+        let services = std::mem::replace(&mut self.reading, reading).status.services;
         let counts = services.into_iter().map(|service| (service.name, service.counts)).collect();
         self.earlier.push_back((std::mem::replace(&mut self.time, time), counts));
         while self.earlier.get(1).is_some_and(|&(then, _)| time - then >= WINDOW) {
@@ -77,7 +78,7 @@ impl History {
             Number("CALLS"),
             Number("FAILURES"),
         ];
-        let mut services: Vec<_> = self.status.services.iter().collect();
+        let mut services: Vec<_> = self.reading.status.services.iter().collect();
         if order == Order::Busiest {
             let calls = |service| self.rate(service, |counts| counts.calls).unwrap_or(0.0);
             services.sort_by(|a, b| calls(b).total_cmp(&calls(a)));

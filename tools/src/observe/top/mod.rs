@@ -12,13 +12,13 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use ratatui::crossterm::event::{self, Event};
-use ringbus::status::Status;
 use ringbus::{Admin, Result};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use self::history::{History, Order};
 use self::screen::Screen;
+use super::reading::Reading;
 use crate::exit;
 
 const MIN_INTERVAL: Duration = Duration::from_millis(50);
@@ -40,7 +40,7 @@ fn interval(text: &str) -> Result<Duration, String> {
 }
 
 enum Input {
-    Status(Instant, Result<Box<Status>>),
+    Reading(Instant, Result<Box<Reading>>),
     Terminal(Event),
     Quit,
 }
@@ -48,7 +48,7 @@ enum Input {
 impl Top {
     pub fn run(self) -> Result<()> {
         let mut admin = super::admin()?;
-        let history = History::new(admin.status()?, Instant::now());
+        let history = History::new(Reading::take(&mut admin)?, Instant::now());
         if !io::stdout().is_terminal() {
             return self.print_once(admin, history);
         }
@@ -69,7 +69,7 @@ impl Top {
             self.interval
         ));
         thread::sleep(self.interval);
-        history.add(admin.status()?, Instant::now());
+        history.add(Reading::take(&mut admin)?, Instant::now());
         exit::print(history.services(Order::Busiest).to_text()).map(drop)
     }
 }
@@ -84,7 +84,7 @@ fn show(mut screen: Screen, keys: SyncSender<Input>, inputs: &Receiver<Input>) -
     loop {
         terminal.draw(|frame| screen.draw(frame))?;
         match inputs.recv() {
-            Ok(Input::Status(time, status)) => screen.update(status.map(|status| *status), time),
+            Ok(Input::Reading(time, reading)) => screen.update(reading.map(|it| *it), time),
             Ok(Input::Terminal(Event::Key(key))) if screen.press(key).is_break() => return Ok(()),
             Ok(Input::Terminal(_)) => {}
             Ok(Input::Quit) | Err(_) => return Ok(()),
@@ -97,12 +97,12 @@ fn watch(admin: Admin, interval: Duration, inputs: &SyncSender<Input>) {
     let mut kept = Some(admin);
     loop {
         thread::sleep(interval);
-        let status = kept.take().map_or_else(super::admin, Ok).and_then(|mut admin| {
-            let status = admin.status()?;
+        let reading = kept.take().map_or_else(super::admin, Ok).and_then(|mut admin| {
+            let reading = Reading::take(&mut admin)?;
             kept = Some(admin);
-            Ok(Box::new(status))
+            Ok(Box::new(reading))
         });
-        if inputs.send(Input::Status(Instant::now(), status)).is_err() {
+        if inputs.send(Input::Reading(Instant::now(), reading)).is_err() {
             return;
         }
     }

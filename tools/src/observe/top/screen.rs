@@ -10,10 +10,10 @@ use ratatui::layout::{Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Text};
 use ratatui::widgets::Tabs;
-use ringbus::status::Status;
 use ringbus::{Error, Result};
 
 use super::history::{History, Order};
+use crate::observe::reading::Reading;
 use crate::observe::sections::{self, Sections};
 use crate::observe::table::{self, Table};
 use crate::observe::text;
@@ -26,6 +26,7 @@ const PAGES: &[Page] = &[
     ("Instances", |_, bus| bus.instances()),
     ("Clients", |_, bus| bus.clients()),
     ("Subscriptions", |_, bus| bus.events()),
+    ("Queues", |_, bus| bus.queues()),
     ("Servers", |_, bus| bus.servers()),
     ("Held up", |_, bus| bus.waits()),
 ];
@@ -47,11 +48,11 @@ impl Screen {
         Self { history, lost: None, page: 0, order: Order::Busiest, first: 0, room: 0 }
     }
 
-    pub fn update(&mut self, status: Result<Status>, time: Instant) {
-        match status {
+    pub fn update(&mut self, reading: Result<Reading>, time: Instant) {
+        match reading {
             // It may be another supervisor, whose counts have nothing to do with the last one's.
-            Ok(status) if self.lost.take().is_some() => self.history = History::new(status, time),
-            Ok(status) => self.history.add(status, time),
+            Ok(reading) if self.lost.take().is_some() => self.history = History::new(reading, time),
+            Ok(reading) => self.history.add(reading, time),
             Err(error) => self.lost = Some(error),
         }
     }
@@ -80,7 +81,7 @@ impl Screen {
     }
 
     pub fn draw(&mut self, frame: &mut Frame<'_>) {
-        let bus = Sections::new(&self.history.status);
+        let bus = Sections::new(&self.history.reading);
         let (table, waits) = (PAGES[self.page].1(self, &bus), bus.waits());
         // Who is held up shows under the services too, in a third of the screen at most.
         let most = usize::from(frame.area().height / 3);
@@ -105,7 +106,7 @@ impl Screen {
             Some(why) => {
                 format!("trying again: {}", text::escape(why.message())).red().bold().into()
             }
-            None => sections::summary(&self.history.status).bold().into(),
+            None => sections::summary(&self.history.reading.status).bold().into(),
         }
     }
 

@@ -5,12 +5,14 @@ use std::time::{Duration, Instant};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
-use ringbus::status::{ServiceStatus, Status};
+use ringbus::queue::QueueStatus;
+use ringbus::status::ServiceStatus;
 use ringbus::{Error, ErrorKind};
 use serde_json::json;
 
 use super::history::History;
 use super::screen::Screen;
+use crate::observe::reading::{QueueReading, Reading};
 
 /// A service whose calls have all been timed: so many at a microsecond, and at a millisecond.
 fn service(name: &str, fast: u64, slow: u64) -> ServiceStatus {
@@ -21,13 +23,13 @@ fn service(name: &str, fast: u64, slow: u64) -> ServiceStatus {
     service
 }
 
-fn bus(services: impl IntoIterator<Item = ServiceStatus>) -> Status {
-    let mut status = Status::default();
-    status.services.extend(services);
-    status
+fn bus(services: impl IntoIterator<Item = ServiceStatus>) -> Reading {
+    let mut reading = Reading::default();
+    reading.status.services.extend(services);
+    reading
 }
 
-fn screen(first: Status) -> (Screen, impl Fn(u64) -> Instant) {
+fn screen(first: Reading) -> (Screen, impl Fn(u64) -> Instant) {
     let start = Instant::now();
     (Screen::new(History::new(first, start)), move |seconds| start + Duration::from_secs(seconds))
 }
@@ -98,17 +100,32 @@ fn a_narrow_screen_cuts_names_and_drops_columns_but_never_cuts_a_number() {
 
 #[test]
 fn who_is_held_up_shows_under_the_services_and_every_page_draws_at_any_size() {
-    let mut status = bus([service("a", 1, 1)]);
+    let mut reading = bus([service("a", 1, 1)]);
     let id = |serial: u64| json!({ "uid": 0, "serial": serial });
     let wait = json!({ "waiter": id(1), "laggard": id(2), "backlog": { "Requests": "a" } });
-    status.waits.push(serde_json::from_value(wait).unwrap());
-    let (mut screen, _) = screen(status);
+    reading.status.waits.push(serde_json::from_value(wait).unwrap());
+    let (mut screen, _) = screen(reading);
     assert_eq!(draw(&mut screen, 80, 24)[22], "0-1 0-2 requests for a");
-    for title in ["Instances", "Clients", "Subscriptions", "Servers", "Held up", "Services"] {
+    for title in
+        ["Instances", "Clients", "Subscriptions", "Queues", "Servers", "Held up", "Services"]
+    {
         press(&mut screen, KeyCode::Tab);
         for (width, height) in [(0, 0), (1, 1), (5, 3), (200, 2), (300, 90)] {
             draw(&mut screen, width, height);
         }
         assert!(draw(&mut screen, 20, 6)[1].starts_with(title));
     }
+}
+
+#[test]
+fn the_page_of_queues_has_depth_and_age_or_the_reason_that_there_are_none() {
+    let (mut reading, mut figures) = (bus([]), QueueStatus::default());
+    (figures.depth, figures.age) = (7, Some(Duration::from_secs(90)));
+    for (name, figures) in [("a", Ok(figures)), ("b", Err("it is silent".into()))] {
+        reading.queues.push(QueueReading { name: name.into(), figures });
+    }
+    let (mut screen, _) = screen(reading);
+    (0..4).for_each(|_| press(&mut screen, KeyCode::Tab));
+    let lines = draw(&mut screen, 80, 24);
+    assert_eq!(lines[3..5], ["a 7 1m30s 0 0 0 B 0 0 0 up", "b - - - - - - - - it is silent"]);
 }

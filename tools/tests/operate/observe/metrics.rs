@@ -1,14 +1,12 @@
 //! `ringbus metrics`, and the listener.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Write};
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use super::{ODD, Running, call, output, serve, wait_for_text};
-use crate::host::{ECHO, Host, LONG, signal, skip, stderr, wait_for, wait_until};
+use super::{ODD, Running, call, lint_metrics, output, serve, wait_for_text};
+use crate::host::{ECHO, Host, LONG, signal, wait_for, wait_until};
 
 const SCRAPE: &str = "GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n";
 
@@ -39,15 +37,7 @@ fn promtool_accepts_the_metrics_of_a_bus_with_odd_names() {
     let text = output(&host, &["metrics"]);
     let label = "service=\"a\\\"b\\\\c} 注文\u{202e}z\"";
     assert!(text.contains(&format!("\nringbus_service_calls_total{{{label}}} 2\n")), "{text}");
-    fs::write(host.path("metrics"), text).unwrap();
-    let input = File::open(host.path("metrics")).unwrap();
-    match Command::new("promtool").args(["check", "metrics"]).stdin(input).output() {
-        Err(cause) if cause.kind() == ErrorKind::NotFound => skip("promtool"),
-        checked => {
-            let checked = checked.unwrap();
-            assert!(checked.status.success(), "{}", stderr(&checked));
-        }
-    }
+    lint_metrics(&text);
 }
 
 #[test]

@@ -5,58 +5,40 @@ mod status;
 mod top;
 mod trace;
 
-use std::fs::File;
-use std::process::{Child, Command, ExitStatus};
+use std::process::Command;
 
-use nix::sys::signal::Signal;
 use ringbus::{Endpoint, Workers};
 use serde_json::Value;
 
-use crate::host::{Host, LONG, signal, stderr, wait_for, wait_until};
+use crate::host::{Host, LONG, Running, run_with, skip, stderr, wait_until};
 
 /// Has quotes, a backslash, a brace, wide characters and a right-to-left override.
 const ODD: &str = "a\"b\\c} 注文\u{202e}z";
 
-/// A command in the background, which is killed if it outlives this.
-struct Running(Child);
-
-impl Running {
-    /// Its output goes to the file `name`, and its diagnostics to `name.err`.
-    fn start(host: &Host, name: &str, mut command: Command) -> Self {
-        let file = |name: &str| File::create(host.path(name)).unwrap();
-        Self(command.stdout(file(name)).stderr(file(&format!("{name}.err"))).spawn().unwrap())
-    }
-
-    fn wait(&mut self) -> ExitStatus {
-        wait_for(|| self.0.try_wait().unwrap())
-    }
-
-    fn end(&mut self, by: Signal) -> ExitStatus {
-        signal(self.0.id(), by);
-        self.wait()
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
-}
-
 #[track_caller]
-fn wait_for_text(host: &Host, file: &str, text: &str) {
+pub fn wait_for_text(host: &Host, file: &str, text: &str) {
     wait_until(|| host.read(file).contains(text));
 }
 
 #[track_caller]
-fn output(host: &Host, arguments: &[&str]) -> String {
+pub fn output(host: &Host, arguments: &[&str]) -> String {
     let output = host.run(arguments);
     assert!(output.status.success(), "{arguments:?}: {}", stderr(&output));
     String::from_utf8(output.stdout).unwrap()
 }
 
-fn json(host: &Host) -> Value {
+/// Has promtool judge the text.
+pub fn lint_metrics(text: &str) {
+    if Command::new("promtool").arg("--version").output().is_err() {
+        return skip("promtool");
+    }
+    let mut promtool = Command::new("promtool");
+    promtool.args(["check", "metrics"]);
+    let checked = run_with(promtool, text.as_bytes());
+    assert!(checked.status.success(), "{}", stderr(&checked));
+}
+
+pub fn json(host: &Host) -> Value {
     serde_json::from_str(&output(host, &["status", "--json"])).unwrap()
 }
 

@@ -159,7 +159,10 @@ fn a_mistake_in_a_queues_table_is_named() {
         ("[queues.q]\npath = 'a'\nservice = 'ringbus.queue.enqueue.q'", "part of a queue"),
         ("[queues.q]\npath = 'a'\n[queues.r]\npath = './a'", "queue \"q\" has this file"),
         ("[queues.q]\npath = 'a'\n[servers.'queue.q']\ncommand = ['true']", "rename that"),
-        ("[queues.q]\npath = 'a'\nevents = ['e']\n[servers.'queue-events.q']\ncommand = ['true']", "rename that"),
+        (
+            "[queues.q]\npath = 'a'\nevents = ['e']\n[servers.'queue-events.q']\ncommand = ['true']",
+            "rename that",
+        ),
     ] {
         let host = Host::new(config);
         let said = host.refusal(&["check", host.path("ringbus.toml").to_str().unwrap()], 2);

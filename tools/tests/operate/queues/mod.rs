@@ -4,16 +4,16 @@ mod access;
 mod consuming;
 mod feeding;
 mod files;
+mod monitoring;
 mod restarts;
 
-use std::io::Write;
-use std::process::{Command, Output, Stdio};
+use std::process::{Command, Stdio};
 
 use ringbus::Endpoint;
 use ringbus::queue::{Queue, QueueStatus};
 use ringbus::status::ProcessState;
 
-use crate::host::{Host, LONG, is_root, signal, skip, stderr, wait_for, wait_until};
+use crate::host::{Host, LONG, is_root, run_with, signal, skip, stderr, wait_for, wait_until};
 
 /// Declares the queue "q". More of its keys can follow.
 const QUEUE: &str = "[queues.q]\npath = 'q.db'\n";
@@ -49,12 +49,4 @@ fn service_pid(host: &Host, former: u32) -> u32 {
         let ready = server.instances.into_iter().find(|one| one.state == ProcessState::Ready);
         ready.map(|process| process.pid).filter(|&pid| pid != former)
     })
-}
-
-fn run_with(mut command: Command, input: &[u8]) -> Output {
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = command.spawn().unwrap();
-    // A command that is refused may never read it.
-    _ = child.stdin.take().unwrap().write_all(input);
-    child.wait_with_output().unwrap()
 }

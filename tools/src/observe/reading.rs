@@ -1,0 +1,79 @@
+//! One look at a bus: what its supervisor reports, and what each queue says of itself.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use ringbus::queue::QueueStatus;
+use ringbus::queue::wire::Door;
+use ringbus::status::{ServiceStatus, Status};
+use ringbus::{Admin, Builder, Endpoint, Message, Result};
+
+use crate::queue::SERVER_PREFIX;
+
+/// How long the queues have to answer, all together. One on a stuck disk must not hide the bus.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Default)]
+pub struct Reading {
+    pub status: Status,
+    /// By name.
+    pub queues: Vec<QueueReading>,
+}
+
+#[derive(Debug)]
+pub struct QueueReading {
+    pub name: String,
+    /// Or why there are none.
+    pub figures: Result<QueueStatus, String>,
+}
+
+impl Reading {
+    pub fn take(admin: &mut Admin) -> Result<Self> {
+        // First, so that the endpoint which asks the queues is not in it.
+        let mut status = admin.status()?;
+        let running: Vec<_> = status.services.iter().filter_map(answers_for).collect();
+        let mut queues = ask(&running);
+        let answering: BTreeSet<_> = running.into_iter().collect();
+        for server in &status.servers {
+            let name = server.name.strip_prefix(SERVER_PREFIX);
+            if let Some(name) = name.filter(|name| !answering.contains(name)) {
+                let why = format!("its server {:?} is not ready: {}", server.name, server.state);
+                queues.push(QueueReading { name: name.into(), figures: Err(why) });
+            }
+        }
+        queues.sort_by(|a, b| a.name.cmp(&b.name));
+        // Their calls are mostly these readings, and would pass for load.
+        status.services.retain(|service| service.paused || answers_for(service).is_none());
+        Ok(Self { status, queues })
+    }
+}
+
+/// The queue whose figures this service gives, if it is such a one and has an instance.
+fn answers_for(service: &ServiceStatus) -> Option<&str> {
+    let (door, queue) = Door::of(&service.name)?;
+    (door == Door::Status && !service.instances.is_empty()).then_some(queue)
+}
+
+fn ask(queues: &[&str]) -> Vec<QueueReading> {
+    if queues.is_empty() {
+        return Vec::new();
+    }
+    let figures = match Builder::new().name("ringbus status").answer_timeout(PATIENCE).connect() {
+        Ok(endpoint) => ask_together(&endpoint, queues),
+        Err(error) => vec![Err(error); queues.len()],
+    };
+    let reading = |(&name, figures): (&&str, Result<_>)| QueueReading {
+        name: name.into(),
+        figures: figures.map_err(|error| error.message().into()),
+    };
+    queues.iter().zip(figures).map(reading).collect()
+}
+
+fn ask_together(endpoint: &Endpoint, queues: &[&str]) -> Vec<Result<QueueStatus>> {
+    let deadline = Instant::now() + PATIENCE;
+    let begin = |queue: &&str| {
+        endpoint.begin(&Door::Status.service(queue), Message::default().deadline(deadline))
+    };
+    let calls: Vec<_> = queues.iter().map(begin).collect();
+    calls.into_iter().map(|call| endpoint.wait(call?)?.body().decode()).collect()
+}
