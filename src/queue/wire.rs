@@ -15,8 +15,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Envelope, QueueStatus, Source};
-pub use crate::door::{Door, PREFIX};
 use crate::Typed;
+pub use crate::door::{Door, PREFIX};
 
 /// The service to which a message is to be fed.
 #[derive(Debug, Serialize, Deserialize)]
