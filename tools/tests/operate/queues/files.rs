@@ -3,7 +3,9 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use nix::sys::signal::Signal;
 use ringbus::queue::Source;
+use ringbus::queue::wire::Door;
 use ringbus::status::ServerState;
 use ringbus::{ErrorKind, Outcome};
 use rusqlite::Connection;
@@ -102,22 +104,77 @@ fn a_full_queue_refuses_and_loses_nothing() {
     fill_and_empty(&up("max_size = '100KiB'"), "`max_size` is 102400");
 }
 
-#[test]
-fn a_queue_that_fills_its_disk_refuses_and_can_still_be_emptied() {
+/// A bus whose queue is on a disk of 12 MiB, which only its own processes have mounted.
+fn on_small_disk(keys: &str) -> Option<Host> {
     let namespace = ["--map-root-user", "--mount"];
     let probe = Command::new("unshare").args(namespace).arg("true").output();
     if !is_root() || !probe.is_ok_and(|probe| probe.status.success()) {
-        return skip("a mount namespace");
+        skip("a mount namespace");
+        return None;
     }
-    let mut host = Host::new("[queues.q]\npath = 'disk/q.db'\nmin_free = '6MiB'");
+    let mut host = Host::new(&format!("[queues.q]\npath = 'disk/q.db'\n{keys}"));
     fs::create_dir(host.path("disk")).unwrap();
     let (inner, mut outer) = (host.up_command(), Command::new("unshare"));
-    outer.args(namespace).args([
-        "sh",
-        "-c",
-        r#"mount -t tmpfs -o size=12m disk "$0" && exec "$@""#,
-    ]);
+    let mount = r#"mount -t tmpfs -o size=12m disk "$0" && exec "$@""#;
+    outer.args(namespace).args(["sh", "-c", mount]);
     outer.arg(host.path("disk")).arg(inner.get_program()).args(inner.get_args());
     host.start_with(outer.env("RINGBUS_DIR", host.path("bus")).stderr(Stdio::null()));
+    Some(host)
+}
+
+#[test]
+fn a_queue_that_fills_its_disk_refuses_and_can_still_be_emptied() {
+    let Some(host) = on_small_disk("min_free = '6MiB'") else { return };
     fill_and_empty(&host, "its disk is nearly full");
+}
+
+#[test]
+fn a_disk_that_another_program_fills_loses_nothing_even_if_the_service_is_killed_meanwhile() {
+    let Some(host) = on_small_disk("min_free = 0") else { return };
+    let endpoint = host.connect();
+    for body in ["a", "b"] {
+        queue(&endpoint).enqueue(body).unwrap();
+    }
+    let filler = format!("/proc/{}/root{}", host.pid(), host.path("disk/filler").display());
+    let filled = fs::write(&filler, vec![1; 13 << 20]).unwrap_err();
+    assert_eq!(filled.kind(), std::io::ErrorKind::StorageFull);
+    let mut pid = 0;
+    for _ in 0..2 {
+        pid = service_pid(&host, pid);
+        let enqueued = queue(&endpoint).enqueue("c").map(drop);
+        let acknowledged = queue(&endpoint).dequeue().unwrap().acknowledge();
+        for refusal in [enqueued.unwrap_err(), acknowledged.unwrap_err()] {
+            assert_eq!(refusal.kind(), ErrorKind::Limit, "{refusal}");
+            assert!(refusal.message().contains("its disk is"), "{refusal}");
+        }
+        signal(pid, Signal::SIGKILL);
+    }
+    service_pid(&host, pid);
+    fs::remove_file(filler).unwrap();
+    queue(&endpoint).enqueue("d").unwrap();
+    assert_eq!(empty(&endpoint), ["a", "b", "d"]);
+}
+
+/// The transactions in the queue's log. Each ends with a frame that gives the file's new size.
+fn commits(host: &Host) -> usize {
+    const HEADER: usize = 32;
+    const FRAME_HEADER: usize = 24;
+    let log = fs::read(host.path("q.db-wal")).unwrap();
+    let page = u32::from_be_bytes(log[8..12].try_into().unwrap()) as usize;
+    log[HEADER..].chunks(FRAME_HEADER + page).filter(|frame| frame[4..8] != [0; 4]).count()
+}
+
+#[test]
+fn enqueues_that_arrive_together_share_one_commit() {
+    let host = up("");
+    let endpoint = host.connect();
+    queue(&endpoint).enqueue("alone").unwrap();
+    let (before, pid) = (commits(&host), service_pid(&host, 0));
+    signal(pid, Signal::SIGSTOP);
+    wait_until(|| fs::read_to_string(format!("/proc/{pid}/stat")).unwrap().contains(") T "));
+    let door = Door::Enqueue.service("q");
+    let calls: Vec<_> = (0..64).map(|_| endpoint.begin(&door, "together").unwrap()).collect();
+    signal(pid, Signal::SIGCONT);
+    calls.into_iter().for_each(|call| _ = endpoint.wait(call).unwrap());
+    assert_eq!((commits(&host) - before, status(&endpoint).depth), (1, 65));
 }
