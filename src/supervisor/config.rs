@@ -77,6 +77,8 @@ pub struct Server {
     pub provides: Vec<String>,
     /// Whether a replacement starts while the old instance still runs. Default true.
     pub overlap: bool,
+    /// Whether an order may give it more than one instance. Default true.
+    pub scalable: bool,
     /// How long an instance may take to become ready. Default 30 s.
     pub start_timeout: Duration,
     /// How long an instance may take to drain before it is terminated. Default 30 s.
@@ -107,6 +109,7 @@ impl Server {
             shrink_after: Duration::from_secs(30),
             provides: Vec::new(),
             overlap: true,
+            scalable: true,
             start_timeout: Duration::from_secs(30),
             drain_timeout: Duration::from_secs(30),
             backoff: Duration::from_millis(100),

@@ -1,6 +1,9 @@
 //! Where an address leads for one endpoint, under the bus's rules.
 
+use std::cmp::Reverse;
+
 use super::registry::{Member, Registry};
+use crate::door::Door;
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::name;
@@ -81,7 +84,9 @@ pub(super) fn grant(
         Address::Event(event) => {
             charter.may(sender, Action::Post, event)?;
             let subscribers = registry.subscribers(event).filter(|(member, _)| !would_loop(member));
-            subscribers.filter_map(|(member, id)| subscriber(charter, member, id, event)).collect()
+            let targets =
+                subscribers.filter_map(|(member, id)| subscriber(charter, member, id, event));
+            once_for_each_queue(targets.collect())
         }
         Address::Client(client) => match registry.member(*client) {
             None if standing == Standing::Open => {
@@ -98,6 +103,17 @@ pub(super) fn grant(
             .collect(),
     };
     Ok(Grant { targets, standing, window: window(charter, address, callers), max_message })
+}
+
+/// A queue stores an event once, though patterns overlap or its subscriber is being replaced. Of
+/// its subscriptions, a reliable one is kept, and then the one that is likely to last longest.
+fn once_for_each_queue(targets: Vec<Target>) -> Vec<Target> {
+    let is_queue = |service: &String| matches!(Door::of(service), Some((Door::Enqueue, _)));
+    let (mut queues, others): (Vec<_>, Vec<_>) =
+        targets.into_iter().partition(|target| target.service.as_ref().is_some_and(is_queue));
+    queues.sort_by_key(|target| (target.service.clone(), target.lossy, Reverse(target.peer)));
+    queues.dedup_by(|a, b| a.service == b.service);
+    [others, queues].concat()
 }
 
 fn subscriber(charter: &Charter, member: &Member, id: u32, event: &str) -> Option<Target> {

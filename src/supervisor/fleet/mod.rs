@@ -258,6 +258,10 @@ impl Fleet {
     pub fn scale(&mut self, now: u64, registry: &Registry, name: &str, size: usize) -> Result<()> {
         within("instances", Some(size), 0, MAX_INSTANCES)?;
         let group = declared(&mut self.groups, name)?;
+        if size > 1 && !group.server.scalable {
+            let message = format!("server {name:?} runs as one process; scale it to 0 or 1");
+            return Err(Error::invalid(message));
+        }
         group.pinned = Some(size);
         group.replace(|_| false, turn!(self, now, registry));
         self.deeds.push(Deed::Remember);

@@ -60,6 +60,7 @@ pub fn read(section: &mut Section<'_>, folder: &Path) -> Checked<(Options, Serve
     server.provides.clone_from(&options.import);
     // Two at once would each send every event.
     server.overlap = options.export_events.is_empty();
+    server.scalable = server.overlap;
     server.drain_timeout = DRAIN_TIMEOUT;
     Ok((options, server))
 }

@@ -39,7 +39,7 @@ pub fn read(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<Dec
     let name_of_server = format!("{SERVER_PREFIX}{name}");
     let mut keeper = built_in::server(&name_of_server, &["queue", "serve"], settings.flags());
     keeper.provides = Door::ALL.map(|door| door.service(name)).into();
-    (keeper.overlap, keeper.start_timeout) = (false, START_TIMEOUT);
+    (keeper.overlap, keeper.scalable, keeper.start_timeout) = (false, false, START_TIMEOUT);
     tables::restarts(section, &mut keeper)?;
     Ok(Declared { settings, events, keeper })
 }

@@ -94,6 +94,32 @@ fn events_feed_a_queue_by_its_configuration_or_by_a_subscription() {
 }
 
 #[test]
+fn an_event_that_several_patterns_match_is_stored_once_in_each_queue() {
+    let host = up("events = ['a.>', 'a.b']\n[queues.r]\npath = 'r.db'");
+    let endpoint = host.connect();
+    wait_until(|| host.status().events.len() == 2);
+    let other = Queue::new(&endpoint, "r");
+    [queue(&endpoint), other].iter().for_each(|queue| _ = queue.subscribe("*.b").unwrap());
+    assert_eq!(endpoint.post("a.b", "once").unwrap().reached(), 2);
+    assert_eq!(empty(&endpoint), ["once"]);
+    assert_eq!(other.status(LONG).unwrap().depth, 1);
+}
+
+#[test]
+fn a_paused_service_costs_a_message_no_try() {
+    let host = up("service = 'work'\nmax_tries = 1\nretry_delay = '1ms'");
+    let (endpoint, (_workers, bodies)) = (host.connect(), work(&host));
+    host.order(&["pause", "work"]);
+    for body in ["a", "b"] {
+        queue(&endpoint).enqueue(body).unwrap();
+    }
+    assert_eq!(status(&endpoint).depth, 2);
+    host.order(&["resume", "work"]);
+    wait_until(|| status(&endpoint).depth == 0);
+    assert_eq!(bodies.try_iter().collect::<Vec<_>>(), ["a", "b"]);
+}
+
+#[test]
 fn events_that_a_full_queue_refuses_are_counted() {
     let host = up("max_messages = 1");
     let endpoint = host.connect();

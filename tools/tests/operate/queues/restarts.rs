@@ -117,6 +117,7 @@ fn restarts_fail_no_enqueue_and_no_dequeue_and_lose_no_event() {
             let before = taken.load(SeqCst);
             wait_until(|| taken.load(SeqCst) > before);
             host.order(&["restart", "queue.q"]);
+            host.order(&["restart", "queue-events.q"]);
         }
         drop(finish);
         assert_eq!(producer.join().unwrap(), consumer.join().unwrap());
@@ -162,6 +163,14 @@ fn a_reload_touches_only_the_queues_that_have_changed_and_keeps_their_messages()
     reload("");
     reload(QUEUE);
     assert_eq!(empty(&endpoint), ["kept"]);
+}
+
+#[test]
+fn a_queue_cannot_be_scaled_beyond_the_one_process_that_has_its_file() {
+    let host = up("");
+    let pid = service_pid(&host, 0);
+    assert!(host.refusal(&["scale", "queue.q", "2"], 2).contains("0 or 1"));
+    assert_eq!(host.pids(), [pid]);
 }
 
 #[test]
