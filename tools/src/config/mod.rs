@@ -73,6 +73,8 @@ fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || " ./:_-".contains(c);
     let fix = if error.message().contains("duplicate") {
         "; remove one of the two".into()
+    } else if line.trim_start().starts_with("```") {
+        "; remove the lines of backticks, which belong to Markdown".into()
     } else if line.contains(['“', '”', '‘', '’']) {
         "; replace the curly quotes with straight ones".into()
     } else if let Some(c) = line.chars().find(|&c| !c.is_ascii() && !c.is_alphanumeric()) {

@@ -110,6 +110,7 @@ fn each_mistake_is_given_its_line_and_its_fix() {
         (server("backoff = 5s"), 3, "write \"5s\", in quotes"),
         (server("backoff = \"0s\""), 3, "more than zero"),
         (server("backoff = “5s”"), 3, "curly quotes"),
+        (server("```"), 3, "remove the lines of backticks"),
         (server("overlap = False"), 3, "write false"),
         (server("env = { PORT = 80 }"), 3, "has PORT, which must be a string"),
         (server("user = \"no such user\""), 3, "no user \"no such user\""),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use ringbus::queue::QueueStatus;
-use ringbus::queue::wire::Door;
+use ringbus::queue::wire::{Door, PREFIX};
 use ringbus::status::{ServiceStatus, Status};
 use ringbus::{Admin, Builder, Endpoint, Message, Result};
 
@@ -42,10 +42,14 @@ impl Reading {
             }
         }
         queues.sort_by(|a, b| a.name.cmp(&b.name));
-        // Their calls are mostly these readings, and would pass for load.
-        status.services.retain(|service| service.paused || answers_for(service).is_none());
+        status.services.retain(|service| service.paused || !is_housekeeping(&service.name));
         Ok(Self { status, queues })
     }
+}
+
+/// Whether it is a queue's service that carries no messages. These readings would pass for load.
+fn is_housekeeping(service: &str) -> bool {
+    service.starts_with(PREFIX) && Door::of(service).is_none_or(|(door, _)| door == Door::Status)
 }
 
 /// The queue whose figures this service gives, if it is such a one and has an instance.

@@ -27,8 +27,10 @@ impl Column {
     /// Brings `cell` to `width` places on the screen. A number is never cut.
     fn pad(self, cell: &str, width: usize) -> String {
         if matches!(self, Self::Text(_)) && cell.width() > width && width > 0 {
-            let (kept, used) = cell.unicode_truncate(width - 1);
-            return format!("{kept}…{}", " ".repeat(width - 1 - used));
+            // Names often differ only at their ends, where a client's pid stands too.
+            let (head, used) = cell.unicode_truncate((width - 1) / 2);
+            let (tail, also) = cell.unicode_truncate_start(width - 1 - used);
+            return format!("{head}…{tail}{}", " ".repeat(width - 1 - used - also));
         }
         let blanks = " ".repeat(width.saturating_sub(cell.width()));
         match self {

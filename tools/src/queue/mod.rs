@@ -199,7 +199,8 @@ fn revive(queue: &str, id: Option<u64>) -> Result<()> {
 /// Holds a queue's subscriptions. The events go from their posters straight to its service.
 fn subscribe(queue: &str, patterns: &[String]) -> Result<()> {
     let signals = stop_signals()?;
-    let endpoint = connect("ringbus queue", service::SUPERVISOR_TIME, None)?;
+    let endpoint =
+        connect(&format!("ringbus queue-events {queue}"), service::SUPERVISOR_TIME, None)?;
     stop_on_signal(signals, endpoint.stopper());
     for pattern in patterns {
         endpoint.subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(queue)))?;

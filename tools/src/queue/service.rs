@@ -79,7 +79,8 @@ struct Service {
 pub fn run(settings: &Settings) -> Result<()> {
     let store = Store::open(settings)?;
     let signals = stop_signals()?;
-    let builder = Builder::new().name("ringbus queue").wait_for_supervisor(SUPERVISOR_TIME);
+    let name = format!("ringbus queue {}", settings.name);
+    let builder = Builder::new().name(name).wait_for_supervisor(SUPERVISOR_TIME);
     let endpoint = builder.serve_while_waiting(false).connect()?;
     stop_on_signal(signals, endpoint.stopper());
     let mut service = Service {

@@ -90,12 +90,13 @@ fn scrolling_stops_at_the_last_row() {
 
 #[test]
 fn a_narrow_screen_cuts_names_and_drops_columns_but_never_cuts_a_number() {
-    let name = format!("\u{202e}{}", "注".repeat(60));
+    let name = format!("\u{202e}{}.end", "注".repeat(60));
     let (mut screen, at) = screen(bus([service(&name, 0, 0)]));
     screen.update(Ok(bus([service(&name, 123, 0)])), at(1));
     let lines = draw(&mut screen, 40, 10);
     assert_eq!(lines[2], "SERVICE CALLS/S FAILS/S");
-    assert!(lines[3].starts_with(r"\u{202e}注") && lines[3].ends_with("… 123 0"), "{lines:#?}");
+    assert!(lines[3].starts_with(r"\u{202e}注") && lines[3].contains('…'), "{lines:#?}");
+    assert!(lines[3].ends_with(".end 123 0"), "{lines:#?}");
 }
 
 #[test]
