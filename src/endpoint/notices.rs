@@ -40,7 +40,7 @@ impl Endpoint {
     }
 
     /// Sends a notice to every client that takes notices, this one included, or to those of them
-    /// that have the [name](crate::Builder::name) `name`.
+    /// whose [names](crate::Builder::name) match `name`, which can be a [pattern](Subscribe::to).
     ///
     /// # Errors
     /// If it misses some it still reaches the rest, and [`Error::delivery`](crate::Error::delivery)

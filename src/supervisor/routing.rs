@@ -52,6 +52,11 @@ pub(super) fn check_address(address: &Address) -> Result<()> {
     }
 }
 
+/// Whether a broadcast to `pattern`, or with `None` to everyone, is for a client of this name.
+pub(super) fn is_among(client: Option<&str>, pattern: Option<&str>) -> bool {
+    pattern.is_none_or(|pattern| client.is_some_and(|client| name::matches(pattern, client)))
+}
+
 pub(super) fn grant(
     charter: &Charter,
     registry: &Registry,
@@ -98,7 +103,7 @@ pub(super) fn grant(
         },
         Address::Clients(name) => registry
             .members()
-            .filter(|member| member.listens && (name.is_none() || member.name == *name))
+            .filter(|member| member.listens && is_among(member.name.as_deref(), name.as_deref()))
             .map(|member| plain(member.peer.id, BROADCAST_FLOW))
             .collect(),
     };

@@ -331,11 +331,12 @@ impl Switchboard {
         let Some(member) = self.registry.member(client).filter(|m| m.listens != listens) else {
             return;
         };
-        let by_name = Address::Clients(member.name.clone());
+        let name = member.name.clone();
         self.registry.listen(client, listens);
-        for address in [Address::Client(client), Address::Clients(None), by_name] {
-            self.outdate(&address);
-        }
+        self.outdate(&Address::Client(client));
+        self.outdate_where(|address| {
+            matches!(address, Address::Clients(to) if routing::is_among(name.as_deref(), to.as_deref()))
+        });
     }
 
     pub fn outdate(&mut self, address: &Address) {

@@ -276,3 +276,17 @@ fn subscriptions_come_back_to_a_new_supervisor() {
     old.post("news", "after").and(bus.connect().post("news", "after")).unwrap();
     ["before", "between", "after", "after"].into_iter().for_each(|body| listener.expect(body));
 }
+
+#[test]
+fn a_broadcast_reaches_the_clients_whose_names_match_a_pattern_even_if_they_come_later() {
+    let bus = Bus::new();
+    let listener = |name| {
+        let endpoint = bus.builder().name(name).connect().unwrap();
+        endpoint.poll_notices().map(|()| endpoint).unwrap()
+    };
+    let (sender, _others) = (bus.connect(), ["till.a", "desk.b"].map(listener));
+    let reached = || sender.broadcast(Some("till.*"), "", Mode::Reliable).unwrap().reached();
+    assert_eq!(reached(), 1);
+    let _late = listener("till.b");
+    assert_eq!(reached(), 2);
+}
