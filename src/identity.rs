@@ -16,6 +16,19 @@ pub struct ClientId {
     pub(crate) serial: u64,
 }
 
+impl ClientId {
+    /// The id as a number, for a field of fixed size.
+    #[inline]
+    pub fn to_bits(self) -> u128 {
+        u128::from(self.uid) << 64 | u128::from(self.serial)
+    }
+
+    /// The id that gave `bits`, or `None` if none could have.
+    pub fn from_bits(bits: u128) -> Option<Self> {
+        Some(Self { uid: (bits >> 64).try_into().ok()?, serial: bits as u64 })
+    }
+}
+
 impl fmt::Display for ClientId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{:x}", self.uid, self.serial)

@@ -380,6 +380,25 @@ impl Endpoint {
         self.open(service, request.into(), kind::CALL, Patience::FOREVER).map(Stream::new)
     }
 
+    /// As [`stream`](Self::stream), without waiting for room.
+    pub fn try_stream<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+    ) -> Result<Stream<'_>> {
+        self.open(service, request.into(), kind::CALL, Patience::Try).map(Stream::new)
+    }
+
+    /// As [`stream`](Self::stream), waiting for room no longer than `timeout`.
+    pub fn stream_timeout<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Stream<'_>> {
+        self.open(service, request.into(), kind::CALL, Patience::timeout(timeout)).map(Stream::new)
+    }
+
     /// Opens a conversation with one instance of `service`. Errors are as for [`begin`](Self::begin).
     pub fn converse<'m>(
         &self,
@@ -431,6 +450,22 @@ impl Endpoint {
         lent.map_err(|stall| {
             stall.into_error(format_args!("borrow a buffer for {service:?}"), true)
         })
+    }
+
+    /// Whether some instance offers `service` now, or is being started to.
+    pub fn is_offered(&self, service: &str) -> Result<bool> {
+        match self.find(To::Service(service)) {
+            Err(error) if error.kind() == ErrorKind::NoService => Ok(false),
+            found => found.map(|()| true),
+        }
+    }
+
+    /// Fails if there is no route, for the reason that a send would.
+    pub(super) fn find(&self, to: To<'_>) -> Result<()> {
+        match block(self, Patience::Try, Serve::Never, |pump| pump.engine.net.route(to)) {
+            Ok(_) | Err(Stall::Room(_)) => Ok(()),
+            Err(stall) => Err(stall.into_error("ask for a route", true)),
+        }
     }
 
     /// Waits until some instance offers `service`, so that programs can start in any order.

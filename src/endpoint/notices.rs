@@ -7,7 +7,7 @@ use super::calling::endless;
 use super::driver::{self, Patience, Serve, block};
 use crate::engine::fanout::{self, Posting};
 use crate::engine::pump::Pump;
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::identity::ClientId;
 use crate::message::{Buffer, Delivery, Filter, Message, Mode, Notice, Subscribe, Subscription};
 use crate::net::routes::To;
@@ -18,8 +18,8 @@ impl Endpoint {
     /// Sends a notice to one client.
     ///
     /// # Errors
-    /// [`NoClient`](crate::ErrorKind::NoClient) if it has gone, [`Denied`](crate::ErrorKind::Denied)
-    /// if it ignores notices, and [`Full`](crate::ErrorKind::Full) in [`Mode::FlowControlled`].
+    /// [`NoClient`](ErrorKind::NoClient) if it has gone, [`Denied`](ErrorKind::Denied)
+    /// if it ignores notices, and [`Full`](ErrorKind::Full) in [`Mode::FlowControlled`].
     pub fn notify<'m>(
         &self,
         client: ClientId,
@@ -37,6 +37,15 @@ impl Endpoint {
         timeout: Duration,
     ) -> Result<Delivery> {
         self.fan_out(To::Client(client), notice.into(), Mode::Reliable, Patience::timeout(timeout))
+    }
+
+    /// Whether `client` is still on the bus, be it one that takes notices or not.
+    pub fn is_connected(&self, client: ClientId) -> Result<bool> {
+        match self.find(To::Client(client)) {
+            Err(error) if error.kind() == ErrorKind::NoClient => Ok(false),
+            Err(error) if error.kind() != ErrorKind::Denied => Err(error),
+            _ => Ok(true),
+        }
     }
 
     /// Sends a notice to every client that takes notices, this one included, or to those of them
@@ -109,7 +118,7 @@ impl Endpoint {
     /// that one copy, unless they change before it is posted.
     ///
     /// # Errors
-    /// [`Limit`](crate::ErrorKind::Limit) if it is too large, or too many are unread.
+    /// [`Limit`](ErrorKind::Limit) if it is too large, or too many are unread.
     pub fn borrow_event(&self, event: &str, len: usize) -> Result<Buffer> {
         let lent = block(self, Patience::Try, Serve::IfAllowed, |pump| {
             pump.collect_buffers();
@@ -132,7 +141,7 @@ impl Endpoint {
     /// Ends a subscription, and discards its events that have not been taken.
     ///
     /// # Errors
-    /// [`Invalid`](crate::ErrorKind::Invalid) if it has ended already.
+    /// [`Invalid`](ErrorKind::Invalid) if it has ended already.
     pub fn unsubscribe(&self, subscription: Subscription) -> Result<()> {
         let Subscription(id) = subscription;
         self.driver.with(|Pump { engine, .. }| engine.inbox.unsubscribe(&mut engine.net, id))?;
@@ -174,7 +183,7 @@ impl Endpoint {
     /// Waits for the oldest notice or event that `filter` picks out. The rest are kept.
     ///
     /// # Errors
-    /// [`Invalid`](crate::ErrorKind::Invalid) for a subscription that has ended.
+    /// [`Invalid`](ErrorKind::Invalid) for a subscription that has ended.
     #[inline]
     pub fn receive(&self, filter: impl Into<Filter>) -> Result<Notice> {
         self.receive_within(filter.into(), Patience::FOREVER)?.ok_or_else(endless)

@@ -290,3 +290,15 @@ fn a_broadcast_reaches_the_clients_whose_names_match_a_pattern_even_if_they_come
     let _late = listener("till.b");
     assert_eq!(reached(), 2);
 }
+
+#[test]
+fn an_endpoint_can_ask_whether_a_client_or_a_service_is_there() {
+    let bus = Bus::new();
+    let (asker, other) = (bus.connect(), bus.connect());
+    let id = ringbus::ClientId::from_bits(other.id().to_bits()).unwrap();
+    assert!(asker.is_connected(id).unwrap() && !asker.is_offered("echo").unwrap());
+    echo(&other).unwrap();
+    assert!(asker.is_offered("echo").unwrap());
+    drop(other);
+    until(|| !asker.is_connected(id).unwrap() && !asker.is_offered("echo").unwrap());
+}
