@@ -105,7 +105,8 @@ impl Turn {
     }
 
     /// Whether the supervisor or a [`Stopper`] has asked the endpoint to leave. The loop should
-    /// then end, and call [`drain`](Endpoint::drain).
+    /// then end, and call [`drain`](Endpoint::drain). Until that is called, turns do not wait. A
+    /// loop that is needed to finish its deferred calls can drain with a timeout of zero, and carry on.
     pub fn is_stopping(&self) -> bool {
         self.stopping
     }
@@ -171,7 +172,8 @@ impl Endpoint {
         driver.depth.set(driver.depth.get() + 1);
         let waited = block(self, patience, Serve::Always, |Pump { engine, .. }| {
             let any = served() > 0 || engine.news || !engine.watched.ready.is_empty();
-            if any || engine.hub.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
+            let must_drain = engine.hub.is_stopping() && engine.net.links.takes_requests();
+            if any || must_drain { Ok(()) } else { Err(Stall::Pending) }
         });
         for _ in 0..TURN_BUDGET {
             match driver.pump().map(|mut pump| pump.look(driver.duties(Serve::Always))) {
