@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Endpoint, Request, Token, driver};
+use crate::engine::exchange::Exchange;
 use crate::engine::pump::Pump;
 use crate::engine::services;
 use crate::error::{Error, Result};
@@ -99,7 +100,22 @@ impl Endpoint {
     /// on another thread, after the caller has been told and while the handler is still stuck.
     /// A second later the supervisor may kill the process, if it manages it.
     pub fn on_time_limit(&self, hook: impl Fn(&str) + Send + Sync + 'static) -> Result<()> {
-        self.driver.pump()?.engine.server.watchdog.set_hook(Arc::new(hook));
+        let hook = Arc::new(move |overdue: Arc<Exchange>| hook(&overdue.facts.service));
+        self.driver.pump()?.engine.server.watchdog.set_hook(hook, false);
+        Ok(())
+    }
+
+    /// As [`on_time_limit`](Self::on_time_limit), in place of that hook, but before the caller has
+    /// been told, and with a token to answer for the stuck handler. If the hook returns without
+    /// doing so, or takes more than a second, the caller gets the usual error.
+    pub fn answer_on_time_limit(
+        &self,
+        hook: impl Fn(&str, Token) + Send + Sync + 'static,
+    ) -> Result<()> {
+        let hook = Arc::new(move |overdue: Arc<Exchange>| {
+            hook(&overdue.facts.service, Token::spare(overdue.clone()));
+        });
+        self.driver.pump()?.engine.server.watchdog.set_hook(hook, true);
         Ok(())
     }
 }

@@ -33,13 +33,18 @@ use crate::net::stall::{Attempt, Stall, optional};
 #[must_use = "dropping a token fails its call"]
 pub struct Token {
     exchange: Arc<Exchange>,
-    /// The thread that ran the handler, or `None` once a request has taken the call back.
+    /// The thread that ran the handler, or `None` if the call does not depend on this token.
     home: Option<ThreadId>,
 }
 
 impl Token {
     pub(super) fn new(exchange: Arc<Exchange>) -> Self {
         Self { exchange, home: Some(thread::current().id()) }
+    }
+
+    /// A token for a call that something else will end if this does not.
+    pub(super) fn spare(exchange: Arc<Exchange>) -> Self {
+        Self { exchange, home: None }
     }
 
     pub(super) fn exchange(&self) -> &Exchange {

@@ -18,7 +18,7 @@ use crate::sync::lock;
 /// How long the hook may take before the supervisor is told, which may then kill the process.
 const HOOK_TIME: Duration = Duration::from_secs(1);
 
-pub(crate) type Hook = Arc<dyn Fn(&str) + Send + Sync>;
+pub(crate) type Hook = Arc<dyn Fn(Arc<Exchange>) + Send + Sync>;
 
 struct Watch {
     exchange: Arc<Exchange>,
@@ -33,7 +33,8 @@ struct Watch {
 struct State {
     /// One for each handler that is running under a limit, outermost first.
     watches: Vec<Watch>,
-    hook: Option<Hook>,
+    /// With whether it may answer the call, whose caller is then told after it and not before.
+    hook: Option<(Hook, bool)>,
     /// When the thread will next look, so that most calls need not wake it.
     wakes_at: u64,
     closed: bool,
@@ -57,8 +58,8 @@ impl Watchdog {
         Self { shared, started: false, generation: Generation::current() }
     }
 
-    pub fn set_hook(&self, hook: Hook) {
-        lock(&self.shared.state).hook = Some(hook);
+    pub fn set_hook(&self, hook: Hook, answers: bool) {
+        lock(&self.shared.state).hook = Some((hook, answers));
     }
 
     pub fn watch(&mut self, exchange: Arc<Exchange>, service: u32, limit: Duration) {
@@ -129,20 +130,24 @@ pub(crate) fn too_long(limit: Duration) -> Error {
     Error::new(ErrorKind::TimedOut, format!("the handler ran too long: `time_limit` is {limit:?}"))
 }
 
-fn overran(exchange: &Exchange, limit: Duration, hook: Option<Hook>) {
-    let service = exchange.facts.service.clone();
+fn overran(exchange: &Arc<Exchange>, limit: Duration, hook: Option<(Hook, bool)>) {
+    let service = &exchange.facts.service;
     tracing::warn!("a handler of {service:?} has run past its time limit of {limit:?}");
-    exchange.abort(|| too_long(limit));
-    let Some(hook) = hook else { return };
+    if !matches!(hook, Some((_, true))) {
+        exchange.abort(|| too_long(limit));
+    }
+    let Some((hook, _)) = hook else { return };
     // On a thread of its own, because it may need a lock that the stuck handler holds.
     let (running, done) = mpsc::channel::<()>();
+    let overdue = exchange.clone();
     let run = move || {
-        hook(&service);
+        hook(overdue);
         drop(running);
     };
     if thread::Builder::new().name("ringbus-timeout".into()).spawn(run).is_ok() {
         _ = done.recv_timeout(HOOK_TIME);
     }
+    exchange.abort(|| too_long(limit));
 }
 
 impl fmt::Debug for Watchdog {
