@@ -348,6 +348,15 @@ impl Endpoint {
         Ok(optional(ended)?.flatten())
     }
 
+    /// Takes in what has come, and says whether [`try_wait_any`](Self::try_wait_any) would give an
+    /// outcome. It runs no handler, and collects nothing.
+    pub fn has_reply(&self) -> Result<bool> {
+        self.driver.with(|pump| {
+            pump.update();
+            Ok(pump.engine.caller.calls.first_done().is_some())
+        })
+    }
+
     /// Has `callback` take the outcome of `call`, during a later wait or [turn](Self::turn).
     ///
     /// # Errors
