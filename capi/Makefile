@@ -1,0 +1,78 @@
+# Builds the C library and the ringbus command, and installs them:  make install PREFIX=DIR
+#
+# RUST_ARCHIVE and RINGBUS can name what cargo has built already, and then cargo is not run.
+
+PREFIX ?= /usr/local
+PROFILE ?= release
+CARGO ?= cargo
+CARGO_TARGET_DIR ?= $(abspath ../target)
+CFLAGS ?= -O2 -g
+
+OUT := $(CARGO_TARGET_DIR)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
+BUILD ?= $(OUT)/capi
+BUILT_ARCHIVE := $(OUT)/libringbus_xatmi.a
+RUST_ARCHIVE ?= $(BUILT_ARCHIVE)
+RINGBUS ?= $(OUT)/ringbus
+
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' ../Cargo.toml)
+NAME := libringbus-xatmi
+SONAME := $(NAME).so.0
+SYSTEM_LIBS := -lpthread -ldl -lm
+HEADERS := $(wildcard include/*.h include/*/*.h)
+OBJECTS := $(patsubst c/%.c,$(BUILD)/%.o,$(wildcard c/*.c))
+CARGO_FLAGS := --locked --profile $(PROFILE) --target-dir '$(CARGO_TARGET_DIR)'
+
+# A relative PREFIX is taken from where make was run, not from this folder.
+ROOT := $(if $(filter /%,$(firstword $(PREFIX))),,$(PWD)/)$(PREFIX)
+TO := $(DESTDIR)$(ROOT)
+SPACE := $() $()
+
+.PHONY: all install bench clean FORCE
+.DELETE_ON_ERROR:
+
+all: $(BUILD)/$(SONAME) $(BUILD)/$(NAME).a $(RINGBUS)
+
+ifeq ($(origin RUST_ARCHIVE),file)
+# As an archive alone, so that it is optimised as a whole.
+$(RUST_ARCHIVE): FORCE
+	$(CARGO) rustc $(CARGO_FLAGS) -p ringbus-xatmi --lib --crate-type staticlib
+endif
+
+ifeq ($(origin RINGBUS),file)
+$(RINGBUS): FORCE
+	$(CARGO) build $(CARGO_FLAGS) -p ringbus-tools --bin ringbus
+endif
+
+$(BUILD)/%.o: c/%.c c/internal.h $(HEADERS)
+	@mkdir -p $(@D)
+	$(CC) -std=gnu17 -D_GNU_SOURCE -Wall -Wextra -Werror -fPIC -Iinclude $(CPPFLAGS) $(CFLAGS) -c $< -o $@
+
+$(BUILD)/$(SONAME): $(OBJECTS) $(RUST_ARCHIVE) exports.map
+	$(CC) -shared $(CFLAGS) $(LDFLAGS) -o $@ $(OBJECTS) \
+	    -Wl,--whole-archive $(RUST_ARCHIVE) -Wl,--no-whole-archive $(SYSTEM_LIBS) \
+	    -Wl,-soname,$(SONAME),--version-script=exports.map,--gc-sections,-z,nodelete
+
+$(BUILD)/$(NAME).a: $(OBJECTS) $(RUST_ARCHIVE)
+	cp $(RUST_ARCHIVE) $@
+	$(AR) rs $@ $(OBJECTS)
+
+install: all
+	for header in $(HEADERS); do install -D -m 644 $$header '$(TO)'/$$header || exit; done
+	install -d '$(TO)/bin' '$(TO)/lib/pkgconfig'
+	install -m 644 $(BUILD)/$(NAME).a '$(TO)/lib'
+	install -m 755 $(BUILD)/$(SONAME) '$(TO)/lib/$(NAME).so.$(VERSION)'
+	ln -sf $(NAME).so.$(VERSION) '$(TO)/lib/$(SONAME)'
+	ln -sf $(SONAME) '$(TO)/lib/$(NAME).so'
+	sed -e 's|@PREFIX@|$(subst $(SPACE),\\ ,$(subst &,\&,$(ROOT)))|' -e 's|@VERSION@|$(VERSION)|' \
+	    -e 's|@SYSTEM_LIBS@|$(SYSTEM_LIBS)|' ringbus-xatmi.pc.in > $(BUILD)/ringbus-xatmi.pc
+	install -m 644 $(BUILD)/ringbus-xatmi.pc '$(TO)/lib/pkgconfig'
+	install -m 755 $(RINGBUS) '$(TO)/bin/ringbus'
+	install -m 755 build.sh '$(TO)/bin/buildserver'
+	install -m 755 build.sh '$(TO)/bin/buildclient'
+
+# A hot tpcall beside the Rust call.
+bench:
+	$(CARGO) bench --locked --target-dir '$(CARGO_TARGET_DIR)' -p ringbus-xatmi --bench tpcall
+
+clean:
+	rm -rf $(BUILD)

@@ -1,0 +1,128 @@
+#!/bin/sh
+# Installed as both buildserver and buildclient. It takes Tuxedo's flags, and runs the C compiler.
+set -eu
+
+self=$(readlink -f "$0")
+tool=${self##*/}
+prefix=${self%/*/*}
+
+usage() {
+    if [ "$tool" = buildserver ]; then
+        echo "usage: $tool [-v] [-t] [-o FILE] [-f FILES]... [-l FILES]..."
+        echo "       [-s NAME[,NAME]...[:FUNC] | -s :FUNC | -s @FILE]..."
+    else
+        echo "usage: $tool [-v] [-o FILE] [-f FILES]... [-l FILES]..."
+    fi
+}
+
+fail() {
+    printf '%s: %s\n' "$tool" "$1" >&2
+    exit 2
+}
+
+# Adds a row to the table of services. The name is a C expression.
+add_row() {
+    case $2 in
+    '' | [0-9]* | *[!A-Za-z0-9_]*) fail "-s: '$2' cannot be a C function; write NAME:FUNC" ;;
+    esac
+    declarations="${declarations}void $2(TPSVCINFO *);
+"
+    rows="$rows    {$1, \"$2\", $2},
+"
+}
+
+add_services() {
+    case $1 in
+    :*) add_row 0 "${1#:}" && return ;;
+    *:*) names=${1%:*}, function=${1##*:} ;;
+    *) names=$1, function= ;;
+    esac
+    while [ -n "$names" ]; do
+        name=${names%%,*} names=${names#*,}
+        if [ -z "$name" ] || [ ${#name} -gt 127 ]; then
+            fail "-s $1: a service's name must have from 1 to 127 characters"
+        fi
+        case $name in
+        *[\\\"?]*) text=$(printf '%s' "$name" | sed 's/[\\"?]/\\&/g') ;;
+        *) text=$name ;;
+        esac
+        add_row "\"$text\"" "${function:-$name}"
+    done
+}
+
+add_file() {
+    [ -r "$1" ] || fail "-s: cannot read $1"
+    while IFS=$(printf ' \t\r') read -r line _ || [ -n "$line" ]; do
+        case $line in
+        '' | '#'*) ;;
+        *) add_services "$line" ;;
+        esac
+    done <"$1"
+}
+
+write_main() {
+    cat <<END
+#include <ringbus.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+int usermain(int, char **);
+void tpsvctimeout(TPSVCINFO *);
+$declarations#ifdef __cplusplus
+}
+#endif
+
+static const struct ringbus_service ringbus_services[] = {
+$rows    {0, 0, 0}
+};
+
+int main(int argc, char **argv)
+{
+    static const struct ringbus_server server = {
+        ringbus_services, tpsvrinit, usermain, tpsvctimeout, tpsvrdone
+    };
+    return ringbus_main(argc, argv, &server);
+}
+END
+}
+
+output='' first='' last='' verbose='' declarations='' rows=''
+case ${1-} in -h | --help) usage && exit ;; esac
+while getopts :o:f:l:s:r:vt option; do
+    case $tool:$option in
+    *:o) output=$OPTARG ;;
+    *:f) first="$first $OPTARG" ;;
+    *:l) last="$last $OPTARG" ;;
+    *:v) verbose=yes ;;
+    *:r) fail "-r: transactions and resource managers are not supported" ;;
+    # Every server can have threads of its own.
+    buildserver:t) ;;
+    buildserver:s)
+        case $OPTARG in
+        @*) add_file "${OPTARG#@}" ;;
+        *) add_services "$OPTARG" ;;
+        esac
+        ;;
+    *::) fail "-$OPTARG needs a value" ;;
+    *) usage >&2 && exit 2 ;;
+    esac
+done
+shift $((OPTIND - 1))
+[ $# -eq 0 ] || fail "unexpected argument '$1'; give files with -f"
+
+if [ "$tool" = buildserver ]; then
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    trap 'exit 1' HUP INT TERM
+    write_main >"$scratch/main.c"
+    set -- -o "${output:-SERVER}" "$scratch/main.c"
+else
+    set -- -o "${output:-a.out}"
+fi
+
+# shellcheck disable=SC2086 # Each of these is a list of words, as it is in Tuxedo.
+set -- ${CC:-cc} ${CFLAGS-} -pthread -I"$prefix/include" "$@" $first \
+    -L"$prefix/lib" -Xlinker -rpath -Xlinker "$prefix/lib" -lringbus-xatmi $last
+[ -z "$verbose" ] || printf '%s\n' "$*"
+"$@"

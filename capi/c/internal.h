@@ -1,0 +1,35 @@
+/* What the two parts of the library call in each other. None of it is exported. */
+#ifndef RINGBUS_INTERNAL_H
+#define RINGBUS_INTERNAL_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#include <ringbus.h>
+#include <userlog.h>
+
+/* In Rust. The first two end the current routine, and say whether there is one. */
+bool rb_return(int rval, long rcode, char *data, long len, long flags);
+bool rb_forward(const char *svc, char *data, long len, long flags);
+bool rb_in_service(void);
+int rb_may_return(void);
+int rb_fail(int error, const char *cause);
+int rb_server_open(const char *name, void (*done)(void), void (*timeout)(TPSVCINFO *));
+int rb_server_add(const char *name, void (*function)(TPSVCINFO *));
+int rb_server_begin(void);
+int rb_server_serve(void);
+int rb_server_end(void);
+void rb_server_stop(void);
+
+/* In C. */
+void rb_run_service(void (*service)(TPSVCINFO *), TPSVCINFO *info);
+_Noreturn void rb_leave_service(void);
+
+/* Copies up to len bytes, stopping at memory that cannot be read. Returns how many it copied. */
+size_t rb_copy_readable(void *to, const void *from, size_t len);
+bool rb_is_readable(const void *start, size_t len);
+
+/* Turns the program's text into ISO 8859-1, if it has said that its text is IBM-1047. */
+void rb_translate(char *text, size_t len);
+
+#endif

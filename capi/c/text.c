@@ -1,0 +1,117 @@
+/* The log, and the names of the errors. */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "internal.h"
+
+/* Today's log file, or standard error. */
+static int open_log(const struct tm *now)
+{
+    const char *prefix = secure_getenv("ULOGPFX");
+    char *path;
+    int file;
+
+    if (!prefix || !*prefix ||
+        asprintf(&path, "%s.%02d%02d%02d", prefix, now->tm_mon + 1, now->tm_mday,
+                 now->tm_year % 100) < 0)
+        return STDERR_FILENO;
+    file = open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0666);
+    free(path);
+    return file < 0 ? STDERR_FILENO : file;
+}
+
+/* Writes the line at once, so that those of several processes do not mix. */
+static int write_line(const char *text, size_t len)
+{
+    time_t seconds = time(NULL);
+    struct tm now = {0};
+    char *line = NULL;
+    size_t size = 0;
+    FILE *out = open_memstream(&line, &size);
+    int written = -1;
+
+    if (!out)
+        return -1;
+    localtime_r(&seconds, &now);
+    fprintf(out, "%02d%02d%02d %s[%ld]: ", now.tm_hour, now.tm_min, now.tm_sec,
+            program_invocation_short_name, (long)getpid());
+    /* The text may be a caller's, and must not forge a line or drive a terminal. */
+    for (size_t at = 0; at < len; at++) {
+        unsigned char byte = (unsigned char)text[at];
+
+        if ((byte < ' ' && byte != '\t') || byte == 0x7f)
+            fprintf(out, "\\x%02x", byte);
+        else
+            fputc(byte, out);
+    }
+    fputc('\n', out);
+    if (fclose(out) == 0) {
+        int file = open_log(&now);
+
+        written = (int)write(file, line, size);
+        if (file != STDERR_FILENO)
+            close(file);
+    }
+    free(line);
+    return written;
+}
+
+int userlog(const char *format, ...)
+{
+    int saved = errno, len, written;
+    va_list arguments;
+    char *text;
+
+    if (!format)
+        return -1;
+    va_start(arguments, format);
+    len = vasprintf(&text, format, arguments);
+    va_end(arguments);
+    if (len < 0)
+        return -1;
+    written = write_line(text, (size_t)len - (len > 0 && text[len - 1] == '\n'));
+    free(text);
+    errno = saved;
+    return written;
+}
+
+#define MEANS(error, meaning) \
+    case error:               \
+        return #error " - " meaning
+
+char *tpstrerror(int error)
+{
+    switch (error) {
+        MEANS(TPEBADDESC, "the descriptor is not valid");
+        MEANS(TPEBLOCK, "the call would have to wait");
+        MEANS(TPEINVAL, "an argument is not valid");
+        MEANS(TPELIMIT, "a limit has been reached");
+        MEANS(TPENOENT, "there is no such service, type, client or queue");
+        MEANS(TPEOS, "the operating system refused something");
+        MEANS(TPEPERM, "the access rules forbid it");
+        MEANS(TPEPROTO, "the call is out of place");
+        MEANS(TPESVCERR, "the service gave no proper reply");
+        MEANS(TPESVCFAIL, "the service reported a failure");
+        MEANS(TPESYSTEM, "the bus could not carry it out");
+        MEANS(TPETIME, "the time ran out");
+        MEANS(TPETRAN, "the transaction cannot go on");
+        MEANS(TPGOTSIG, "a signal ended the wait");
+        MEANS(TPEITYPE, "the service does not take the request's type");
+        MEANS(TPEOTYPE, "the reply's type is unknown or unwanted");
+        MEANS(TPEEVENT, "the conversation has an event");
+        MEANS(TPEMATCH, "the service is advertised with another function");
+        MEANS(TPENOREADY, "the service is not ready");
+        MEANS(TPEQFULL, "too many messages are waiting");
+        MEANS(TPESVRDOWN, "the server is down");
+    case 0:
+        return "no error";
+    default:
+        return "unknown error";
+    }
+}

@@ -1,0 +1,95 @@
+/* What ringbus can do and XATMI cannot say. A call that fails gives -1, and sets tperrno. */
+#ifndef RINGBUS_RINGBUS_H
+#define RINGBUS_RINGBUS_H
+
+#include <sys/uio.h>
+
+#include "xatmi.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Why this thread's last call failed, in words, or "". */
+const char *ringbus_error(void);
+
+/* The reason that came with this thread's last reply or failure, or "". */
+const char *ringbus_reason(void);
+
+/* In a service: sets the reason that tpreturn will send, of at most 4,096 bytes. */
+int ringbus_set_reason(const char *reason);
+
+/* As tpcall, with plain memory. It stores as much of the reply as fits in size bytes, and the
+   reply's true length in *reply_len. */
+int ringbus_call(const char *svc, const void *request, long len, void *reply, long size,
+                 long *reply_len, long flags);
+
+/* The right to answer one call, once, from any thread. */
+__extension__ typedef unsigned long long ringbus_token;
+
+/* In place of a token: the call of the service routine that is running. */
+#define RINGBUS_CURRENT ((ringbus_token)0)
+
+/* In a service: keeps the call open. The routine may then return, and its tpreturn sends nothing.
+   Gives 0 on failure. */
+ringbus_token ringbus_defer(void);
+
+/* Answers with TPSUCCESS or TPFAIL and a typed buffer, which stays the program's. The reason and
+   the data may be NULL. */
+int ringbus_reply(ringbus_token token, int rval, long rcode, const char *reason, char *data,
+                  long len);
+
+/* The same, with plain bytes gathered from up to 1,024 parts. */
+int ringbus_replyv(ringbus_token token, int rval, long rcode, const char *reason,
+                   const struct iovec *parts, int count);
+
+/* Gives the call up. Its caller gets TPESVCERR. */
+int ringbus_abort(ringbus_token token);
+
+/* 1, or 0 if the caller has gone, cancelled or timed out. */
+int ringbus_wanted(ringbus_token token);
+
+/* A streamed reply. What is written is held until it is flushed, or purged, which gives the number
+   of bytes discarded. A success sends the rest and ends the stream; a failure discards the rest. */
+int ringbus_write(ringbus_token token, const void *data, long len);
+int ringbus_flush(ringbus_token token);
+long ringbus_purge(ringbus_token token);
+
+/* As tpacall, for a reply that is to be read as it comes. tpcancel gives it up. */
+int ringbus_open(const char *svc, char *data, long len, long flags);
+
+/* Gives the number of bytes read, or 0 at a clean end. Any end closes the descriptor. */
+long ringbus_read(int cd, void *buffer, long size, long flags);
+
+/* This thread's descriptor for poll or epoll. When it is readable, call ringbus_dispatch, which
+   runs the handlers and services that are due, and then collect what has come with TPNOBLOCK. */
+int ringbus_descriptor(void);
+int ringbus_dispatch(void);
+
+/* Sets whether the text given to the porting headers is translated from IBM-1047, in the whole
+   process. Gives the earlier setting. */
+int ringbus_translate_ibm1047(int on);
+
+/* What buildserver generates, for a build that does without it. A function with a null name is
+   offered only if the server is started with -s, and a null function ends the list. */
+struct ringbus_service {
+    const char *name;
+    const char *function_name;
+    void (*function)(TPSVCINFO *);
+};
+
+struct ringbus_server {
+    const struct ringbus_service *services;
+    int (*init)(int, char **);     /* tpsvrinit */
+    int (*loop)(int, char **);     /* usermain */
+    void (*timeout)(TPSVCINFO *);  /* tpsvctimeout */
+    void (*done)(void);            /* tpsvrdone */
+};
+
+int ringbus_main(int argc, char **argv, const struct ringbus_server *server);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,18 @@
+/* The program's own log. */
+#ifndef RINGBUS_USERLOG_H
+#define RINGBUS_USERLOG_H
+
+#include <stddef.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Writes one line, to the file $ULOGPFX.mmddyy if that is set and otherwise to standard error. */
+int userlog(const char *format, ...);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

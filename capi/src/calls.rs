@@ -1,0 +1,163 @@
+//! Requests and their replies.
+
+use std::ffi::{c_char, c_int, c_long};
+
+use ringbus::{Call, ErrorKind, Message, Reply};
+use ringbus_ipc::clock;
+
+use crate::abi::*;
+use crate::args::{Out, Text, allow};
+use crate::descriptors::{self, Open};
+use crate::error::{Fault, Result, entry, note_reply, require};
+use crate::session::{self, Session, Wait};
+use crate::typed::{Incoming, Outgoing};
+
+/// The error for a request that could not be sent.
+pub fn unsent(error: ringbus::Error) -> Fault {
+    // XATMI has no other word for a service that the caller may not use.
+    Fault::from(error).recode(TPEPERM, TPENOENT)
+}
+
+/// The error for a call that has ended without a reply. A timeout is then the service's own limit.
+pub fn ended(error: ringbus::Error) -> Fault {
+    unsent(error).recode(TPETIME, TPESVCERR)
+}
+
+/// A reply, and for a failure the error to give once its data has been delivered.
+pub type Answer = (Reply, Result<()>);
+
+#[inline]
+pub fn answer(outcome: ringbus::Result<Reply>) -> Result<Answer> {
+    let answer = match outcome {
+        Ok(reply) => (reply, Ok(())),
+        Err(error) => match error.reply() {
+            Some(reply) => (reply.clone(), Err(error.into())),
+            None => return Err(ended(error)),
+        },
+    };
+    note_reply(&answer.0);
+    Ok(answer)
+}
+
+#[inline]
+fn deliver((reply, verdict): Answer, into: Incoming) -> Result<()> {
+    into.deliver(reply.body()).and(verdict)
+}
+
+fn begin(session: &Session, service: &str, request: Message<'_>, wait: Wait) -> Result<Call> {
+    match wait.blocks {
+        true => session.endpoint.begin_timeout(service, request, wait.timeout),
+        false => session.endpoint.try_begin(service, request),
+    }
+    .map_err(unsent)
+}
+
+#[inline]
+pub fn call(service: &str, request: Message<'_>, flags: c_long) -> Result<Answer> {
+    let session = session::attached()?;
+    let (wait, endpoint) = (session.wait(flags), &session.endpoint);
+    let outcome = if wait.blocks {
+        let due = clock::coarse().saturating_add(clock::nanos(wait.timeout));
+        match endpoint.call_timeout(service, request, wait.timeout) {
+            Err(error) if error.kind() == ErrorKind::TimedOut && clock::now() >= due => {
+                return Err(error.into());
+            }
+            outcome => outcome,
+        }
+    } else {
+        let call = begin(&session, service, request, wait)?;
+        let outcome = endpoint.wait_timeout(call, wait.timeout).transpose();
+        _ = endpoint.cancel(call);
+        outcome.ok_or_else(|| Wait { blocks: true, ..wait }.in_vain())?
+    };
+    session.unsolicited.dip_in(endpoint);
+    answer(outcome)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpcall(
+    service: Text<'_>,
+    data: *mut c_char,
+    len: c_long,
+    reply: Out<*mut c_char>,
+    reply_len: Out<c_long>,
+    flags: c_long,
+) -> c_int {
+    entry(-1, || {
+        allow(flags, WAITING | TPNOTRAN | TPNOCHANGE)?;
+        let (service, request) = (service.service()?, Outgoing::of(data, len)?);
+        let into = Incoming::to(reply, reply_len, flags)?;
+        deliver(call(service, request.message(), flags)?, into).map(|()| 0)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpacall(service: Text<'_>, data: *mut c_char, len: c_long, flags: c_long) -> c_int {
+    entry(-1, || {
+        allow(flags, WAITING | TPNOTRAN | TPNOREPLY)?;
+        let (service, request) = (service.service()?, Outgoing::of(data, len)?);
+        let session = session::attached()?;
+        session.server.iter().try_for_each(|server| server.expect(&session.endpoint, service))?;
+        let wait = session.wait(flags);
+        if flags & TPNOREPLY == 0 {
+            let call = begin(&session, service, request.message(), wait)?;
+            return Ok(session.descriptors.add(Open::Call(call)));
+        }
+        match wait.blocks {
+            true => session.endpoint.send_timeout(service, request.message(), wait.timeout),
+            false => session.endpoint.try_send(service, request.message()),
+        }
+        .map_or_else(|error| Err(unsent(error)), |()| Ok(0))
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpgetrply(
+    cd: Out<c_int>,
+    data: Out<*mut c_char>,
+    len: Out<c_long>,
+    flags: c_long,
+) -> c_int {
+    entry(-1, || {
+        let any = flags & TPGETANY != 0;
+        if any {
+            cd.set(0);
+        }
+        allow(flags, WAITING | TPGETANY | TPNOCHANGE)?;
+        let (wanted, into) = (cd.get()?, Incoming::to(data, len, flags)?);
+        let session = session::attached()?;
+        let (wait, endpoint) = (session.wait(flags), &session.endpoint);
+        let found = if any {
+            let can_come = session.descriptors.has_calls() || !wait.blocks;
+            require(can_come, TPEBADDESC, "no reply is outstanding")?;
+            endpoint.wait_any_timeout(wait.limit())?
+        } else {
+            let Open::Call(call) = session.descriptors.get(wanted)? else {
+                return Err(descriptors::bad());
+            };
+            match endpoint.wait_timeout(call, wait.limit()) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => return Err(error.into()),
+                outcome => outcome.transpose().map(|outcome| (call, outcome)),
+            }
+        };
+        let (call, outcome) = found.ok_or_else(|| wait.in_vain())?;
+        let replied = session.descriptors.remove_call(call);
+        session.unsolicited.dip_in(endpoint);
+        cd.set(replied);
+        deliver(answer(outcome)?, into).map(|()| 0)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpcancel(cd: c_int) -> c_int {
+    entry(-1, || {
+        let session = session::current().ok_or_else(descriptors::bad)?;
+        match session.descriptors.get(cd)? {
+            Open::Call(call) => _ = session.endpoint.cancel(call)?,
+            Open::Stream(_) => {}
+            Open::Talk(_) => return Err(descriptors::bad()),
+        }
+        session.descriptors.remove(cd);
+        Ok(0)
+    })
+}

@@ -1,0 +1,111 @@
+//! The numbers by which a program knows its calls, conversations and streams.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
+use std::rc::Rc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use foldhash::HashMap;
+use ringbus::{Call, Endpoint};
+
+use crate::abi::TPEBADDESC;
+use crate::conversation::Talk;
+use crate::error::{Fault, Result, fault};
+use crate::native::Reader;
+
+/// One count for the process, so that a stale descriptor, or another thread's, matches nothing.
+static LAST: AtomicU32 = AtomicU32::new(0);
+
+#[derive(Clone)]
+pub enum Open {
+    Call(Call),
+    Talk(Rc<Talk>),
+    Stream(Rc<Reader>),
+}
+
+#[derive(Default)]
+pub struct Descriptors {
+    /// Each with the service run that opened it, or 0.
+    open: RefCell<HashMap<c_int, (Open, u64)>>,
+    by_call: RefCell<HashMap<Call, c_int>>,
+    /// The service run that is under way, or 0, and how many descriptors it has open.
+    run: Cell<(u64, usize)>,
+    runs: Cell<u64>,
+}
+
+pub fn bad() -> Fault {
+    fault(TPEBADDESC, "the descriptor is not open in this thread, or is of another kind")
+}
+
+impl Descriptors {
+    pub fn unused(&self) -> c_int {
+        loop {
+            let cd = (LAST.fetch_add(1, Relaxed) % c_int::MAX as u32) as c_int + 1;
+            if !self.open.borrow().contains_key(&cd) {
+                return cd;
+            }
+        }
+    }
+
+    pub fn add(&self, open: Open) -> c_int {
+        let (cd, (run, count)) = (self.unused(), self.run.get());
+        if let Open::Call(call) = open {
+            self.by_call.borrow_mut().insert(call, cd);
+        }
+        self.open.borrow_mut().insert(cd, (open, run));
+        self.run.set((run, count + usize::from(run != 0)));
+        cd
+    }
+
+    pub fn get(&self, cd: c_int) -> Result<Open> {
+        self.open.borrow().get(&cd).map(|(open, _)| open.clone()).ok_or_else(bad)
+    }
+
+    pub fn remove(&self, cd: c_int) -> Option<Open> {
+        let ((open, opener), (run, count)) = (self.open.borrow_mut().remove(&cd)?, self.run.get());
+        if let Open::Call(call) = open {
+            self.by_call.borrow_mut().remove(&call);
+        }
+        self.run.set((run, count - usize::from(run != 0 && opener == run)));
+        Some(open)
+    }
+
+    /// Closes the descriptor of a call that has ended, and says which it was.
+    pub fn remove_call(&self, call: Call) -> c_int {
+        let cd = self.by_call.borrow().get(&call).copied().unwrap_or(0);
+        self.remove(cd);
+        cd
+    }
+
+    pub fn has_calls(&self) -> bool {
+        !self.by_call.borrow().is_empty()
+    }
+
+    #[inline]
+    pub fn begin_run(&self) {
+        self.runs.set(self.runs.get() + 1);
+        self.run.set((self.runs.get(), 0));
+    }
+
+    /// Ends what the service has left open, and says whether there was anything.
+    #[inline]
+    pub fn end_run(&self, endpoint: &Endpoint, keep_calls: bool) -> bool {
+        let (run, count) = self.run.take();
+        count > 0 && self.abandon(endpoint, run, keep_calls)
+    }
+
+    #[cold]
+    fn abandon(&self, endpoint: &Endpoint, run: u64, keep_calls: bool) -> bool {
+        let left: Vec<_> = (self.open.borrow().iter())
+            .filter(|(_, (open, by))| *by == run && !(keep_calls && matches!(open, Open::Call(_))))
+            .map(|(&cd, _)| cd)
+            .collect();
+        for &cd in &left {
+            if let Some(Open::Call(call)) = self.remove(cd) {
+                _ = endpoint.cancel(call);
+            }
+        }
+        !left.is_empty()
+    }
+}

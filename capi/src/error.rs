@@ -1,0 +1,145 @@
+//! What a call leaves behind for its thread: `tperrno`, `tpurcode`, and the words that go with them.
+
+use std::borrow::Cow;
+use std::cell::{Cell, RefCell};
+use std::ffi::{CString, c_char, c_int, c_long};
+use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::thread::LocalKey;
+
+use ringbus::{ErrorKind, Outcome, Reply};
+
+use crate::abi::*;
+use crate::args::Text;
+
+pub type Result<T> = std::result::Result<T, Fault>;
+
+/// A value for `tperrno`, and its cause.
+#[derive(Debug)]
+pub struct Fault {
+    pub code: c_int,
+    pub cause: Cow<'static, str>,
+}
+
+#[cold]
+pub fn fault(code: c_int, cause: impl Into<Cow<'static, str>>) -> Fault {
+    Fault { code, cause: cause.into() }
+}
+
+#[inline]
+pub fn require(holds: bool, code: c_int, cause: &'static str) -> Result<()> {
+    if holds { Ok(()) } else { Err(fault(code, cause)) }
+}
+
+impl From<ringbus::Error> for Fault {
+    #[cold]
+    fn from(error: ringbus::Error) -> Self {
+        let code = match error.kind() {
+            ErrorKind::Failed => TPESVCFAIL,
+            ErrorKind::WrongType => TPEITYPE,
+            ErrorKind::TimedOut => TPETIME,
+            ErrorKind::Interrupted => TPGOTSIG,
+            ErrorKind::Aborted | ErrorKind::PeerDied | ErrorKind::Cancelled => TPESVCERR,
+            // Such as a forward to a service that is not there.
+            _ if error.outcome() != Outcome::NotStarted => TPESVCERR,
+            ErrorKind::NoService | ErrorKind::NoClient => TPENOENT,
+            ErrorKind::Full => TPEBLOCK,
+            ErrorKind::Denied => TPEPERM,
+            ErrorKind::Limit => TPELIMIT,
+            // Arguments have been checked by then, so it is the operation that is out of place.
+            ErrorKind::Invalid | ErrorKind::Forked => TPEPROTO,
+            ErrorKind::System => TPEOS,
+            _ => TPESYSTEM,
+        };
+        fault(code, error.to_string())
+    }
+}
+
+impl Fault {
+    /// For a call whose manual has another code for the same thing.
+    pub fn recode(self, from: c_int, to: c_int) -> Self {
+        Self { code: if self.code == from { to } else { self.code }, ..self }
+    }
+}
+
+thread_local! {
+    static ERRNO: Cell<c_int> = const { Cell::new(0) };
+    static URCODE: Cell<c_long> = const { Cell::new(0) };
+    static CAUSE: RefCell<Option<CString>> = const { RefCell::new(None) };
+    static REASON: RefCell<Option<CString>> = const { RefCell::new(None) };
+}
+
+type Slot = LocalKey<RefCell<Option<CString>>>;
+
+fn c_string(text: &str) -> CString {
+    CString::new(text.replace('\0', " ")).unwrap_or_default()
+}
+
+#[inline]
+fn store(slot: &'static Slot, text: Option<&str>) {
+    // A thread that is exiting has lost its texts, and can still make calls.
+    _ = slot.try_with(|slot| slot.replace(text.map(c_string)));
+}
+
+fn load(slot: &'static Slot) -> *const c_char {
+    let text = slot.try_with(|slot| slot.borrow().as_ref().map(|text| text.as_ptr()));
+    text.ok().flatten().unwrap_or(c"".as_ptr())
+}
+
+/// The body of every exported function: sets `tperrno`, and keeps panics out of C.
+#[inline]
+pub fn entry<T>(failed: T, body: impl FnOnce() -> Result<T>) -> T {
+    let defect = |_| Err(fault(TPESYSTEM, "the library has a defect; see standard error"));
+    match catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(defect) {
+        Ok(value) => {
+            ERRNO.set(0);
+            value
+        }
+        Err(fault) => {
+            store(&CAUSE, Some(&fault.cause));
+            ERRNO.set(fault.code);
+            failed
+        }
+    }
+}
+
+/// Keeps what a reply says besides its body.
+#[inline]
+pub fn note_reply(reply: &Reply) {
+    URCODE.set(reply.code() as c_long);
+    store(&REASON, reply.reason());
+}
+
+/// Logs what no return value can tell.
+#[cold]
+pub fn log(line: impl Display) {
+    // SAFETY: the format takes one string, and gets one.
+    unsafe { userlog(c"%s".as_ptr(), c_string(&line.to_string()).as_ptr()) };
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ringbus_tperrno_location() -> *mut c_int {
+    ERRNO.with(Cell::as_ptr)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ringbus_tpurcode_location() -> *mut c_long {
+    URCODE.with(Cell::as_ptr)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ringbus_error() -> *const c_char {
+    if ERRNO.get() == 0 { c"".as_ptr() } else { load(&CAUSE) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ringbus_reason() -> *const c_char {
+    load(&REASON)
+}
+
+/// How the C part fails.
+#[unsafe(no_mangle)]
+extern "C" fn rb_fail(code: c_int, cause: Text<'_>) -> c_int {
+    let cause = String::from_utf8_lossy(cause.prefix(1024).unwrap_or_default());
+    entry(-1, || Err(fault(code, cause.into_owned())))
+}

@@ -1,0 +1,23 @@
+//! The Rust part of the C library. `include/` declares what it exports, and `c/` holds the rest:
+//! whatever jumps, takes variable arguments, or can be replaced by the program.
+//!
+//! # Safety
+//! Every exported function has the same contract. A pointer to a typed buffer may be anything,
+//! since it is looked up before it is used. Any other pointer is null, or valid for what its header
+//! says. No other thread frees or resizes a buffer while a call is using it.
+
+mod abi;
+mod args;
+mod buffer;
+mod calls;
+mod client;
+mod clients;
+mod conversation;
+mod descriptors;
+mod error;
+mod events;
+mod native;
+mod server;
+mod session;
+mod typed;
+mod unsolicited;

@@ -1,0 +1,160 @@
+//! One run of a service routine, and what the calls made from inside it need to know.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{c_int, c_long};
+use std::ptr::null;
+
+use ringbus::{Body, ClientId, Error, ErrorKind, Request};
+
+use super::{overrun, tokens};
+use crate::abi::*;
+use crate::conversation::{Turn, gives_turn};
+use crate::error::{Fault, Result, fault, log, require};
+use crate::{session, typed};
+
+thread_local! {
+    /// Null unless the innermost of the program's code that is running is a service routine. A jump
+    /// out of anything else would cross Rust frames.
+    static CURRENT: Cell<*const Frame<'static>> = const { Cell::new(null()) };
+    static IN_CALLBACK: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Who is to answer the call.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Duty {
+    /// The routine, through its request.
+    Direct,
+    /// The routine, through this token.
+    Own(u64),
+    /// Whoever has this token.
+    Passed(u64),
+    /// Nobody: the routine has ended.
+    Done,
+}
+
+/// What never changes about a run, and so can be read by the thread that finds it overdue.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    pub name: &'a [u8; SERVICE_NAME],
+    pub body: &'a Body,
+    pub flags: c_long,
+    pub caller: ClientId,
+}
+
+pub struct Frame<'a> {
+    /// `None` in `tpsvctimeout`.
+    pub request: Option<&'a Request<'a>>,
+    pub caller: ClientId,
+    pub duty: Cell<Duty>,
+    /// The descriptor of its conversation, or 0.
+    pub cd: Cell<c_int>,
+    pub turn: Turn,
+    pub reason: RefCell<String>,
+    /// Returning without `tpreturn` is a success, as it is for a program from Shadow.
+    pub may_return: Cell<bool>,
+    /// Why the caller gets TPESVCERR.
+    pub error: Cell<Option<Fault>>,
+}
+
+impl<'a> Frame<'a> {
+    #[inline]
+    pub fn new(facts: &Facts<'_>, request: Option<&'a Request<'a>>, duty: Duty, cd: c_int) -> Self {
+        let (reason, may_return, error) = Default::default();
+        let (caller, turn) = (facts.caller, Turn::new(facts.flags & TPSENDONLY != 0));
+        Self { request, caller, duty: duty.into(), cd: cd.into(), turn, reason, may_return, error }
+    }
+
+    /// Runs `function` with this as the current frame.
+    #[inline]
+    pub fn run(&self, facts: &Facts<'_>, function: Service) -> Result<()> {
+        typed::lend(facts.body, |data, len| {
+            let Facts { name, flags, caller, .. } = *facts;
+            let (cd, cltid) = (self.cd.get(), caller.into());
+            let mut info = ServiceInfo { name: *name, data, len, flags, cd, cltid };
+            let outer = CURRENT.replace(std::ptr::from_ref(self).cast());
+            // SAFETY: the program gave this function as a service. Any jump starts and lands in C.
+            unsafe { rb_run_service(function, &mut info) };
+            CURRENT.set(outer);
+        })
+    }
+
+    /// The token through which the routine itself answers, which is made if there is none.
+    pub fn token(&self) -> Result<u64> {
+        match (self.duty.get(), self.request) {
+            (Duty::Own(token) | Duty::Passed(token), _) => Ok(token),
+            (Duty::Direct, Some(request)) => {
+                require(!request.is_conversation(), TPEPROTO, "a conversation has no token")?;
+                let token = tokens::keep(request.defer()?, Some(request.endpoint()));
+                self.duty.set(Duty::Own(token));
+                Ok(token)
+            }
+            _ => Err(outside()),
+        }
+    }
+
+    /// Leaves the answer to whoever gets the token.
+    pub fn pass(&self) -> Result<u64> {
+        self.token().inspect(|&token| self.duty.set(Duty::Passed(token)))
+    }
+}
+
+fn outside() -> Fault {
+    fault(TPEPROTO, "this call is for service routines only")
+}
+
+/// The frame of the routine that made this call. It must not be kept beyond the call.
+#[inline]
+pub fn current<'a>() -> Result<&'a Frame<'a>> {
+    // SAFETY: it is set only while its routine runs, which outlasts any call that the routine makes.
+    unsafe { CURRENT.get().cast::<Frame<'a>>().as_ref() }.ok_or_else(outside)
+}
+
+/// The current frame and its request, if `cd` is their conversation.
+pub fn conversation<'a>(cd: c_int) -> Option<(&'a Frame<'a>, &'a Request<'a>)> {
+    let frame = current().ok().filter(|frame| cd != 0 && frame.cd.get() == cd)?;
+    Some((frame, frame.request?))
+}
+
+/// Runs a handler of the program's that is not a service routine.
+pub fn call_back(handler: impl FnOnce()) {
+    let outer = (CURRENT.replace(null()), IN_CALLBACK.replace(true));
+    handler();
+    CURRENT.set(outer.0);
+    IN_CALLBACK.set(outer.1);
+}
+
+pub fn is_in_callback() -> bool {
+    IN_CALLBACK.get()
+}
+
+/// The engine's handler for a service routine.
+pub fn handler(
+    service: &str,
+    function: Service,
+) -> impl FnMut(&Request<'_>) -> ringbus::Result<()> + Send + use<> {
+    let mut name = [0; SERVICE_NAME];
+    name[..service.len()].copy_from_slice(service.as_bytes());
+    move |request| {
+        serve(&name, function, request).map_err(|Fault { code, cause }| {
+            log(format_args!("service {:?}: {cause}", request.service()));
+            let kind = if code == TPEOTYPE { ErrorKind::WrongType } else { ErrorKind::Aborted };
+            Error::new(kind, cause)
+        })
+    }
+}
+
+#[inline]
+fn serve(name: &[u8; SERVICE_NAME], function: Service, request: &Request<'_>) -> Result<()> {
+    let (session, body) = (session::current().ok_or_else(outside)?, request.body());
+    let (flags, cd) = match request.is_conversation() {
+        true if gives_turn(body.code()) => (TPCONV | TPSENDONLY, session.descriptors.unused()),
+        true => (TPCONV | TPRECVONLY, session.descriptors.unused()),
+        false => (if request.is_one_way() { TPNOREPLY } else { 0 }, 0),
+    };
+    let facts = Facts { name, body, flags, caller: request.caller().id() };
+    let frame = Frame::new(&facts, Some(request), Duty::Direct, cd);
+    session.descriptors.begin_run();
+    overrun::watch(&facts, || frame.run(&facts, function).map(|()| super::finish::returned(&frame)))
+        .inspect_err(|_| _ = session.descriptors.end_run(&session.endpoint, true))?;
+    frame.error.take().map_or(Ok(()), Err)
+}

@@ -1,0 +1,59 @@
+//! Runs `tpsvctimeout`, on another thread, for a routine that is past its time limit.
+
+use std::ptr::null_mut;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Mutex, PoisonError};
+
+use ringbus::Token;
+
+use super::frame::{Duty, Facts, Frame};
+use super::tokens;
+use crate::abi::Service;
+use crate::error::log;
+
+/// The run that is under way on the server's main thread. Release and Acquire: pair "running".
+static RUNNING: AtomicPtr<Facts<'static>> = AtomicPtr::new(null_mut());
+/// Held to clear `RUNNING` and to follow it, so that the request's start takes no lock.
+static READING: Mutex<()> = Mutex::new(());
+
+/// Lets `facts` be found during `run`.
+#[inline]
+pub fn watch<T>(facts: &Facts<'_>, run: impl FnOnce() -> T) -> T {
+    struct Watch;
+
+    impl Drop for Watch {
+        #[inline]
+        fn drop(&mut self) {
+            let _reading = READING.lock();
+            RUNNING.store(null_mut(), Relaxed);
+        }
+    }
+
+    RUNNING.store(std::ptr::from_ref(facts).cast_mut().cast(), Release);
+    let _watch = Watch;
+    run()
+}
+
+/// The routine still has its buffer, so `function` gets a copy of the request as it came.
+pub fn run(function: Service, token: Token) {
+    let reading = READING.lock().unwrap_or_else(PoisonError::into_inner);
+    // SAFETY: the facts outlive their place in `RUNNING`, which cannot be cleared meanwhile.
+    let Some(&facts) = (unsafe { RUNNING.load(Acquire).as_ref() }) else { return };
+    let (name, body) = (*facts.name, facts.body.clone());
+    let facts = Facts { name: &name, body: &body, flags: facts.flags, caller: facts.caller };
+    // If the overdue routine has answered in the meantime, these are the next one's facts.
+    let answered = |error: ringbus::Error| error.kind() == ringbus::ErrorKind::Invalid;
+    if token.check_wanted().is_err_and(answered) {
+        return;
+    }
+    drop(reading);
+    log(format_args!("service {} has passed its time_limit", crate::args::field(&name).escape_ascii()));
+    let token = tokens::keep(token, None);
+    let frame = Frame::new(&facts, None, Duty::Own(token), 0);
+    frame.reason.replace("the service ran past its `time_limit`".into());
+    if let Some(fault) = frame.run(&facts, function).err().or(frame.error.take()) {
+        log(format_args!("tpsvctimeout: {}", fault.cause));
+    }
+    _ = tokens::take(token);
+}

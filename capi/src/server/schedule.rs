@@ -1,0 +1,213 @@
+//! A server's main loop, be it the library's or a UCS program's own.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_int;
+use std::os::fd::{BorrowedFd, RawFd};
+use std::time::{Duration, Instant};
+
+use ringbus::Interest;
+
+use super::{Server, Stage, frame, tokens};
+use crate::abi::*;
+use crate::calls::answer;
+use crate::error::{Result, entry, fault, require};
+use crate::session::Session;
+use crate::typed;
+
+const UCS_TMAX_MSG: c_int = 1;
+const UCS_USER_MSG: c_int = 2;
+/// How long a server that has been told to leave may take over the calls that it has accepted.
+const DRAIN_TIME: Duration = Duration::from_secs(30);
+/// How often it looks meanwhile whether other threads have answered the last of them.
+const DRAIN_STEP: Duration = Duration::from_millis(50);
+/// The replies that one pass hands over, so that a callback that calls again starves no service.
+const REPLY_BUDGET: usize = 64;
+
+#[derive(Default)]
+pub struct Scheduler {
+    callback: Cell<Option<ReplyHandler>>,
+    /// The program's descriptors that the last pass found ready.
+    ready: RefCell<Vec<RawFd>>,
+    /// The program has no `usermain`.
+    is_plain: Cell<bool>,
+    draining_since: Cell<Option<Instant>>,
+}
+
+impl Scheduler {
+    pub fn takes_replies(&self) -> bool {
+        self.callback.get().is_some()
+    }
+
+    pub fn time_to_drain(&self) -> Duration {
+        let spent = self.draining_since.get().map(|since| since.elapsed());
+        DRAIN_TIME.saturating_sub(spent.unwrap_or_default())
+    }
+
+    /// Gives the callback the replies that have come, and says whether there were any.
+    fn hand_over(&self, session: &Session) -> Result<bool> {
+        for count in 0..REPLY_BUDGET {
+            let callback = self.callback.get().filter(|_| session.descriptors.has_calls());
+            let Some(callback) = callback else { return Ok(count > 0) };
+            let Some((call, outcome)) = session.endpoint.try_wait_any()? else {
+                return Ok(count > 0);
+            };
+            let cd = session.descriptors.remove_call(call);
+            let run = |urcode, errcode, data, len| {
+                let mut info = ReplyInfo { urcode, errcode, msgtype: 0, cd, len: len as c_int, data };
+                // SAFETY: the program gave this function for this argument.
+                frame::call_back(|| unsafe { callback(&mut info) });
+            };
+            let handed = answer(outcome).and_then(|(reply, verdict)| {
+                let errcode = verdict.err().map_or(0, |fault| fault.code);
+                typed::lend(reply.body(), |data, len| run(reply.code() as _, errcode, data, len))
+            });
+            handed.unwrap_or_else(|fault| run(0, fault.code, std::ptr::null_mut(), 0));
+        }
+        Ok(true)
+    }
+}
+
+/// Whether the code that is running is a server's main loop.
+pub fn is_possible(session: &Session) -> bool {
+    let serving = session.server.as_ref().is_some_and(|own| own.stage.get() == Stage::Serving);
+    serving && frame::current().is_err() && !frame::is_in_callback()
+}
+
+/// One pass, which says what it found, or ends the process if it is time to.
+#[inline]
+fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Option<c_int>> {
+    let (scheduler, endpoint) = (&server.scheduler, &session.endpoint);
+    let handed = scheduler.takes_replies() && scheduler.hand_over(session)?;
+    if scheduler.draining_since.get().is_some() {
+        // Only now, so that the program has had a turn to act on what the last pass found.
+        if scheduler.is_plain.get() || !tokens::any_wanted() || scheduler.time_to_drain().is_zero() {
+            super::exit(session, server);
+        }
+        limit = limit.min(DRAIN_STEP);
+    }
+    endpoint.set_interruptible(false);
+    let turn = match if handed { Duration::ZERO } else { limit } {
+        Duration::MAX => endpoint.turn()?,
+        limit => endpoint.turn_timeout(limit)?,
+    };
+    let handed = handed | (scheduler.takes_replies() && scheduler.hand_over(session)?);
+    if turn.is_stopping() && scheduler.draining_since.get().is_none() {
+        scheduler.draining_since.set(Some(Instant::now()));
+        if !tokens::any_wanted() {
+            super::exit(session, server);
+        }
+        // Saved contexts need the program's loop, so this takes no more requests and carries on.
+        _ = endpoint.drain(Duration::ZERO);
+    }
+    turn.ready().clone_into(&mut scheduler.ready.borrow_mut());
+    Ok(match turn.ready() {
+        [] => (handed || turn.served() > 0).then_some(UCS_TMAX_MSG),
+        _ => Some(UCS_USER_MSG),
+    })
+}
+
+/// Runs passes until one finds something, or for `time`.
+pub fn wait(session: &Session, time: Duration) -> Result<Option<c_int>> {
+    let server = session.server.as_ref().filter(|_| is_possible(session));
+    let server = server.ok_or_else(|| fault(TPEPROTO, "this call is for usermain only"))?;
+    let (due, mut left) = (Instant::now().checked_add(time), time);
+    loop {
+        let found = pass(session, server, left)?;
+        left = due.map_or(left, |due| due.saturating_duration_since(Instant::now()));
+        if found.is_some() || left.is_zero() {
+            return Ok(found);
+        }
+    }
+}
+
+/// The `usermain` of a program that has none. It returns only if the loop fails.
+#[unsafe(no_mangle)]
+extern "C" fn rb_server_serve() -> c_int {
+    entry(-1, || {
+        super::with(|session, server| {
+            server.scheduler.is_plain.set(true);
+            loop {
+                pass(session, server, Duration::MAX)?;
+                // Nothing would ever read them, and each would keep the loop from sleeping.
+                for fd in server.scheduler.ready.take() {
+                    _ = session.endpoint.unwatch(borrow(fd)?);
+                }
+            }
+        })
+    })
+}
+
+fn schedule(time: c_int, unit: fn(u64) -> Duration) -> c_int {
+    entry(-1, || {
+        let time = match time {
+            -1 => Duration::ZERO,
+            0 => Duration::MAX,
+            1.. => unit(time as u64),
+            _ => return Err(fault(TPEINVAL, "the timeout must be -1 or more")),
+        };
+        let found = super::with(|session, _| wait(session, time))?;
+        found.ok_or_else(|| fault(TPETIME, "nothing came in that time"))
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpschedule(seconds: c_int) -> c_int {
+    schedule(seconds, Duration::from_secs)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpuschedule(microseconds: c_int) -> c_int {
+    schedule(microseconds, Duration::from_micros)
+}
+
+fn borrow<'a>(fd: RawFd) -> Result<BorrowedFd<'a>> {
+    require(fd >= 0, TPEOS, "the descriptor is negative")?;
+    // SAFETY: it is only handed to epoll, which refuses one that is not open.
+    Ok(unsafe { BorrowedFd::borrow_raw(fd) })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpsetfd(fd: c_int) -> c_int {
+    entry(-1, || {
+        super::with(|session, _| {
+            let watched = session.endpoint.watch(borrow(fd)?, Interest::Read);
+            watched.map(|()| 1).map_err(|error| fault(TPEOS, error.to_string()))
+        })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpclrfd(fd: c_int) -> c_int {
+    entry(-1, || {
+        super::with(|session, server| {
+            // As with FD_CLR, it need not have been set.
+            _ = session.endpoint.unwatch(borrow(fd)?);
+            server.scheduler.ready.borrow_mut().retain(|&ready| ready != fd);
+            Ok(1)
+        })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpissetfd(fd: c_int) -> c_int {
+    entry(-1, || {
+        super::with(|_, server| borrow(fd).map(|_| server.scheduler.ready.borrow().contains(&fd).into()))
+    })
+}
+
+fn set_callback(callback: Option<ReplyHandler>) -> Result<c_int> {
+    super::with(|_, server| Ok(server.scheduler.callback.replace(callback))).map(|_| 1)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpregcb(callback: Option<ReplyHandler>) -> c_int {
+    entry(-1, || {
+        require(callback.is_some(), TPEINVAL, "the callback is NULL")?;
+        set_callback(callback)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpunregcb() -> c_int {
+    entry(-1, || set_callback(None))
+}

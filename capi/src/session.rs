@@ -1,0 +1,144 @@
+//! A thread's place on the bus: its endpoint, and what the C calls keep beside it.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{c_long, c_void};
+use std::mem::ManuallyDrop;
+use std::rc::Rc;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use ringbus::{Builder, Endpoint};
+use ringbus_ipc::fork::Generation;
+
+use crate::abi::*;
+use crate::descriptors::Descriptors;
+use crate::error::{Fault, Result, fault, require};
+use crate::events::Subscriptions;
+use crate::server::Server;
+use crate::unsolicited::Unsolicited;
+
+/// The blocking timeout, unless the program sets another.
+static DEFAULT_TIMEOUT: LazyLock<u32> = LazyLock::new(|| {
+    let set = std::env::var("RINGBUS_BLOCKTIME").ok().and_then(|text| text.parse().ok());
+    set.filter(|&seconds| seconds > 0).unwrap_or(60)
+});
+
+/// Ends the session of a thread that exits. Unlike a Rust destructor it spares the thread that
+/// calls `exit`, whose `atexit` handlers may still make calls.
+static AT_THREAD_EXIT: LazyLock<Option<libc::pthread_key_t>> = LazyLock::new(|| {
+    extern "C" fn exiting(_: *mut c_void) {
+        detach();
+    }
+    let mut key = 0;
+    // SAFETY: `key` is writable.
+    (unsafe { libc::pthread_key_create(&mut key, Some(exiting)) } == 0).then_some(key)
+});
+
+thread_local! {
+    static SESSION: ManuallyDrop<RefCell<Option<Rc<Session>>>> =
+        const { ManuallyDrop::new(RefCell::new(None)) };
+    /// Blocking timeouts in seconds, or 0: for the next call that can block, and for all.
+    pub static NEXT_TIMEOUT: Cell<u32> = const { Cell::new(0) };
+    pub static TIMEOUT: Cell<u32> = const { Cell::new(0) };
+}
+
+/// No part of it is borrowed while the endpoint waits, since the program's handlers can run then.
+pub struct Session {
+    /// Before the endpoint, which its conversations and streams borrow.
+    pub descriptors: Descriptors,
+    pub unsolicited: Unsolicited,
+    pub subscriptions: Subscriptions,
+    /// Present on a server's main thread.
+    pub server: Option<Server>,
+    pub endpoint: Endpoint,
+    generation: Generation,
+}
+
+impl Session {
+    /// The endpoint, for what is to be kept in `descriptors` and nowhere else.
+    pub fn endpoint_for_descriptor(&self) -> &'static Endpoint {
+        // SAFETY: a session stays in its `Rc`, and drops its descriptors before its endpoint. One
+        // that is in use during a wait is held by a call that also holds the session.
+        unsafe { &*&raw const self.endpoint }
+    }
+
+    /// Applies the flags that say how to wait, and uses up a timeout that was set for one call.
+    #[inline]
+    pub fn wait(&self, flags: c_long) -> Wait {
+        self.endpoint.set_interruptible(flags & TPSIGRSTRT == 0);
+        let timeout = Duration::from_secs(timeout().into());
+        NEXT_TIMEOUT.set(0);
+        let timeout = if flags & TPNOTIME == 0 { timeout } else { Duration::MAX };
+        Wait { timeout, blocks: flags & TPNOBLOCK == 0 }
+    }
+
+    pub fn as_client(&self) -> Result<&Self> {
+        require(self.server.is_none(), TPEPROTO, "this call is for clients only").map(|()| self)
+    }
+}
+
+/// The blocking timeout of the next call, in seconds.
+#[inline]
+pub fn timeout() -> u32 {
+    let set = [NEXT_TIMEOUT.get(), TIMEOUT.get()].into_iter().find(|&seconds| seconds > 0);
+    set.unwrap_or_else(|| *DEFAULT_TIMEOUT)
+}
+
+/// How long one call may wait.
+#[derive(Clone, Copy)]
+pub struct Wait {
+    pub timeout: Duration,
+    pub blocks: bool,
+}
+
+impl Wait {
+    /// The timeout for receiving.
+    pub fn limit(self) -> Duration {
+        if self.blocks { self.timeout } else { Duration::ZERO }
+    }
+
+    /// The error for having received nothing.
+    pub fn in_vain(self) -> Fault {
+        match self.blocks {
+            true => fault(TPETIME, "nothing came within the blocking timeout; see tpsblktime"),
+            false => fault(TPEBLOCK, "nothing has come yet"),
+        }
+    }
+}
+
+/// This thread's session, if it has one. A forked child has none.
+#[inline]
+pub fn current() -> Option<Rc<Session>> {
+    SESSION.with(|slot| slot.borrow().clone()).filter(|session| !session.generation.has_forked())
+}
+
+/// This thread's session, which is made on first use.
+#[inline]
+pub fn attached() -> Result<Rc<Session>> {
+    current().map_or_else(attach_unasked, Ok)
+}
+
+#[cold]
+fn attach_unasked() -> Result<Rc<Session>> {
+    let allowed = std::env::var_os("TMAX_ACTIVATE_AUTO_TPSTART").is_none_or(|value| value != "N");
+    require(allowed, TPEPROTO, "call tpstart first: TMAX_ACTIVATE_AUTO_TPSTART is N")?;
+    attach(&Builder::new(), None)
+}
+
+pub fn attach(builder: &Builder, server: Option<Server>) -> Result<Rc<Session>> {
+    let endpoint = builder.connect().map_err(|error| Fault::from(error).recode(TPETIME, TPESYSTEM))?;
+    let (descriptors, unsolicited, subscriptions) = Default::default();
+    let generation = Generation::current();
+    let session =
+        Rc::new(Session { descriptors, unsolicited, subscriptions, server, endpoint, generation });
+    if let Some(key) = *AT_THREAD_EXIT {
+        // SAFETY: the key has been made, and its value only has to be other than null.
+        unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };
+    }
+    SESSION.with(|slot| slot.replace(Some(session.clone())));
+    Ok(session)
+}
+
+pub fn detach() {
+    SESSION.with(|slot| slot.take());
+}

@@ -1,0 +1,205 @@
+//! Typed buffers as the program makes them, and as messages.
+//!
+//! A message's label is its type, and after a slash its subtype. A STRING travels without its NUL.
+
+use std::borrow::Cow;
+use std::ffi::{c_char, c_long};
+use std::ptr::null_mut;
+
+use ringbus::{Body, Message};
+
+use crate::abi::*;
+use crate::args::{Out, Text, field};
+use crate::buffer::{self, Buffer, DEFAULT_SIZE, Kind, SUBTYPE, Type};
+use crate::error::{Result, entry, fault, require};
+
+const TYPE: usize = 8;
+const NAMES: [(Kind, &str); 7] = [
+    (Kind::Carray, "CARRAY"),
+    (Kind::String, "STRING"),
+    (Kind::Octet, "X_OCTET"),
+    (Kind::CType, "X_C_TYPE"),
+    (Kind::Common, "X_COMMON"),
+    (Kind::Init, "TPINIT"),
+    (Kind::Start, "TPSTART"),
+];
+
+#[inline]
+fn name_of(kind: Kind) -> &'static str {
+    NAMES.iter().find(|known| known.0 == kind).unwrap_or(&NAMES[0]).1
+}
+
+fn has_subtype(kind: Kind) -> bool {
+    matches!(kind, Kind::CType | Kind::Common)
+}
+
+fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0))
+}
+
+#[inline]
+fn parse(name: &[u8], subtype: &[u8]) -> Option<Type> {
+    let kind = NAMES.iter().find(|known| known.1.as_bytes() == name)?.0;
+    Some(if has_subtype(kind) { Type { kind, subtype: padded(subtype) } } else { Type::of(kind) })
+}
+
+/// The size to allocate when the program asks for `size`.
+fn size_for(kind: Kind, size: c_long) -> Result<usize> {
+    let size = usize::try_from(size).map_err(|_| fault(TPEINVAL, "the size is negative"))?;
+    Ok(match kind {
+        _ if size == 0 => DEFAULT_SIZE,
+        Kind::Init => size.max(size_of::<Init>()),
+        Kind::Start => size.max(size_of::<Start>()),
+        _ => size,
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpalloc(name: Text<'_>, subtype: Text<'_>, size: c_long) -> *mut c_char {
+    entry(null_mut(), || {
+        let name = name.prefix(TYPE).ok_or_else(|| fault(TPEINVAL, "the type is NULL"))?;
+        let subtype = subtype.prefix(SUBTYPE).unwrap_or_default();
+        let unknown = || fault(TPENOENT, format!("there is no type {}", name.escape_ascii()));
+        let of = parse(name, subtype).ok_or_else(unknown)?;
+        let named = !subtype.is_empty() && subtype.is_ascii();
+        require(named || !has_subtype(of.kind), TPEINVAL, "this type needs a subtype, in ASCII")?;
+        Ok(Buffer::new(of, size_for(of.kind, size)?)?.data())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tprealloc(data: *mut c_char, size: c_long) -> *mut c_char {
+    entry(null_mut(), || {
+        let mut buffer = Buffer::find(data)?;
+        buffer.resize(size_for(buffer.of().kind, size)?)?;
+        Ok(buffer.data())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpfree(data: *mut c_char) {
+    entry((), || if data.is_null() { Ok(()) } else { Buffer::find(data).map(Buffer::free) });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tptypes(data: *mut c_char, name: *mut u8, subtype: *mut u8) -> c_long {
+    entry(-1, || {
+        let buffer = Buffer::find(data)?;
+        let of = buffer.of();
+        let padded_name = padded::<TYPE>(name_of(of.kind).as_bytes());
+        for (out, text) in [(name, &padded_name[..]), (subtype, &of.subtype[..])] {
+            if !out.is_null() {
+                let count = text.len().min(field(text).len() + 1);
+                // SAFETY: the program gives room for a whole type and a whole subtype.
+                unsafe { out.copy_from(text.as_ptr(), count) };
+            }
+        }
+        Ok(buffer.size() as c_long)
+    })
+}
+
+/// What a buffer and a length stand for, checked.
+#[derive(Default)]
+pub struct Outgoing<'a> {
+    bytes: &'a [u8],
+    label: Cow<'static, str>,
+}
+
+impl Outgoing<'_> {
+    #[inline]
+    pub fn of(data: *mut c_char, len: c_long) -> Result<Self> {
+        if data.is_null() {
+            return Ok(Self::default());
+        }
+        let buffer = Buffer::find(data)?;
+        let Type { kind, subtype } = buffer.of();
+        let len = match (kind, usize::try_from(len)) {
+            (Kind::Init | Kind::Start, _) => Err("a buffer of this type cannot be sent"),
+            (Kind::String, _) => buffer.text_len().ok_or("the STRING has no NUL within its size"),
+            (Kind::CType | Kind::Common, Ok(0)) => Ok(buffer.size()),
+            // A service that takes it for a STRING gives no length.
+            (Kind::Unlabelled, Ok(0)) => Ok(buffer.text_len().unwrap_or(buffer.size())),
+            (_, Ok(len)) if len <= buffer.size() => Ok(len),
+            _ => Err("the length is negative, or more than the buffer's size"),
+        };
+        let label = match kind {
+            Kind::Unlabelled => "".into(),
+            _ if has_subtype(kind) => {
+                format!("{}/{}", name_of(kind), String::from_utf8_lossy(field(&subtype))).into()
+            }
+            _ => name_of(kind).into(),
+        };
+        Ok(Self { bytes: buffer.bytes(len.map_err(|cause| fault(TPEINVAL, cause))?), label })
+    }
+
+    /// For the Tmax calls that refuse a length of 0 where the type needs one.
+    pub fn with_length(data: *mut c_char, len: c_long) -> Result<Self> {
+        let outgoing = Self::of(data, len)?;
+        let is_sized = data.is_null() || !outgoing.bytes.is_empty() || outgoing.label == "STRING";
+        require(is_sized, TPEINVAL, "a buffer of this type needs a length").map(|()| outgoing)
+    }
+
+    #[inline]
+    pub fn message(&self) -> Message<'_> {
+        Message::new(self.bytes).label(&self.label)
+    }
+}
+
+/// The type of a body, or `None` if it stands for NULL.
+#[inline]
+fn type_of(body: &Body) -> Result<Option<Type>> {
+    let label = body.label();
+    if label.is_empty() {
+        return Ok((!body.is_empty()).then_some(Type::of(Kind::Unlabelled)));
+    }
+    let mut parts = label.as_bytes().splitn(2, |&byte| byte == b'/');
+    let of = parse(parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let of = of.filter(|of| !matches!(of.kind, Kind::Init | Kind::Start));
+    of.map(Some).ok_or_else(|| fault(TPEOTYPE, format!("{label:?} is not a buffer type")))
+}
+
+/// Gives `borrower` a body in a buffer of the library's.
+#[inline]
+pub fn lend<T>(body: &Body, borrower: impl FnOnce(*mut c_char, c_long) -> T) -> Result<T> {
+    buffer::lend(type_of(body)?.map(|of| (of, &body[..])), borrower)
+}
+
+/// The `char **data, long *len` into which a call receives.
+#[derive(Clone, Copy)]
+pub struct Incoming {
+    data: Out<*mut c_char>,
+    len: Out<c_long>,
+    keeps_type: bool,
+}
+
+impl Incoming {
+    /// Checks the arguments, before anything is taken that could then not be delivered.
+    #[inline]
+    pub fn to(data: Out<*mut c_char>, len: Out<c_long>, flags: c_long) -> Result<Self> {
+        Buffer::find(data.get()?)?;
+        Ok(Self { data, len: len.check()?, keeps_type: flags & TPNOCHANGE != 0 })
+    }
+
+    #[inline]
+    pub fn deliver(self, body: &Body) -> Result<()> {
+        let Some(sent) = type_of(body)?.filter(|of| of.kind == Kind::String || !body.is_empty())
+        else {
+            self.len.set(0);
+            return Ok(());
+        };
+        let mut buffer = Buffer::find(self.data.get()?)?;
+        let own = buffer.of();
+        let of = match (sent.kind, own.kind) {
+            (Kind::Unlabelled, Kind::Init | Kind::Start) => sent,
+            (Kind::Unlabelled, Kind::String) if body.contains(&0) => sent,
+            // Bytes with no label have no type to impose.
+            (Kind::Unlabelled, _) => own,
+            _ => sent,
+        };
+        let same = || (name_of(of.kind), of.subtype) == (name_of(own.kind), own.subtype);
+        require(!self.keeps_type || same(), TPEOTYPE, "the message is of another type")?;
+        self.len.set(buffer.fill(of, body)?);
+        self.data.set(buffer.data());
+        Ok(())
+    }
+}
