@@ -27,10 +27,12 @@ ROOT := $(if $(filter /%,$(firstword $(PREFIX))),,$(PWD)/)$(PREFIX)
 TO := $(DESTDIR)$(ROOT)
 SPACE := $() $()
 
-.PHONY: all install bench clean FORCE
+.PHONY: all library install install-library bench clean FORCE
 .DELETE_ON_ERROR:
 
-all: $(BUILD)/$(SONAME) $(BUILD)/$(NAME).a $(RINGBUS)
+all: library $(RINGBUS)
+
+library: $(BUILD)/$(SONAME) $(BUILD)/$(NAME).a
 
 ifeq ($(origin RUST_ARCHIVE),file)
 # As an archive alone, so that it is optimised as a whole.
@@ -56,7 +58,11 @@ $(BUILD)/$(NAME).a: $(OBJECTS) $(RUST_ARCHIVE)
 	cp $(RUST_ARCHIVE) $@
 	$(AR) rs $@ $(OBJECTS)
 
-install: all
+install: install-library $(RINGBUS)
+	install -m 755 $(RINGBUS) '$(TO)/bin/ringbus'
+
+# All but the ringbus command.
+install-library: library
 	for header in $(HEADERS); do install -D -m 644 $$header '$(TO)'/$$header || exit; done
 	install -d '$(TO)/bin' '$(TO)/lib/pkgconfig'
 	install -m 644 $(BUILD)/$(NAME).a '$(TO)/lib'
@@ -66,7 +72,6 @@ install: all
 	sed -e 's|@PREFIX@|$(subst $(SPACE),\\ ,$(subst &,\&,$(ROOT)))|' -e 's|@VERSION@|$(VERSION)|' \
 	    -e 's|@SYSTEM_LIBS@|$(SYSTEM_LIBS)|' ringbus-xatmi.pc.in > $(BUILD)/ringbus-xatmi.pc
 	install -m 644 $(BUILD)/ringbus-xatmi.pc '$(TO)/lib/pkgconfig'
-	install -m 755 $(RINGBUS) '$(TO)/bin/ringbus'
 	install -m 755 build.sh '$(TO)/bin/buildserver'
 	install -m 755 build.sh '$(TO)/bin/buildclient'
 

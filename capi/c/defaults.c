@@ -1,6 +1,4 @@
 /* The routines that a server gets unless it defines its own. */
-#include <stdlib.h>
-
 #include "internal.h"
 
 #define REPLACEABLE __attribute__((weak))
@@ -16,9 +14,7 @@ REPLACEABLE int usermain(int argc, char **argv)
 {
     (void)argc;
     (void)argv;
-    rb_server_serve();
-    userlog("cannot serve: %s", ringbus_error());
-    exit(EXIT_FAILURE);
+    return rb_server_serve();
 }
 
 REPLACEABLE void tpsvctimeout(TPSVCINFO *info)

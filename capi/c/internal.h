@@ -16,6 +16,7 @@ int rb_may_return(void);
 int rb_fail(int error, const char *cause);
 int rb_server_open(const char *name, void (*done)(void), void (*timeout)(TPSVCINFO *));
 int rb_server_add(const char *name, void (*function)(TPSVCINFO *));
+bool rb_server_offers(const char *name);
 int rb_server_begin(void);
 int rb_server_serve(void);
 int rb_server_end(void);

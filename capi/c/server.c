@@ -105,6 +105,11 @@ int ringbus_main(int argc, char **argv, const struct ringbus_server *server)
 {
     int dashes = 1;
 
+    if (argc < 0 || !argv || !server || !server->services || !server->init || !server->loop ||
+        !server->timeout || !server->done) {
+        userlog("ringbus_main: an argument, or a member of the server, is NULL");
+        return USAGE;
+    }
     while (dashes < argc && strcmp(argv[dashes], "--") != 0)
         dashes++;
     if (rb_server_open(program_invocation_short_name, server->done, server->timeout) < 0) {

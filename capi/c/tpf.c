@@ -36,8 +36,10 @@ static void serve(TPSVCINFO *request)
 
 int (tpf_srvcAdvertise)(const char *name, tpf_srvc_routine *routine)
 {
-    struct offer *offer;
+    struct offer *offer = rb_server_offers(name) ? find(name) : NULL;
 
+    if (offer && routine && offer->routine != routine)
+        return rb_fail(TPEMATCH, "the service is advertised with another routine");
     if (tpadvertise(name, routine ? serve : NULL) < 0)
         return -1;
     if (!(offer = find(name))) {

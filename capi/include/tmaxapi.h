@@ -44,6 +44,10 @@ long tpsubscribe(const char *event, const char *filter, TPEVCTL *ctl, long flags
 int tpunsubscribe(long sd, long flags);
 int tpgetunsol(int type, char **data, long *len, long flags);
 
+/* With a service, the queue calls it with the message, and keeps its reply for tpdeq. */
+int tpenq(const char *qname, const char *svc, char *data, long len, long flags);
+int tpdeq(const char *qname, const char *svc, char **data, long *len, long flags);
+
 int tpgetclid(void);
 int tpchkclid(int clid);
 int tpsendtocli(int clid, char *data, long len, long flags);

@@ -13,8 +13,8 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use foldhash::HashSet;
 
-use crate::abi::{TPEINVAL, TPEOS};
-use crate::error::{Result, fault};
+use crate::abi::{TPEINVAL, TPEOS, TPEPROTO};
+use crate::error::{Result, fault, require};
 
 pub const DEFAULT_SIZE: usize = 1024;
 pub const SUBTYPE: usize = 16;
@@ -73,6 +73,10 @@ thread_local! {
     /// The last two blocks found, and `REMOVALS` then. It spares a hot call the lock.
     static FOUND: Cell<(u64, [usize; 2])> = const { Cell::new((u64::MAX, [0; 2])) };
     static SPARE: Spare = const { Spare(Cell::new(None)) };
+    /// The block that the innermost call is sending, or 0.
+    static SENDING: Cell<usize> = const { Cell::new(0) };
+    /// While a handler runs: the block that the call that it has interrupted is sending.
+    static PINNED: Cell<usize> = const { Cell::new(0) };
     static FORKING: ManuallyDrop<RefCell<Option<Register>>> =
         const { ManuallyDrop::new(RefCell::new(None)) };
 }
@@ -100,6 +104,24 @@ fn is_registered(block: usize) -> bool {
         FOUND.set((removals, [block, if removals == then { found[0] } else { block }]));
     }
     registered
+}
+
+/// Marks a buffer as being sent. A send that waits for room runs the handler for unsolicited
+/// messages, and reads the buffer afterwards.
+pub struct Sending(usize);
+
+impl Drop for Sending {
+    #[inline]
+    fn drop(&mut self) {
+        SENDING.set(self.0);
+    }
+}
+
+/// Keeps `handler` from freeing, moving or filling the buffer that is being sent.
+pub fn pin_during(handler: impl FnOnce()) {
+    let outer = PINNED.replace(SENDING.get());
+    handler();
+    PINNED.set(outer);
 }
 
 struct Spare(Cell<Option<Buffer>>);
@@ -160,6 +182,19 @@ impl Buffer {
     #[inline]
     pub fn of(&self) -> Type {
         self.header().of.unwrap_or(Type::of(Kind::Unlabelled))
+    }
+
+    #[inline]
+    pub fn sending(&self) -> Sending {
+        Sending(SENDING.replace(self.0.addr().get()))
+    }
+
+    /// As [`find`](Self::find), for one that is to be freed, resized or filled.
+    #[inline]
+    pub fn find_mut(data: *mut c_char) -> Result<Self> {
+        let buffer = Self::find(data)?;
+        let cause = "the call that ran this handler is sending the buffer";
+        require(buffer.0.addr().get() != PINNED.get(), TPEPROTO, cause).map(|()| buffer)
     }
 
     pub fn is_lent(&self) -> bool {
@@ -239,7 +274,7 @@ impl Buffer {
 }
 
 fn block_size(size: usize) -> usize {
-    size.saturating_add(size_of::<Header>() + 1)
+    size.saturating_add(size_of::<Header>() + 1).min(isize::MAX as usize)
 }
 
 fn no_memory(size: usize) -> crate::error::Fault {

@@ -164,7 +164,9 @@ extern "C" fn tpbroadcast(
         let patterns = match (wanted(cltname)?, wanted(usrname)?) {
             (None, None) => vec![None],
             (Some(client), None) => vec![Some(format!("{client}.*")), Some(client)],
-            (client, Some(user)) => vec![Some(format!("{}.{user}", client.as_deref().unwrap_or("*")))],
+            (client, Some(user)) => {
+                vec![Some(format!("{}.{user}", client.as_deref().unwrap_or("*")))]
+            }
         };
         let (notice, session) = (Outgoing::of(data, len)?, session::attached()?);
         let wait = session.wait(flags);

@@ -113,7 +113,8 @@ fn converse(
         };
     }
     let Open::Talk(talk) = session.descriptors.get(cd)? else { return Err(descriptors::bad()) };
-    let in_use = |_| fault(TPEPROTO, "the conversation is in use by the call that ran this handler");
+    let in_use =
+        |_| fault(TPEPROTO, "the conversation is in use by the call that ran this handler");
     let mut slot = talk.conversation.try_borrow_mut().map_err(in_use)?;
     match step(&Side::Originator(slot.as_ref().ok_or_else(descriptors::bad)?), &talk.turn)? {
         Step::Done => return Ok(0),

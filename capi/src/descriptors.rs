@@ -78,6 +78,13 @@ impl Descriptors {
         cd
     }
 
+    /// Closes the descriptors of all calls, and leaves the calls to go on.
+    pub fn take_calls(&self) -> Vec<(Call, c_int)> {
+        let calls: Vec<_> = self.by_call.borrow_mut().drain().collect();
+        calls.iter().for_each(|&(_, cd)| _ = self.remove(cd));
+        calls
+    }
+
     pub fn has_calls(&self) -> bool {
         !self.by_call.borrow().is_empty()
     }

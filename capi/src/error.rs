@@ -106,8 +106,13 @@ pub fn entry<T>(failed: T, body: impl FnOnce() -> Result<T>) -> T {
 /// Keeps what a reply says besides its body.
 #[inline]
 pub fn note_reply(reply: &Reply) {
-    URCODE.set(reply.code() as c_long);
+    note_code(reply.code());
     store(&REASON, reply.reason());
+}
+
+#[inline]
+pub fn note_code(code: i64) {
+    URCODE.set(code as c_long);
 }
 
 /// Logs what no return value can tell.

@@ -17,6 +17,7 @@ mod descriptors;
 mod error;
 mod events;
 mod native;
+mod queues;
 mod server;
 mod session;
 mod typed;

@@ -42,7 +42,12 @@ extern "C" fn ringbus_call(
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ringbus_open(service: Text<'_>, data: *mut c_char, len: c_long, flags: c_long) -> c_int {
+extern "C" fn ringbus_open(
+    service: Text<'_>,
+    data: *mut c_char,
+    len: c_long,
+    flags: c_long,
+) -> c_int {
     entry(-1, || {
         allow(flags, WAITING | TPNOTRAN)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
@@ -61,7 +66,8 @@ extern "C" fn ringbus_open(service: Text<'_>, data: *mut c_char, len: c_long, fl
 extern "C" fn ringbus_read(cd: c_int, buffer: Memory<'_>, size: c_long, flags: c_long) -> c_long {
     entry(-1, || {
         allow(flags, WAITING)?;
-        require(size > 0, TPEINVAL, "the size must be positive").and(buffer.check(size as usize))?;
+        require(size > 0, TPEINVAL, "the size must be positive")
+            .and(buffer.check(size as usize))?;
         let session = session::attached()?;
         let Open::Stream(reader) = session.descriptors.get(cd)? else {
             return Err(descriptors::bad());

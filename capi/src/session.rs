@@ -126,7 +126,8 @@ fn attach_unasked() -> Result<Rc<Session>> {
 }
 
 pub fn attach(builder: &Builder, server: Option<Server>) -> Result<Rc<Session>> {
-    let endpoint = builder.connect().map_err(|error| Fault::from(error).recode(TPETIME, TPESYSTEM))?;
+    let endpoint =
+        builder.connect().map_err(|error| Fault::from(error).recode(TPETIME, TPESYSTEM))?;
     let (descriptors, unsolicited, subscriptions) = Default::default();
     let generation = Generation::current();
     let session =

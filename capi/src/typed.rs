@@ -10,7 +10,7 @@ use ringbus::{Body, Message};
 
 use crate::abi::*;
 use crate::args::{Out, Text, field};
-use crate::buffer::{self, Buffer, DEFAULT_SIZE, Kind, SUBTYPE, Type};
+use crate::buffer::{self, Buffer, DEFAULT_SIZE, Kind, SUBTYPE, Sending, Type};
 use crate::error::{Result, entry, fault, require};
 
 const TYPE: usize = 8;
@@ -70,7 +70,7 @@ extern "C" fn tpalloc(name: Text<'_>, subtype: Text<'_>, size: c_long) -> *mut c
 #[unsafe(no_mangle)]
 extern "C" fn tprealloc(data: *mut c_char, size: c_long) -> *mut c_char {
     entry(null_mut(), || {
-        let mut buffer = Buffer::find(data)?;
+        let mut buffer = Buffer::find_mut(data)?;
         buffer.resize(size_for(buffer.of().kind, size)?)?;
         Ok(buffer.data())
     })
@@ -78,7 +78,7 @@ extern "C" fn tprealloc(data: *mut c_char, size: c_long) -> *mut c_char {
 
 #[unsafe(no_mangle)]
 extern "C" fn tpfree(data: *mut c_char) {
-    entry((), || if data.is_null() { Ok(()) } else { Buffer::find(data).map(Buffer::free) });
+    entry((), || if data.is_null() { Ok(()) } else { Buffer::find_mut(data).map(Buffer::free) });
 }
 
 #[unsafe(no_mangle)]
@@ -103,6 +103,7 @@ extern "C" fn tptypes(data: *mut c_char, name: *mut u8, subtype: *mut u8) -> c_l
 pub struct Outgoing<'a> {
     bytes: &'a [u8],
     label: Cow<'static, str>,
+    _sending: Option<Sending>,
 }
 
 impl Outgoing<'_> {
@@ -129,7 +130,8 @@ impl Outgoing<'_> {
             }
             _ => name_of(kind).into(),
         };
-        Ok(Self { bytes: buffer.bytes(len.map_err(|cause| fault(TPEINVAL, cause))?), label })
+        let bytes = buffer.bytes(len.map_err(|cause| fault(TPEINVAL, cause))?);
+        Ok(Self { bytes, label, _sending: Some(buffer.sending()) })
     }
 
     /// For the Tmax calls that refuse a length of 0 where the type needs one.
@@ -158,6 +160,10 @@ fn type_of(body: &Body) -> Result<Option<Type>> {
     of.map(Some).ok_or_else(|| fault(TPEOTYPE, format!("{label:?} is not a buffer type")))
 }
 
+pub fn is_known(body: &Body) -> bool {
+    type_of(body).is_ok()
+}
+
 /// Gives `borrower` a body in a buffer of the library's.
 #[inline]
 pub fn lend<T>(body: &Body, borrower: impl FnOnce(*mut c_char, c_long) -> T) -> Result<T> {
@@ -176,7 +182,7 @@ impl Incoming {
     /// Checks the arguments, before anything is taken that could then not be delivered.
     #[inline]
     pub fn to(data: Out<*mut c_char>, len: Out<c_long>, flags: c_long) -> Result<Self> {
-        Buffer::find(data.get()?)?;
+        Buffer::find_mut(data.get()?)?;
         Ok(Self { data, len: len.check()?, keeps_type: flags & TPNOCHANGE != 0 })
     }
 

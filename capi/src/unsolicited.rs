@@ -69,7 +69,10 @@ impl Unsolicited {
         let listens = !self.is_ignoring() && (self.mode.get().is_some() || self.polled.get());
         if self.is_handling() {
             endpoint.handle_notices(|_, notice| {
-                session::current().inspect(|session| session.unsolicited.handle(&notice));
+                if let Some(Session { unsolicited, .. }) = session::current().as_deref() {
+                    let older = unsolicited.seen.take();
+                    older.iter().chain([&notice]).for_each(|notice| unsolicited.handle(notice));
+                }
             })?;
         } else if listens {
             endpoint.poll_notices()?;
@@ -173,7 +176,8 @@ extern "C" fn tpgetunsol(
             _ => return Err(fault(TPEINVAL, "the type must be one of the UNSOL_ values")),
         };
         let session = session::attached()?;
-        let (unsolicited, into) = (&session.as_client()?.unsolicited, Incoming::to(data, len, flags)?);
+        let (unsolicited, into) =
+            (&session.as_client()?.unsolicited, Incoming::to(data, len, flags)?);
         if unsolicited.is_ignoring() {
             unsolicited.choose(&session, Some(Mode::Poll))?;
         }

@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_int, c_long};
 use ringbus::{ErrorKind, Message};
 
 use super::frame::{self, Duty, Frame};
-use super::{context, tokens};
+use super::{Server, context, tokens};
 use crate::abi::*;
 use crate::args::{Text, allow};
 use crate::buffer::Buffer;
@@ -20,12 +20,16 @@ const MAX_REASON: usize = 4096;
 fn conclude(frame: &Frame<'_>, answer: impl FnOnce(Duty) -> Result<()>) {
     let duty = frame.duty.replace(Duty::Done);
     let left_open = session::current().is_some_and(|session| {
-        let keep_calls = session.server.as_ref().is_some_and(|own| own.scheduler.takes_replies());
-        session.descriptors.end_run(&session.endpoint, keep_calls)
+        let Some(Server { scheduler, .. }) = &session.server else { return false };
+        let left_open = session.descriptors.end_run(&session.endpoint, scheduler.takes_replies());
+        scheduler.book_replies(&session);
+        left_open
     });
     let cause = "it ended with replies outstanding, or a conversation or a stream open";
     let is_passed = matches!(duty, Duty::Passed(_));
-    if let Err(fault) = require(is_passed || !left_open, TPESVCERR, cause).and_then(|()| answer(duty)) {
+    if let Err(fault) =
+        require(is_passed || !left_open, TPESVCERR, cause).and_then(|()| answer(duty))
+    {
         frame.error.set(Some(fault));
         if let Duty::Own(token) = duty {
             _ = tokens::take(token);
@@ -144,7 +148,9 @@ extern "C" fn rb_in_service() -> bool {
 pub fn reason(text: Text<'_>) -> String {
     let bytes = text.prefix(MAX_REASON + 4).unwrap_or_default();
     let mut reason = match str::from_utf8(bytes) {
-        Err(error) if error.valid_up_to() < MAX_REASON => bytes.iter().map(|&b| b as char).collect(),
+        Err(error) if error.valid_up_to() < MAX_REASON => {
+            bytes.iter().map(|&b| b as char).collect()
+        }
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     reason.truncate(reason.floor_char_boundary(MAX_REASON));

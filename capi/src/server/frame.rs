@@ -10,7 +10,7 @@ use super::{overrun, tokens};
 use crate::abi::*;
 use crate::conversation::{Turn, gives_turn};
 use crate::error::{Fault, Result, fault, log, require};
-use crate::{session, typed};
+use crate::{buffer, session, typed};
 
 thread_local! {
     /// Null unless the innermost of the program's code that is running is a service routine. A jump
@@ -118,7 +118,7 @@ pub fn conversation<'a>(cd: c_int) -> Option<(&'a Frame<'a>, &'a Request<'a>)> {
 /// Runs a handler of the program's that is not a service routine.
 pub fn call_back(handler: impl FnOnce()) {
     let outer = (CURRENT.replace(null()), IN_CALLBACK.replace(true));
-    handler();
+    buffer::pin_during(handler);
     CURRENT.set(outer.0);
     IN_CALLBACK.set(outer.1);
 }
@@ -154,7 +154,9 @@ fn serve(name: &[u8; SERVICE_NAME], function: Service, request: &Request<'_>) ->
     let facts = Facts { name, body, flags, caller: request.caller().id() };
     let frame = Frame::new(&facts, Some(request), Duty::Direct, cd);
     session.descriptors.begin_run();
-    overrun::watch(&facts, || frame.run(&facts, function).map(|()| super::finish::returned(&frame)))
-        .inspect_err(|_| _ = session.descriptors.end_run(&session.endpoint, true))?;
+    overrun::watch(&facts, || {
+        frame.run(&facts, function).map(|()| super::finish::returned(&frame))
+    })
+    .inspect_err(|_| _ = session.descriptors.end_run(&session.endpoint, true))?;
     frame.error.take().map_or(Ok(()), Err)
 }

@@ -98,7 +98,8 @@ extern "C" fn rb_server_stop() {
 #[unsafe(no_mangle)]
 extern "C" fn rb_server_open(name: Text<'_>, done: unsafe extern "C" fn(), late: Service) -> c_int {
     entry(-1, || {
-        let builder = Builder::new().serve_while_waiting(false).wait_for_supervisor(SUPERVISOR_WAIT);
+        let builder =
+            Builder::new().serve_while_waiting(false).wait_for_supervisor(SUPERVISOR_WAIT);
         let builder = name.service().map_or(builder.clone(), |name| builder.name(name));
         let (services, scheduler, status) = Default::default();
         let server = Server { stage: Stage::Starting.into(), services, scheduler, done, status };
@@ -112,6 +113,11 @@ extern "C" fn rb_server_open(name: Text<'_>, done: unsafe extern "C" fn(), late:
 #[unsafe(no_mangle)]
 extern "C" fn rb_server_add(name: Text<'_>, function: Option<Service>) -> c_int {
     entry(-1, || with(|_, server| server.add(name.service()?, function).map(|()| 0)))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rb_server_offers(name: Text<'_>) -> bool {
+    entry(false, || with(|_, server| Ok(server.services.borrow().contains_key(name.service()?))))
 }
 
 /// `tpsvrinit` has succeeded.

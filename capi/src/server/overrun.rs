@@ -12,9 +12,10 @@ use super::tokens;
 use crate::abi::Service;
 use crate::error::log;
 
-/// The run that is under way on the server's main thread. Release and Acquire: pair "running".
+/// The run that is under way on the server's main thread. It is null while there is none, and while
+/// another thread has taken it out to read it. Release and Acquire: pair "running".
 static RUNNING: AtomicPtr<Facts<'static>> = AtomicPtr::new(null_mut());
-/// Held to clear `RUNNING` and to follow it, so that the request's start takes no lock.
+/// Held by a thread that takes the run out. The main thread needs it only if it finds the run gone.
 static READING: Mutex<()> = Mutex::new(());
 
 /// Lets `facts` be found during `run`.
@@ -25,8 +26,10 @@ pub fn watch<T>(facts: &Facts<'_>, run: impl FnOnce() -> T) -> T {
     impl Drop for Watch {
         #[inline]
         fn drop(&mut self) {
-            let _reading = READING.lock();
-            RUNNING.store(null_mut(), Relaxed);
+            if RUNNING.swap(null_mut(), Acquire).is_null() {
+                let _reading = READING.lock();
+                RUNNING.store(null_mut(), Relaxed);
+            }
         }
     }
 
@@ -38,17 +41,22 @@ pub fn watch<T>(facts: &Facts<'_>, run: impl FnOnce() -> T) -> T {
 /// The routine still has its buffer, so `function` gets a copy of the request as it came.
 pub fn run(function: Service, token: Token) {
     let reading = READING.lock().unwrap_or_else(PoisonError::into_inner);
-    // SAFETY: the facts outlive their place in `RUNNING`, which cannot be cleared meanwhile.
-    let Some(&facts) = (unsafe { RUNNING.load(Acquire).as_ref() }) else { return };
+    let running = RUNNING.swap(null_mut(), Acquire);
+    // SAFETY: a run that finds its facts taken out waits for the lock before it ends.
+    let Some(&facts) = (unsafe { running.as_ref() }) else { return };
     let (name, body) = (*facts.name, facts.body.clone());
     let facts = Facts { name: &name, body: &body, flags: facts.flags, caller: facts.caller };
+    RUNNING.store(running, Release);
+    drop(reading);
     // If the overdue routine has answered in the meantime, these are the next one's facts.
     let answered = |error: ringbus::Error| error.kind() == ringbus::ErrorKind::Invalid;
     if token.check_wanted().is_err_and(answered) {
         return;
     }
-    drop(reading);
-    log(format_args!("service {} has passed its time_limit", crate::args::field(&name).escape_ascii()));
+    log(format_args!(
+        "service {} has passed its time_limit",
+        crate::args::field(&name).escape_ascii()
+    ));
     let token = tokens::keep(token, None);
     let frame = Frame::new(&facts, None, Duty::Own(token), 0);
     frame.reason.replace("the service ran past its `time_limit`".into());

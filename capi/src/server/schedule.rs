@@ -5,12 +5,12 @@ use std::ffi::c_int;
 use std::os::fd::{BorrowedFd, RawFd};
 use std::time::{Duration, Instant};
 
-use ringbus::Interest;
+use ringbus::{ErrorKind, Interest, Reply};
 
 use super::{Server, Stage, frame, tokens};
 use crate::abi::*;
 use crate::calls::answer;
-use crate::error::{Result, entry, fault, require};
+use crate::error::{Result, entry, fault, log, require};
 use crate::session::Session;
 use crate::typed;
 
@@ -28,7 +28,7 @@ pub struct Scheduler {
     callback: Cell<Option<ReplyHandler>>,
     /// The program's descriptors that the last pass found ready.
     ready: RefCell<Vec<RawFd>>,
-    /// The program has no `usermain`.
+    /// The program has no `usermain`, so the loop is the engine's.
     is_plain: Cell<bool>,
     draining_since: Cell<Option<Instant>>,
 }
@@ -39,6 +39,10 @@ impl Scheduler {
     }
 
     pub fn time_to_drain(&self) -> Duration {
+        if self.is_plain.get() {
+            // The engine's loop has drained already.
+            return Duration::ZERO;
+        }
         let spent = self.draining_since.get().map(|since| since.elapsed());
         DRAIN_TIME.saturating_sub(spent.unwrap_or_default())
     }
@@ -51,20 +55,43 @@ impl Scheduler {
             let Some((call, outcome)) = session.endpoint.try_wait_any()? else {
                 return Ok(count > 0);
             };
-            let cd = session.descriptors.remove_call(call);
-            let run = |urcode, errcode, data, len| {
-                let mut info = ReplyInfo { urcode, errcode, msgtype: 0, cd, len: len as c_int, data };
-                // SAFETY: the program gave this function for this argument.
-                frame::call_back(|| unsafe { callback(&mut info) });
-            };
-            let handed = answer(outcome).and_then(|(reply, verdict)| {
-                let errcode = verdict.err().map_or(0, |fault| fault.code);
-                typed::lend(reply.body(), |data, len| run(reply.code() as _, errcode, data, len))
-            });
-            handed.unwrap_or_else(|fault| run(0, fault.code, std::ptr::null_mut(), 0));
+            give(callback, session.descriptors.remove_call(call), outcome);
         }
         Ok(true)
     }
+
+    /// The engine's loop makes no passes, so there each reply for the callback is booked ahead.
+    #[inline]
+    pub fn book_replies(&self, session: &Session) {
+        if self.takes_replies() && self.is_plain.get() {
+            for (call, cd) in session.descriptors.take_calls() {
+                _ = session.endpoint.on_reply(call, move |_, outcome| booked(cd, outcome));
+            }
+        }
+    }
+}
+
+fn booked(cd: c_int, outcome: ringbus::Result<Reply>) {
+    _ = super::with(|session, server| {
+        if let Some(callback) = server.scheduler.callback.get() {
+            give(callback, cd, outcome);
+        }
+        server.scheduler.book_replies(session);
+        Ok(())
+    });
+}
+
+fn give(callback: ReplyHandler, cd: c_int, outcome: ringbus::Result<Reply>) {
+    let run = |urcode, errcode, data, len| {
+        let mut info = ReplyInfo { urcode, errcode, msgtype: 0, cd, len: len as c_int, data };
+        // SAFETY: the program gave this function for this argument.
+        frame::call_back(|| unsafe { callback(&mut info) });
+    };
+    let handed = answer(outcome).and_then(|(reply, verdict)| {
+        let errcode = verdict.err().map_or(0, |fault| fault.code);
+        typed::lend(reply.body(), |data, len| run(reply.code() as _, errcode, data, len))
+    });
+    handed.unwrap_or_else(|fault| run(0, fault.code, std::ptr::null_mut(), 0));
 }
 
 /// Whether the code that is running is a server's main loop.
@@ -80,7 +107,7 @@ fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Optio
     let handed = scheduler.takes_replies() && scheduler.hand_over(session)?;
     if scheduler.draining_since.get().is_some() {
         // Only now, so that the program has had a turn to act on what the last pass found.
-        if scheduler.is_plain.get() || !tokens::any_wanted() || scheduler.time_to_drain().is_zero() {
+        if !tokens::any_wanted() || scheduler.time_to_drain().is_zero() {
             super::exit(session, server);
         }
         limit = limit.min(DRAIN_STEP);
@@ -120,19 +147,22 @@ pub fn wait(session: &Session, time: Duration) -> Result<Option<c_int>> {
     }
 }
 
-/// The `usermain` of a program that has none. It returns only if the loop fails.
+/// The `usermain` of a program that has none.
 #[unsafe(no_mangle)]
 extern "C" fn rb_server_serve() -> c_int {
     entry(-1, || {
         super::with(|session, server| {
             server.scheduler.is_plain.set(true);
-            loop {
-                pass(session, server, Duration::MAX)?;
-                // Nothing would ever read them, and each would keep the loop from sleeping.
-                for fd in server.scheduler.ready.take() {
-                    _ = session.endpoint.unwatch(borrow(fd)?);
+            server.scheduler.book_replies(session);
+            match session.endpoint.run() {
+                // Calls that are left after the drain are reported as the server ends.
+                Err(error) if error.kind() != ErrorKind::TimedOut => {
+                    log(format_args!("cannot serve: {error}"));
+                    server.status.set(1);
                 }
+                _ => {}
             }
+            Ok(0)
         })
     })
 }
@@ -191,7 +221,9 @@ extern "C" fn tpclrfd(fd: c_int) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn tpissetfd(fd: c_int) -> c_int {
     entry(-1, || {
-        super::with(|_, server| borrow(fd).map(|_| server.scheduler.ready.borrow().contains(&fd).into()))
+        super::with(|_, server| {
+            borrow(fd).map(|_| server.scheduler.ready.borrow().contains(&fd).into())
+        })
     })
 }
 

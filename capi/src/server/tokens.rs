@@ -115,7 +115,8 @@ impl Held {
         if !success {
             return self.token.fail(answer);
         }
-        let (held, flushed) = if self.unsent.is_empty() { (Some(self), Ok(())) } else { self.flush() };
+        let (held, flushed) =
+            if self.unsent.is_empty() { (Some(self), Ok(())) } else { self.flush() };
         flushed.and_then(|()| held.map_or(Ok(()), |held| held.token.reply(answer)))
     }
 
@@ -129,7 +130,13 @@ extern "C" fn ringbus_defer() -> u64 {
     entry(0, || frame::current()?.pass())
 }
 
-fn answer(token: u64, result: c_int, code: c_long, why: Text<'_>, body: Message<'_>) -> Result<c_int> {
+fn answer(
+    token: u64,
+    result: c_int,
+    code: c_long,
+    why: Text<'_>,
+    body: Message<'_>,
+) -> Result<c_int> {
     require(matches!(result, 1 | TPSUCCESS), TPEINVAL, "the result must be TPSUCCESS or TPFAIL")?;
     let (held, why) = (take(resolve(token)?)?, reason(why));
     held.answer(result == TPSUCCESS, body.code(code as _).reason(&why)).map_err(unreached)?;

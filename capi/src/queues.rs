@@ -1,0 +1,96 @@
+//! Durable queues, which Tmax calls RQ.
+
+use std::ffi::{c_char, c_int, c_long};
+use std::time::Instant;
+
+use ringbus::ErrorKind;
+use ringbus::queue::{Held, Queue, Source};
+
+use crate::abi::*;
+use crate::args::{Out, Text, allow};
+use crate::error::{Fault, Result, entry, fault, log, note_code};
+use crate::session;
+use crate::typed::{self, Incoming, Outgoing};
+
+/// Only a `TPEVCTL` is bound by `RQ_NAME_LENGTH`.
+const NAME: usize = 201;
+
+/// The queue's service is part of the system, and not a service of the program's.
+pub fn refused(error: ringbus::Error) -> Fault {
+    Fault::from(error).recode(TPESVCERR, TPESYSTEM)
+}
+
+/// The service that `svc` names, unless it is NULL or empty.
+fn target(service: Text<'_>) -> Result<Option<&str>> {
+    service.prefix(1).filter(|first| !first.is_empty()).map(|_| service.service()).transpose()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpenq(
+    queue: Text<'_>,
+    service: Text<'_>,
+    data: *mut c_char,
+    len: c_long,
+    flags: c_long,
+) -> c_int {
+    entry(-1, || {
+        allow(flags, WAITING & !TPNOBLOCK | TPNOTRAN | TPNOREPLY)?;
+        let (name, service) = (queue.name("queue", NAME)?, target(service)?);
+        let (outgoing, session) = (Outgoing::with_length(data, len)?, session::attached()?);
+        // A signal would leave it unknown whether the message is stored.
+        let deadline = Instant::now().checked_add(session.wait(flags | TPSIGRSTRT).timeout);
+        let message = deadline.into_iter().fold(outgoing.message(), ringbus::Message::deadline);
+        let queue = Queue::new(&session.endpoint, name);
+        let stored = match service {
+            Some(service) => queue.enqueue_call(service, message, flags & TPNOREPLY == 0),
+            None => queue.enqueue(message),
+        };
+        stored.map(|_| 1).map_err(|error| match error.kind() {
+            ErrorKind::Limit => fault(TPEQFULL, error.to_string()),
+            _ => refused(error),
+        })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpdeq(
+    queue: Text<'_>,
+    service: Text<'_>,
+    data: Out<*mut c_char>,
+    len: Out<c_long>,
+    flags: c_long,
+) -> c_int {
+    entry(-1, || {
+        allow(flags, WAITING | TPNOTRAN | TPNOCHANGE)?;
+        let (name, service) = (queue.name("queue", NAME)?, target(service)?);
+        let source = service.map_or(Source::Messages, |service| Source::Replies(service.into()));
+        let (into, session) = (Incoming::to(data, len, flags)?, session::attached()?);
+        let wait = session.wait(if flags & TPBLOCK == 0 { flags | TPNOBLOCK } else { flags });
+        let held = Queue::new(&session.endpoint, name).dequeue_from(&source, wait.limit());
+        let held = held.map_err(refused)?.ok_or_else(|| match flags & (TPBLOCK | TPNOBLOCK) {
+            0 => fault(TPEMATCH, "the queue has no such message"),
+            _ => wait.in_vain(),
+        })?;
+        session.endpoint.set_interruptible(false);
+        take(held, into).map(|()| 1)
+    })
+}
+
+/// Delivers first and removes after, so that no error loses the message.
+fn take(held: Held<'_>, into: Incoming) -> Result<()> {
+    if let Err(fault) = into.deliver(held.body()) {
+        // One that no C program can read must not block the queue for ever, so that costs a try.
+        _ = if typed::is_known(held.body()) { held.release() } else { held.fail(&fault.cause) };
+        return Err(fault);
+    }
+    note_code(held.body().code());
+    match held.acknowledge() {
+        Ok(()) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::Limit => Err(fault(TPEOS, error.to_string())),
+        // It may have been removed, and then the program has the only copy.
+        Err(error) => {
+            log(format_args!("tpdeq: this message may be offered again: {error}"));
+            Ok(())
+        }
+    }
+}
