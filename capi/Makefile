@@ -5,6 +5,7 @@
 PREFIX ?= /usr/local
 PROFILE ?= release
 CARGO ?= cargo
+OBJCOPY ?= objcopy
 CARGO_TARGET_DIR ?= $(abspath ../target)
 CFLAGS ?= -O2 -g
 
@@ -54,8 +55,9 @@ $(BUILD)/$(SONAME): $(OBJECTS) $(RUST_ARCHIVE) exports.map
 	    -Wl,--whole-archive $(RUST_ARCHIVE) -Wl,--no-whole-archive $(SYSTEM_LIBS) \
 	    -Wl,-soname,$(SONAME),--version-script=exports.map,--gc-sections,-z,nodelete
 
+# Without rustc's bitcode, which the plugin of an older LLVM would have ar and ld misread.
 $(BUILD)/$(NAME).a: $(OBJECTS) $(RUST_ARCHIVE)
-	cp $(RUST_ARCHIVE) $@
+	$(OBJCOPY) --remove-section=.llvmbc --remove-section=.llvmcmd $(RUST_ARCHIVE) $@
 	$(AR) rs $@ $(OBJECTS)
 
 install: install-library $(RINGBUS)
