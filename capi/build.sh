@@ -123,6 +123,6 @@ fi
 
 # shellcheck disable=SC2086 # Each of these is a list of words, as it is in Tuxedo.
 set -- ${CC:-cc} ${CFLAGS-} -pthread -I"$prefix/include" "$@" $first \
-    -L"$prefix/lib" -Xlinker -rpath -Xlinker "$prefix/lib" -lringbus-xatmi $last
+    -L"$prefix/lib" -Xlinker -rpath -Xlinker "$prefix/lib" -lringbus-xatmi $last -ldl -lm
 [ -z "$verbose" ] || printf '%s\n' "$*"
 "$@"

@@ -55,7 +55,11 @@ pub const IDENT: usize = 32;
 /// `CLIENTID`.
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub struct ClientBits(pub [u32; 4], pub [u32; 4]);
+pub struct ClientBits {
+    pub id: [u32; 4],
+    /// Of longs, as the whole is in C, which decides where it lies in a `TPSVCINFO`.
+    pub spare: [c_long; 16 / size_of::<c_long>()],
+}
 
 /// `TPSVCINFO`.
 #[repr(C)]

@@ -52,7 +52,8 @@ fn numbered(clid: c_int) -> Result<ClientId> {
 impl From<ClientId> for ClientBits {
     #[inline]
     fn from(client: ClientId) -> Self {
-        Self(std::array::from_fn(|index| (client.to_bits() >> (32 * index)) as u32), [0; 4])
+        let id = std::array::from_fn(|index| (client.to_bits() >> (32 * index)) as u32);
+        Self { id, spare: Default::default() }
     }
 }
 
@@ -124,7 +125,8 @@ extern "C" fn tpnotify(
     entry(-1, || {
         allow(flags, WAITING)?;
         let bits = |words: &[u32; 4]| words.iter().rfold(0, |sum, &word| sum << 32 | word as u128);
-        let client = client.and_then(|client| ClientId::from_bits(bits(&client.0)));
+        let client = client.map(|client| bits(&client.id)).filter(|&bits| bits != 0);
+        let client = client.and_then(ClientId::from_bits);
         let client = client.ok_or_else(|| fault(TPEINVAL, "the CLIENTID is not a request's"))?;
         let mode = if flags & TPNOBLOCK == 0 { Mode::Reliable } else { Mode::FlowControlled };
         notify(client, Outgoing::of(data, len)?.message(), mode, flags).map(|()| 0)

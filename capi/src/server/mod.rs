@@ -14,7 +14,7 @@ use std::rc::Rc;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use ringbus::{Builder, Endpoint, Stopper};
+use ringbus::{Builder, Endpoint, ErrorKind, Stopper};
 use ringbus_ipc::fork::Generation;
 
 use self::schedule::Scheduler;
@@ -137,9 +137,14 @@ extern "C" fn rb_server_begin() -> c_int {
 fn end(session: &Session, server: &Server) -> c_int {
     // Only the main loop would have relayed these.
     context::cancel_all();
-    session.endpoint.set_interruptible(false);
-    if let Err(error) = session.endpoint.drain(server.scheduler.time_to_drain()) {
-        log(error);
+    server.scheduler.begin_draining();
+    loop {
+        match session.endpoint.drain(server.scheduler.time_to_drain()) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            Err(error) => log(error),
+            Ok(()) => {}
+        }
+        break;
     }
     server.stage.set(Stage::Ending);
     // SAFETY: the program's function, which takes nothing.

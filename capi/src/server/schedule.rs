@@ -38,6 +38,10 @@ impl Scheduler {
         self.callback.get().is_some()
     }
 
+    pub fn begin_draining(&self) {
+        self.draining_since.set(self.draining_since.get().or_else(|| Some(Instant::now())));
+    }
+
     pub fn time_to_drain(&self) -> Duration {
         if self.is_plain.get() {
             // The engine's loop has drained already.
@@ -119,7 +123,7 @@ fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Optio
     };
     let handed = handed | (scheduler.takes_replies() && scheduler.hand_over(session)?);
     if turn.is_stopping() && scheduler.draining_since.get().is_none() {
-        scheduler.draining_since.set(Some(Instant::now()));
+        scheduler.begin_draining();
         if !tokens::any_wanted() {
             super::exit(session, server);
         }

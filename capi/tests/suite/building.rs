@@ -1,1 +1,214 @@
-//! x
+//! The installed files, and the ways to build with them.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use crate::host::stderr;
+use crate::kit::{Bus, CAPI, Kit, STRICT, has, run};
+
+const HEADERS: [&str; 13] = [
+    "xatmi.h",
+    "atmi.h",
+    "userlog.h",
+    "usrinc/atmi.h",
+    "usrinc/tmaxapi.h",
+    "usrinc/ucs.h",
+    "tmaxapi.h",
+    "ucs.h",
+    "ringbus.h",
+    "qzdmmdta.h",
+    "sws.h",
+    "tpf/services.h",
+    "tpf/tpfapi.h",
+];
+
+fn including<'a>(headers: impl IntoIterator<Item = &'a &'a str>) -> String {
+    headers.into_iter().map(|header| format!("#include <{header}>\n")).collect()
+}
+
+/// Compiles each text apart, with no warning allowed.
+fn compile(kit: &Kit, compiler: &str, language: &[&str], texts: &[String]) {
+    let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(compiler));
+    command.args(STRICT.split(' ')).args([
+        "-pedantic",
+        "-Wshadow",
+        "-Wundef",
+        "-fsyntax-only",
+        "-I",
+    ]);
+    command.arg(kit.prefix.join("include")).args(language);
+    for (number, text) in texts.iter().enumerate() {
+        let path = folder.path().join(format!("{number}.c"));
+        fs::write(&path, text).unwrap();
+        command.arg(path);
+    }
+    run(&mut command);
+}
+
+fn headers_are_clean(compiler: &str, language: &[&str]) {
+    let Some(kit) = Kit::get().filter(|_| has(compiler)) else { return };
+    let mut texts: Vec<_> = HEADERS.iter().map(|header| including([header, header])).collect();
+    texts.extend([including(&HEADERS), including(HEADERS.iter().rev())]);
+    texts.push(including(&["xatmi.h"]) + "void tpsvrdone(void) {}\n");
+    for headers in [&["usrinc/atmi.h"][..], &["ucs.h", "xatmi.h"], &["atmi.h", "tmaxapi.h"]] {
+        texts.push(including(headers) + "int tpsvrdone(void) { return 0; }\n");
+    }
+    compile(kit, compiler, language, &texts);
+}
+
+#[test]
+fn the_headers_are_clean_as_c89() {
+    headers_are_clean("cc", &["-std=c89", "-Wstrict-prototypes"]);
+}
+
+#[test]
+fn the_headers_are_clean_as_c17() {
+    headers_are_clean("cc", &["-std=c17", "-Wstrict-prototypes"]);
+}
+
+#[test]
+fn the_headers_are_clean_as_cpp() {
+    headers_are_clean("c++", &["-xc++"]);
+}
+
+#[test]
+fn the_headers_have_the_vendors_values() {
+    let Some(kit) = Kit::get() else { return };
+    let text = fs::read_to_string(format!("{CAPI}/tests/c/values.c")).unwrap();
+    compile(kit, "cc", &["-std=c17"], &[text]);
+}
+
+/// The words of `text` that are followed by an opening parenthesis.
+fn functions(text: &str) -> BTreeSet<&str> {
+    let last_word = |before| str::rsplit(before, |c: char| !c.is_alphanumeric() && c != '_').next();
+    text.split('(').filter_map(last_word).collect()
+}
+
+#[test]
+fn the_library_exports_what_is_declared_and_documented() {
+    let Some(kit) = Kit::get() else { return };
+    let library = kit.prefix.join("lib/libringbus-xatmi.so");
+    let dynamic = run(Command::new("readelf").arg("-d").arg(&library));
+    assert!(dynamic.contains("[libringbus-xatmi.so.0]"), "{dynamic}");
+    let symbols = run(Command::new("nm").args(["-D", "--defined-only"]).arg(&library));
+    let mut exported: BTreeSet<_> =
+        symbols.lines().filter_map(|line| line.split(' ').nth(2)).collect();
+    // A macro stands for this one.
+    assert!(exported.remove("ringbus_tpsvrdone"));
+
+    let read = |header: &&str| fs::read_to_string(kit.prefix.join("include").join(header)).unwrap();
+    let headers: String = HEADERS.iter().map(read).collect();
+    let starts_one =
+        |line: &&str| line.starts_with(char::is_alphabetic) && !line.starts_with("typedef");
+    let declarations: Vec<_> = headers.lines().filter(starts_one).collect();
+    let declarations = declarations.join("\n");
+    let mut declared = functions(&declarations);
+    declared.retain(|name| !["", "__attribute__"].contains(name));
+    assert_eq!(exported, declared);
+
+    let manual = fs::read_to_string(format!("{CAPI}/../docs/c-api.md")).unwrap();
+    exported.retain(|name| !manual.contains(&format!("`{name}`")) && !name.ends_with("_location"));
+    assert!(exported.is_empty(), "the manual lacks {exported:?}");
+    assert!(
+        run(Command::new(kit.prefix.join("bin/ringbus")).arg("--version")).starts_with("ringbus")
+    );
+}
+
+/// What old.c's client prints of each service, once `server` offers the last of them.
+fn answers(
+    bus: &Bus,
+    (server, arguments): (&Path, &[&str]),
+    client: &Path,
+    services: &[&str],
+) -> String {
+    let server = bus.spawn(&mut bus.command(server, arguments));
+    bus.wait_for(services.last().unwrap());
+    let said = bus.spawn(&mut bus.command(client, services)).succeeds();
+    assert!(server.stop().ends_with("]: done\n"));
+    said
+}
+
+#[test]
+fn buildserver_takes_each_form_of_service() {
+    let Some(bus) = Bus::up("") else { return };
+    fs::write(bus.host.path("list"), "# A comment\r\n\r\n  L1,L2:second\r\nq\"\\??/:first")
+        .unwrap();
+    let list = format!("@{}", bus.host.path("list").display());
+    let flags = ["-t", "-f", "old.c", "-s", "first", "-sA,B:second", "-s", ":third", "-s", &list];
+    let server = bus.build("buildserver", "server", &flags);
+    let client =
+        bus.build("buildclient", "client", &["-f", "-DCLIENT", "-f", "old.c", "-l", "-lm"]);
+    assert_eq!(
+        answers(&bus, (&server, &[]), &client, &["first", "A", "B", "L2", "third", "q\"\\??/"]),
+        "first as first\nsecond as A\nsecond as B\nsecond as L2\n6\nfirst as q\"\\??/\n"
+    );
+    let chosen = (&*server, &["-s", "X,Y:third", "--"][..]);
+    assert_eq!(answers(&bus, chosen, &client, &["A", "Y"]), "6\nthird as Y\n");
+}
+
+#[test]
+fn the_tools_honour_cc_and_cflags() {
+    let Some(bus) = Bus::up("").filter(|_| has("c++")) else { return };
+    let (server, client) = (bus.host.path("server"), bus.host.path("client"));
+    let mut tool = bus.kit.tool("buildserver");
+    let said =
+        run(tool.env("CC", "c++").args(["-v", "-f", "old.c", "-s", "first", "-o"]).arg(&server));
+    assert!(said.starts_with(&format!("c++ {STRICT} ")), "{said}");
+    let mut tool = bus.kit.tool("buildclient");
+    tool.env("CFLAGS", format!("{STRICT} -std=c89 -pedantic -DCLIENT"));
+    assert_eq!(run(tool.args(["-f", "old.c", "-o"]).arg(&client)), "");
+    assert_eq!(answers(&bus, (&server, &[]), &client, &["first"]), "first as first\n");
+}
+
+#[test]
+fn the_tools_refuse_what_they_cannot_do() {
+    let Some(kit) = Kit::get() else { return };
+    let long = "n".repeat(128) + ":first";
+    for (tool, flags, cause) in [
+        ("buildserver", &["-s", "not-a-function"][..], "cannot be a C function"),
+        ("buildserver", &["-s", "A:f();"], "cannot be a C function"),
+        ("buildserver", &["-s", "A,,B:first"], "from 1 to 127 characters"),
+        ("buildserver", &["-s", &long], "from 1 to 127 characters"),
+        ("buildserver", &["-s", "@absent"], "cannot read absent"),
+        ("buildserver", &["-r", "Oracle_XA"], "not supported"),
+        ("buildserver", &["-o"], "-o needs a value"),
+        ("buildclient", &["-s", "A"], "usage: buildclient"),
+        ("buildclient", &["old.c"], "give files with -f"),
+        ("buildclient", &["-f", "absent.c"], "absent.c"),
+    ] {
+        let output = kit.tool(tool).args(flags).output().unwrap();
+        assert!(!output.status.success() && stderr(&output).contains(cause), "{flags:?}");
+    }
+}
+
+#[test]
+fn pkg_config_serves_for_shared_and_static_linking() {
+    let Some(bus) = Bus::up("").filter(|_| has("pkg-config")) else { return };
+    let link = |name: &str, libraries: &str| {
+        // As in a Makefile, where the shell reads what pkg-config has printed.
+        let script = format!(
+            "eval cc -DCLIENT old.c -o '\"$0\"' $(pkg-config --cflags ringbus-xatmi) {libraries}"
+        );
+        let mut shell = Command::new("sh");
+        shell.env("PKG_CONFIG_PATH", bus.kit.prefix.join("lib/pkgconfig"));
+        run(shell
+            .current_dir(format!("{CAPI}/tests/c"))
+            .args(["-c", &script])
+            .arg(bus.host.path(name)));
+        let dynamic = run(Command::new("readelf").arg("-d").arg(bus.host.path(name)));
+        (bus.host.path(name), dynamic.contains("libringbus-xatmi.so.0"))
+    };
+    let shared = link("shared", "$(pkg-config --libs ringbus-xatmi)");
+    let whole = link(
+        "static",
+        "$(pkg-config --static --libs ringbus-xatmi | sed 's/-lringbus-xatmi/-l:libringbus-xatmi.a/')",
+    );
+    assert!(shared.1 && !whole.1);
+    let flags = ["-f", "old.c -l:libringbus-xatmi.a", "-s", "first"];
+    let server = bus.build("buildserver", "server", &flags);
+    for client in [shared.0, whole.0] {
+        assert_eq!(answers(&bus, (&server, &[]), &client, &["first"]), "first as first\n");
+    }
+}

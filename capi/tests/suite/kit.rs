@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use crate::host::{Host, LONG, RINGBUS, skip, stderr};
 
 pub const CAPI: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../capi");
 pub const STRICT: &str = "-g -Wall -Wextra -Werror";
-const WATCHDOG: Duration = Duration::from_secs(300);
+const WATCHDOG: Duration = Duration::from_secs(120);
 
 pub struct Kit {
     pub prefix: PathBuf,
@@ -119,6 +119,12 @@ impl Bus {
         Some(Self { kit: Kit::get()?, host: Host::up(config) })
     }
 
+    /// Makes a program in the bus's folder.
+    pub fn build(&self, tool: &str, name: &str, flags: &[&str]) -> PathBuf {
+        run(self.kit.tool(tool).args(flags).arg("-o").arg(self.host.path(name)));
+        self.host.path(name)
+    }
+
     /// The words that run `program`.
     pub fn words(&self, program: &Path) -> Vec<String> {
         let mut words = Vec::new();
@@ -153,6 +159,7 @@ impl Bus {
         Process {
             child: command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap(),
             log,
+            started: Instant::now(),
         }
     }
 
@@ -198,6 +205,7 @@ impl Drop for Bus {
 pub struct Process {
     child: Child,
     log: PathBuf,
+    started: Instant,
 }
 
 impl Process {
@@ -210,22 +218,20 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap()).into()
     }
 
+    /// Fails the test once the program has run for too long.
     #[track_caller]
-    pub fn wait(&mut self) -> ExitStatus {
-        let start = Instant::now();
-        loop {
-            if let Some(status) = self.child.try_wait().unwrap() {
-                return status;
-            }
-            assert!(start.elapsed() < WATCHDOG, "the program has not ended");
-            std::thread::sleep(Duration::from_millis(5));
-        }
+    pub fn is_running(&mut self) -> bool {
+        assert!(self.started.elapsed() < WATCHDOG, "the program has not ended");
+        self.child.try_wait().unwrap().is_none()
     }
 
     /// Waits for it to end with this status, and returns what it has printed.
     #[track_caller]
     pub fn exits(mut self, code: i32) -> String {
-        let status = self.wait();
+        while self.is_running() {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        let status = self.child.wait().unwrap();
         assert_eq!(status.code(), Some(code), "{status}");
         self.said()
     }

@@ -1,1 +1,109 @@
-//! x
+//! The C clients, each with the server and the bus that it expects. The checks are in the programs.
+
+use std::fs;
+
+use ringbus::Message;
+use ringbus::queue::Queue;
+
+use crate::kit::Bus;
+
+/// Runs a client against a server that must then leave cleanly, and returns what that printed.
+fn pair(config: &str, server: &str, client: &str) -> Option<String> {
+    let bus = Bus::up(config)?;
+    let server = bus.serve(server, &[], "ready");
+    bus.check(client, &[]);
+    Some(server.stop())
+}
+
+#[test]
+fn buffers_and_the_log_need_no_bus() {
+    let Some(bus) = Bus::up("") else { return };
+    let said = bus.start("clients/buffers", &[]).succeeds();
+    assert!(said.ends_with("]: 2 lines\\x0ain \\x1b[1mone\n"), "{said}");
+    let files = fs::read_dir(bus.host.path("")).unwrap().map(|file| file.unwrap().path());
+    let logs: Vec<_> = files.filter(|path| path.file_stem().unwrap() == "ULOG").collect();
+    assert!(fs::read_to_string(&logs[0]).unwrap().ends_with("]: to the file\n"));
+}
+
+#[test]
+fn calls_and_replies() {
+    pair("[limits]\nwindow = 8\nmax_calls = 16\nmax_message = '2MiB'", "plain", "calls");
+}
+
+#[test]
+fn the_ways_in_which_a_service_ends() {
+    let Some(bus) = Bus::up("") else { return };
+    let server = bus.serve("plain", &[], "ready");
+    bus.check("services", &[]);
+    // The last call met TPEXIT.
+    let said = server.exits(1);
+    assert!(said.contains("\"MISBEHAVE\": it ended without tpreturn") && said.contains("done\n"));
+}
+
+#[test]
+fn a_service_that_dies_gives_tpesvcerr() {
+    let Some(bus) = Bus::up("") else { return };
+    let server = bus.serve("plain", &[], "ready");
+    bus.check("services", &["DIE"]);
+    server.exits(9);
+}
+
+#[test]
+fn conversations() {
+    let Some(bus) = Bus::up("") else { return };
+    let server = bus.serve("talker", &[], "ready");
+    bus.check("conversations", &[]);
+    server.exits(9);
+}
+
+#[test]
+fn unsolicited_messages_and_events() {
+    pair("[limits]\nnotice_window = 8", "notifier", "unsolicited");
+}
+
+#[test]
+fn tokens_streams_and_the_descriptor() {
+    pair("", "native", "native");
+}
+
+#[test]
+fn the_porting_headers() {
+    let Some(said) = pair("[limits]\nmax_message = '1MiB'", "ported", "ported") else { return };
+    assert!(said.contains("for the operator") && said.contains("QzdmSendResponse: CPF3CF1"));
+}
+
+#[test]
+fn durable_queues() {
+    let config = "[queues.orders]\npath = 'orders.db'\nmax_messages = 4\nmax_tries = 2";
+    let Some(bus) = Bus::up(config) else { return };
+    let endpoint = bus.host.connect();
+    let orders = Queue::new(&endpoint, "orders");
+    orders.enqueue(Message::new("{}").label("json")).unwrap();
+    orders.enqueue("from Rust").unwrap();
+    let servers =
+        [bus.serve("plain", &[], "ready"), bus.serve("notifier", &["queue"], "UNSUBSCRIBE")];
+    bus.check("queues", &[]);
+    let last = orders.dequeue().unwrap();
+    assert_eq!((last.body().label(), &last.body()[..]), ("STRING", &b"from C"[..]));
+    assert!(orders.dead_letters(0).unwrap()[0].failure.as_ref().unwrap().contains("json"));
+    servers.into_iter().for_each(|server| _ = server.stop());
+}
+
+#[test]
+fn a_ucs_server_schedules_calls_back_and_relays() {
+    let Some(bus) = Bus::up("") else { return };
+    let other = bus.serve("plain", &[], "ready");
+    assert_eq!(bus.start("servers/scheduler", &[]).succeeds(), "done\n");
+    other.stop();
+}
+
+#[test]
+fn hot_calls_allocate_nothing() {
+    let Some(bus) = Bus::up("") else { return };
+    let server = bus.build("buildserver", "server", &["-f", "-DSERVER hot.c", "-s", "HOT"]);
+    let client = bus.build("buildclient", "client", &["-f", "hot.c"]);
+    let server = bus.spawn(&mut bus.command(&server, &[]));
+    bus.wait_for("HOT");
+    bus.spawn(&mut bus.command(&client, &[])).succeeds();
+    server.stop();
+}
