@@ -63,7 +63,8 @@ pub(super) enum Serve {
     Never,
     IfAllowed,
     Always,
-    /// And the wait is for nothing else, so it can stay with a caller who keeps calling.
+    /// And the wait is for nothing else, so it can stay with a caller who keeps calling. No
+    /// signal ends it, whatever a handler has set for its own waits.
     Solely,
 }
 
@@ -223,7 +224,7 @@ pub(super) fn block<T>(
             pump.beat();
         } else if pump.interrupted {
             pump.interrupted = false;
-            if driver.interruptible.get() && serve != Serve::Never {
+            if driver.interruptible.get() && !matches!(serve, Serve::Never | Serve::Solely) {
                 break Err(Error::new(ErrorKind::Interrupted, "a signal ended the wait").into());
             }
         } else if std::mem::replace(&mut waited, true) {

@@ -133,11 +133,8 @@ impl Endpoint {
     /// # Errors
     /// As `drain`.
     pub fn run(&self) -> Result<()> {
-        let interruptible = self.driver.interruptible.replace(false);
-        let stopped = block(self, Patience::FOREVER, Serve::Solely, |pump| pump.engine.stopping());
-        self.driver.interruptible.set(interruptible);
-        optional(stopped)?;
-        self.drain(DRAIN_TIME)
+        optional(block(self, Patience::FOREVER, Serve::Solely, |pump| pump.engine.stopping()))?;
+        self.drain_as(Serve::Solely, DRAIN_TIME)
     }
 
     /// One pass of a main loop that is the program's own: waits until something happens, runs the
@@ -241,6 +238,10 @@ impl Endpoint {
     /// [`TimedOut`](crate::ErrorKind::TimedOut) if some are left. [`Invalid`](crate::ErrorKind::Invalid)
     /// in a handler, which should use a [`Stopper`].
     pub fn drain(&self, timeout: Duration) -> Result<()> {
+        self.drain_as(Serve::Always, timeout)
+    }
+
+    fn drain_as(&self, serve: Serve, timeout: Duration) -> Result<()> {
         let patience = Patience::timeout(timeout);
         if self.driver.pump()?.engine.server.is_in_handler() {
             return Err(Error::invalid("a handler cannot drain its own endpoint; use a `Stopper`"));
@@ -248,7 +249,7 @@ impl Endpoint {
         // Callers learn of it from their links too, so this can do without the supervisor.
         _ = driver::change_within(self, Change::WithdrawAll, timeout.min(PARTING_TIME));
         self.driver.pump()?.engine.net.links.close_for_requests();
-        let drained = block(self, patience, Serve::Always, |pump| pump.engine.drained());
+        let drained = block(self, patience, serve, |pump| pump.engine.drained());
         drained.map_err(|stall| match stall {
             Stall::Failed(error) => error,
             _ => self.driver.read(|engine| engine.not_drained()),
