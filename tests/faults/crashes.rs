@@ -17,11 +17,13 @@ fn message(number: usize) -> Message<'static> {
     numbered(number, SIZES[number % SIZES.len()])
 }
 
-/// In a role: dies as its argument says.
-fn arm() {
+/// In a role: dies as its argument says, and returns where.
+fn arm() -> Point {
     let argument = argument();
     let (point, passes) = argument.split_once(' ').unwrap();
-    crash_at(Point::ALL[point.parse::<usize>().unwrap()], passes.parse().unwrap());
+    let point = Point::ALL[point.parse::<usize>().unwrap()];
+    crash_at(point, passes.parse().unwrap());
+    point
 }
 
 /// Runs `trial` with a process that dies at each point, and checks that just the `unreached` ones
@@ -46,7 +48,7 @@ fn relay(endpoint: &Endpoint, to: &'static str) -> Result<()> {
 fn a_caller_that_dies_at_any_step_leaves_its_server_whole_and_holding_nothing() {
     let server = server(|endpoint| strict(endpoint).and_then(|()| relay(endpoint, "log")));
     let caller = role(|endpoint| {
-        arm();
+        let point = arm();
         endpoint.poll_notices()?;
         for number in 0..CALLS {
             match number % 3 {
@@ -55,14 +57,21 @@ fn a_caller_that_dies_at_any_step_leaves_its_server_whole_and_holding_nothing() 
                 _ => drop(endpoint.call("relay", message(number))?),
             }
         }
+        // Whether the short way is taken depends on timing, so this goes on until it is.
+        let other = ringbus::connect()?;
+        while matches!(point, Point::BareFilled | Point::StreakBegun | Point::StreakAnswered) {
+            let call = endpoint.begin("echo", "bare")?;
+            echoes(&other);
+            endpoint.wait(call)?;
+        }
         endpoint.turn_timeout(BRIEF).and_then(|_| endpoint.turn_timeout(BRIEF)).map(drop)
     });
     let bus = Bus::new();
     let (server, bystander) = (bus.start(&server), bus.connect());
     echoes(&bystander);
     let before = Holdings::of(server.pid());
-    use Point::{Claimed, HalfIntroduced, Relaying, Returning};
-    at_each_point(&[HalfIntroduced, Claimed, Returning, Relaying], |doom| {
+    use Point::{Claimed, HalfIntroduced, Relaying, Returning, StreakServed};
+    at_each_point(&[HalfIntroduced, Claimed, Returning, Relaying, StreakServed], |doom| {
         let mut caller = bus.spawn(&caller, doom);
         caller.wait();
         echoes(&bystander);
@@ -83,6 +92,10 @@ fn a_server_that_dies_at_any_step_gives_each_call_one_true_outcome() {
         endpoint.advertise("work", |request| match note(request) % 3 {
             0 => request.reply(Message::like(request.body())),
             _ => request.forward("sink", Message::like(request.body())),
+        })?;
+        endpoint.advertise("bare", |request| {
+            say(request.body()[0]);
+            request.reply(&request.body()[..])
         })?;
         endpoint.advertise("going", |request| request.reply(""))?;
         endpoint.advertise("leave", |request| {
@@ -105,13 +118,17 @@ fn a_server_that_dies_at_any_step_gives_each_call_one_true_outcome() {
     });
     let bus = Bus::new();
     let _sink = bus.start(&sink);
-    at_each_point(&[Point::HalfIntroduced, Point::Redirected], |doom| {
+    use Point::{HalfIntroduced, Redirected, StreakAnswered, StreakBegun};
+    at_each_point(&[HalfIntroduced, Redirected, StreakBegun, StreakAnswered], |doom| {
         bus.until(|status| status.services.len() == 1);
         let (mut server, client) = (bus.start_with(&doomed, doom), bus.connect());
         let going = client.begin("going", "").unwrap();
-        let begin = |number| client.begin("work", message(number)).unwrap();
-        let calls: Vec<_> = (0..CALLS).map(begin).collect();
-        client.send("work", message(CALLS + 1)).unwrap();
+        let begin = |number| match number {
+            ..CALLS => client.begin("work", message(number)).unwrap(),
+            _ => client.begin("bare", &[number as u8]).unwrap(),
+        };
+        let calls: Vec<_> = (0..2 * CALLS).map(begin).collect();
+        client.send("work", message(2 * CALLS + 1)).unwrap();
         server.tell("go");
         assert_eq!(client.wait(going).unwrap_err().outcome(), Outcome::NotStarted);
         let outcomes: Vec<_> = calls.into_iter().map(|call| client.wait(call)).collect();
@@ -122,7 +139,11 @@ fn a_server_that_dies_at_any_step_gives_each_call_one_true_outcome() {
         server.rest().iter().for_each(|number| assert!(ran.insert(number.parse().unwrap())));
         for (number, outcome) in outcomes.into_iter().enumerate() {
             match outcome {
-                Ok(reply) => assert!(number_of(reply.body()) == number && ran.contains(&number)),
+                Ok(reply) => {
+                    let body = reply.body();
+                    let replied = if number < CALLS { number_of(body) } else { body[0].into() };
+                    assert!(replied == number && ran.contains(&number));
+                }
                 Err(error) => {
                     assert_eq!(error.kind(), ErrorKind::PeerDied, "{error}");
                     assert!(error.outcome() == Outcome::Unknown || !ran.contains(&number));
