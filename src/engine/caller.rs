@@ -103,7 +103,8 @@ impl Caller {
         let route = route_for(net, service, message)?;
         let most = net.control.charter.limits().max_calls;
         let what = "the endpoint cannot begin another call until it collects or cancels one";
-        let call = self.calls.next(most).ok_or_else(|| Error::limit(what, "max_calls", most))?;
+        let call = self.calls.next_beside_abandoned(most);
+        let call = call.ok_or_else(|| Error::limit(what, "max_calls", most))?;
         let placed = dispatch::send_new(
             net,
             Ticket { kind, moves: 0, call: call.0 as u32, route },

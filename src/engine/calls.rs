@@ -109,6 +109,8 @@ impl Slot {
 pub(crate) struct Calls {
     slots: Vec<Slot>,
     free: Vec<u32>,
+    /// The slots that their users have finished with, and their services have not.
+    abandoned: usize,
     /// Where the count of a new slot starts, so that another endpoint's call is unlikely to match.
     seed: u64,
     /// The calls that a wait for any could collect, now or later.
@@ -130,6 +132,7 @@ impl Calls {
         Self {
             slots: Vec::new(),
             free: Vec::new(),
+            abandoned: 0,
             seed: seed << 32,
             collectable: 0,
             done: VecDeque::new(),
@@ -145,6 +148,13 @@ impl Calls {
             Some(&free) => self.slots[free as usize].call,
             None => Call(self.seed | self.slots.len() as u64),
         })
+    }
+
+    /// As [`next`](Self::next), not counting abandoned calls. A service decides how long those
+    /// last, so they must not keep calls from other services.
+    #[inline]
+    pub fn next_beside_abandoned(&self, max_calls: usize) -> Option<Call> {
+        self.next((max_calls + self.abandoned).min(1 << SLOT_BITS))
     }
 
     #[inline(always)]
@@ -216,7 +226,9 @@ impl Calls {
     /// No service will say more of this call.
     #[inline]
     pub fn landed(&mut self, id: u32) {
-        self.slots[index(id)].place = Place::Nowhere;
+        let slot = &mut self.slots[index(id)];
+        self.abandoned -= usize::from(matches!(slot.state, State::Closed));
+        slot.place = Place::Nowhere;
         self.free_if_unused(index(id));
     }
 
@@ -226,6 +238,7 @@ impl Calls {
         let slot = &mut self.slots[index(id)];
         let state = std::mem::replace(&mut slot.state, State::Closed);
         (slot.extra, slot.waker) = (None, None);
+        self.abandoned += usize::from(slot.place != Place::Nowhere);
         let was_collectable = slot.collect == Collect::Any;
         self.free_if_unused(index(id));
         if was_collectable {

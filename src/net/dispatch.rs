@@ -6,7 +6,7 @@ use super::Net;
 use super::routes::RouteId;
 use super::stall::{Attempt, Stall};
 use crate::error::{Error, ErrorKind};
-use crate::link::{Jam, LinkId, Ticket, wire};
+use crate::link::{Jam, Link, LinkId, Ticket, wire};
 use crate::message::{Buffer, Message};
 use crate::protocol::Standing;
 
@@ -52,7 +52,7 @@ pub(crate) fn send(
     loop {
         let route = &net.routes[ticket.route];
         message.check(route.max_message)?;
-        let (link, service) = choose(net, ticket.route, Some(message), own)?;
+        let (link, service) = choose(net, ticket.route, Some((ticket, message)), own)?;
         let position = match net.links.activate(link).opener().request(ticket, service, message) {
             Ok(position) => position,
             Err(error) => return Err(short_of_memory(net, link, error)),
@@ -89,7 +89,7 @@ pub(crate) fn borrow(net: &mut Net, route: RouteId, len: usize) -> Attempt<Buffe
 fn choose(
     net: &mut Net,
     id: RouteId,
-    message: Option<&Message<'_>>,
+    request: Option<(Ticket, &Message<'_>)>,
     own: OwnService<'_>,
 ) -> Attempt<(LinkId, u32)> {
     let (route, me) = (&mut net.routes[id], net.control.me.id);
@@ -97,7 +97,9 @@ fn choose(
         return Err(Jam::Paused.into());
     }
     let count = route.hops.len();
-    let pooled = message.filter(|message| wire::is_pooled(message));
+    let pooled = request.map(|(_, message)| message).filter(|message| wire::is_pooled(message));
+    let is_call = request.is_some_and(|(ticket, _)| ticket.kind != wire::kind::SEND);
+    let max_calls = net.control.charter.limits().max_calls;
     let (mut best, mut jam) = (None, None);
     for index in (0..count).map(|step| (route.favourite + step) % count) {
         let hop = &route.hops[index];
@@ -105,8 +107,9 @@ fn choose(
             continue;
         }
         let users = net.links[hop.link].users;
+        let crowded = crowded(&net.links[hop.link], max_calls).filter(|_| is_call);
         let mut opener = net.links.activate(hop.link).opener();
-        if let Err(full) = opener.room(route.window) {
+        if let Some(full) = opener.room(route.window).err().or(crowded) {
             jam = Some(full);
             continue;
         }
@@ -143,6 +146,11 @@ fn choose(
     Err(blame(net, id, jam).into())
 }
 
+/// Only calls that were abandoned, and that the instance has yet to end, can bring this about.
+fn crowded(link: &Link, max_calls: usize) -> Option<Jam> {
+    (link.users as usize >= max_calls).then_some(Jam::Setting("max_calls", max_calls))
+}
+
 /// A window that is a share of the service's `queue_depth` would not grow with `window`.
 fn blame(net: &Net, id: RouteId, jam: Jam) -> Jam {
     let charter = &net.control.charter;
@@ -156,14 +164,15 @@ fn blame(net: &Net, id: RouteId, jam: Jam) -> Jam {
     jam
 }
 
-/// Why no request could be sent on this route now, if it is for want of room.
+/// Why no call could be sent on this route now, if it is for want of room.
 pub(crate) fn jam(net: &mut Net, id: RouteId) -> Option<Jam> {
-    let route = &net.routes[id];
+    let (route, max_calls) = (&net.routes[id], net.control.charter.limits().max_calls);
+    let jam = |link: &mut Link| link.opener().room(route.window).err().or(crowded(link, max_calls));
     match route.standing {
         Standing::Paused => Some(Jam::Paused),
         Standing::Starting if route.hops.is_empty() => Some(Jam::Starting),
         _ => (route.hops.iter())
-            .map(|hop| net.links.activate(hop.link).opener().room(route.window).err())
+            .map(|hop| jam(net.links.activate(hop.link)))
             .reduce(Option::and)?
             .map(|jam| blame(net, id, jam)),
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ringbus::status::Backlog;
-use ringbus::{Builder, Endpoint, ErrorKind, Filter, Message, Result, Subscribe};
+use ringbus::{Builder, Endpoint, ErrorKind, Filter, Message, Outcome, Result, Subscribe};
 use tokio::task::JoinSet;
 
 use crate::rig::*;
@@ -82,6 +82,42 @@ fn of_a_burst_of_a_million_each_is_received_or_reported_as_dropped() {
     assert!(dropped > 0);
     lossy.expect(&format!("{} {dropped}", SENT - dropped));
     reliable.expect(&format!("{SENT} 0"));
+}
+
+#[test]
+fn cancelled_calls_that_a_stopped_server_holds_keep_no_call_from_another() {
+    let keeper = server(|endpoint| {
+        let (keep, kept) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            let tokens: Vec<_> = kept.iter().take(3).collect();
+            say("kept");
+            hear();
+            drop(tokens);
+            say("dropped");
+        });
+        endpoint
+            .advertise("keep", move |request| request.defer().map(|token| _ = keep.send(token)))?;
+        endpoint.advertise("ping", |request| request.reply(""))
+    });
+    let server = server(echo);
+    let bus = Bus::with(|policy| policy.limits.max_calls = 3);
+    let (mut keeper, _server, client) = (bus.start(&keeper), bus.start(&server), bus.connect());
+    client.call("ping", "").unwrap();
+    let calls = [(); 3].map(|()| client.begin("keep", "").unwrap());
+    keeper.expect("kept");
+    keeper.pause();
+    for call in calls {
+        assert_eq!(client.cancel(call).unwrap(), Outcome::Unknown);
+    }
+    let others = [(); 3].map(|()| client.begin("echo", "").unwrap());
+    fails(client.begin("echo", ""), ErrorKind::Limit);
+    others.into_iter().for_each(|call| drop(client.wait(call).unwrap()));
+    let held_back = client.call_timeout("ping", "", BRIEF);
+    mentions(ends(held_back, ErrorKind::TimedOut, Outcome::NotStarted), "`max_calls`");
+    keeper.resume();
+    keeper.tell("drop them");
+    keeper.expect("dropped");
+    client.call("ping", "").unwrap();
 }
 
 fn runtime() -> tokio::runtime::Runtime {
