@@ -1,10 +1,10 @@
 //! Counts of dropped notices, in pages that the receiver can read even after the sender has died.
 //!
-//! A page is a run of pairs of words: a flow plus one, and its count. Both are statistics, so every
-//! access is relaxed.
+//! A page is a run of pairs of words: a flow plus one, and its count. Counts are relaxed: the commit of
+//! the next notice publishes them.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use foldhash::HashMap;
 use ringbus_ipc::layout::CONTENTS;
@@ -43,7 +43,8 @@ impl Tally {
             let record = sheets.link_record(Kind::Drops, peer)?;
             record.set(link::SUBJECT, flow.into());
             let entry = self.entry()?;
-            entry.word(0).store(u64::from(flow) + 1, Relaxed);
+            // Release: pair "flow", with `read`, which must not see an earlier flow's count.
+            entry.word(0).store(u64::from(flow) + 1, Release);
             self.flows.insert(flow, (entry, record));
         }
         let (entry, record) = &self.flows[&flow];
@@ -82,7 +83,8 @@ impl Tally {
 
 /// The flows in a peer's page, each with its count.
 pub(super) fn read(page: &View) -> impl Iterator<Item = (u32, u64)> {
+    // Acquire: pair "flow", with `Tally::count`.
     (0..ENTRIES)
         .map(|index| CONTENTS + index * ENTRY)
-        .filter_map(|at| Some((page.load(at).checked_sub(1)? as u32, page.load(at + 8))))
+        .filter_map(|at| Some((page.acquire(at).checked_sub(1)? as u32, page.load(at + 8))))
 }

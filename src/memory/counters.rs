@@ -2,7 +2,7 @@
 //!
 //! Every access is relaxed: counters are statistics, and order nothing.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::{Arc, Mutex};
 
 use ringbus_ipc::fork::{Fd, Generation};
@@ -48,7 +48,9 @@ impl Sheets {
         let record = Record { words: self.cut(kind)?, kind, sheets: self.clone() };
         (1..kind.size() / 8).for_each(|word| record.set(word, 0));
         fields.iter().for_each(|&(word, value)| record.set(word, value));
-        record.set(0, kind as u64 | IN_USE);
+        // Release: pair "record", with the supervisor's walk over a sheet, which must not see the
+        // fields of the record that was here before.
+        record.words.word(0).store(kind as u64 | IN_USE, Release);
         Ok(record)
     }
 

@@ -129,7 +129,8 @@ pub(crate) fn entries(sheet: &View) -> impl Iterator<Item = Entry<'_>> {
     let mut next = CONTENTS;
     std::iter::from_fn(move || {
         while next + 8 <= sheet.size() {
-            let (offset, first) = (next, sheet.load(next));
+            // Acquire: pair "record", with `Sheets::record`.
+            let (offset, first) = (next, sheet.acquire(next));
             let kind = Kind::ALL.into_iter().find(|&kind| kind as u64 == first & !IN_USE)?;
             next += kind.size();
             if next <= sheet.size() && first & IN_USE != 0 {
