@@ -5,7 +5,7 @@ use ringbus_ipc::clock;
 use super::Net;
 use super::routes::RouteId;
 use super::stall::{Attempt, Stall};
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, Outcome};
 use crate::link::{Jam, Link, LinkId, Ticket, wire};
 use crate::message::{Buffer, Message};
 use crate::protocol::Standing;
@@ -61,8 +61,22 @@ pub(crate) fn send(
             return Ok(Placed { link, position });
         }
         net.routes[ticket.route].drop_hops(|hop| hop.link == link);
+        check_refusal(net, ticket.route, link)?;
         net.ready(ticket.route)?;
     }
+}
+
+/// An instance that has closed its link for a reason is likely to close the next for the same, so
+/// that reason is the error unless there is another instance.
+#[cold]
+fn check_refusal(net: &mut Net, route: RouteId, link: LinkId) -> Result<(), Error> {
+    if !net.links[link].opener().is_gone() {
+        return Ok(());
+    }
+    net.links.reported(link, true);
+    let cause = net.links[link].cause();
+    let is_final = cause.kind() != ErrorKind::PeerDied && net.routes[route].hops.is_empty();
+    if is_final { Err(cause.with_outcome(Outcome::NotStarted)) } else { Ok(()) }
 }
 
 /// Memory comes free as the requests that are waiting are taken.

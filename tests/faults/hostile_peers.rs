@@ -317,6 +317,21 @@ fn a_client_fails_the_calls_on_a_link_that_breaks_the_protocol_and_no_others() {
 }
 
 #[test]
+fn a_request_that_finds_its_link_just_closed_is_told_the_reason() {
+    const SYSTEM: u8 = 6;
+    let bus = Bus::new();
+    let (mut mock, client) = (MockClient::join(bus.path()), bus.connect());
+    mock.advertise("mock");
+    let mut sent = client.send("mock", "");
+    // A client that has noticed the end beforehand simply opens another link.
+    while sent.is_ok() {
+        mock.link().raw(&[&[tag::REFUSAL, SYSTEM, 0, 0, 0][..], b"no room here"].concat(), None);
+        sent = client.send("mock", "");
+    }
+    mentions(ends(sent, ErrorKind::System, Outcome::NotStarted), "no room here");
+}
+
+#[test]
 fn a_server_that_lies_about_its_cursor_cannot_have_requests_overwritten() {
     let bus = Bus::with(|policy| policy.limits.window = 1);
     let (mut mock, client) = (MockClient::join(bus.path()), bus.connect());
