@@ -1,6 +1,6 @@
 //! Hands out the records in which an endpoint counts what it does.
 //!
-//! Every access is relaxed: counters are statistics, and order nothing.
+//! Counts are relaxed: they are statistics, and order nothing.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::{Arc, Mutex};
