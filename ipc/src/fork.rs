@@ -10,6 +10,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use crate::discard;
+
 // Relaxed for these three: `GATE` orders them before a fork, and the child is a single thread.
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 /// One bit for each descriptor up to the kernel's default ceiling. Untouched pages cost nothing.
@@ -93,17 +95,24 @@ impl Generation {
 pub struct Fd {
     fd: ManuallyDrop<OwnedFd>,
     generation: Generation,
+    suspect: bool,
 }
 
 impl Fd {
     /// Takes charge of `fd`.
     pub fn new(fd: impl Into<OwnedFd>) -> Self {
-        let fd = Self { fd: ManuallyDrop::new(fd.into()), generation: Generation::current() };
+        let (fd, generation) = (ManuallyDrop::new(fd.into()), Generation::current());
+        let fd = Self { fd, generation, suspect: false };
         if let Some((index, bit)) = fd.bit() {
             WORDS_USED.fetch_max(index + 1, Relaxed);
             OURS[index].fetch_or(bit, Relaxed);
         }
         fd
+    }
+
+    /// Says whether a peer may have made it slow to close. Dropping it does not wait for that.
+    pub fn set_suspect(&mut self, suspect: bool) {
+        self.suspect = suspect;
     }
 
     /// Whether a fork has closed this descriptor.
@@ -134,11 +143,15 @@ impl Drop for Fd {
         if self.has_forked() {
             return;
         }
-        let _no_fork = hold_off();
+        let no_fork = hold_off();
         if let Some((index, bit)) = self.bit() {
             OURS[index].fetch_and(!bit, Relaxed);
         }
-        // SAFETY: dropped once, here, and not closed by a fork.
-        unsafe { ManuallyDrop::drop(&mut self.fd) }
+        // SAFETY: taken once, here, and not closed by a fork.
+        let fd = unsafe { ManuallyDrop::take(&mut self.fd) };
+        if self.suspect && !discard::is_harmless(&fd) {
+            drop(no_fork);
+            discard::aside(move || discard::close(fd));
+        }
     }
 }

@@ -18,6 +18,8 @@ pub mod ring;
 #[cfg(not(loom))]
 pub mod clock;
 #[cfg(not(loom))]
+mod discard;
+#[cfg(not(loom))]
 pub mod fork;
 #[cfg(not(loom))]
 pub mod poll;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use std::sync::atomic::{Ordering, compiler_fence};
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, SealFlag, fallocate, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -24,6 +24,9 @@ const SEALS: SealFlag = SealFlag::F_SEAL_SHRINK
     .union(SealFlag::F_SEAL_GROW)
     .union(SealFlag::F_SEAL_FUTURE_WRITE)
     .union(SealFlag::F_SEAL_SEAL);
+/// How much memory one system call is asked for.
+const STEP: usize = 1 << 20;
+const HOLES: SegmentError = SegmentError::Unfit("a segment with holes");
 
 /// Why a segment could not be made or opened.
 #[derive(Debug, thiserror::Error)]
@@ -209,7 +212,6 @@ fn allocate(size: usize) -> io::Result<(MmapRaw, Fd)> {
     let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
     let fd = Fd::new(memfd_create(c"ringbus", flags)?);
     // In steps, because a signal undoes the whole of the call that it interrupts.
-    const STEP: usize = 1 << 20;
     for start in (0..size).step_by(STEP) {
         let len = STEP.min(size - start);
         loop {
@@ -222,6 +224,22 @@ fn allocate(size: usize) -> io::Result<(MmapRaw, Fd)> {
     let map = MmapOptions::new().len(size).populate().map_raw(fd.as_fd().as_raw_fd())?;
     fcntl(&fd, FcntlArg::F_ADD_SEALS(SEALS))?;
     Ok((map, fd))
+}
+
+/// Pages past a file's end count among its `blocks` too, and so can hide holes. Faulting a hole in
+/// raises the count. `SEEK_HOLE` would be quicker, but takes a lock that the peer can hold.
+fn find_hidden_holes(fd: BorrowedFd<'_>, map: &MmapRaw, blocks: i64) -> Result<(), SegmentError> {
+    let size = map.len();
+    for start in (0..size).step_by(STEP) {
+        match map.advise_range(Advice::PopulateRead, start, STEP.min(size - start)) {
+            // Linux has had it since 5.14.
+            Err(source) if source.kind() == io::ErrorKind::InvalidInput => break,
+            Err(source) => return Err(SegmentError::System { size, source }),
+            Ok(()) if fstat(fd).is_ok_and(|stat| stat.st_blocks <= blocks) => {}
+            Ok(()) => return Err(HOLES),
+        }
+    }
+    Ok(())
 }
 
 /// A read-only mapping of another process's segment, whose contents may change at any moment.
@@ -247,16 +265,20 @@ impl View {
         if size < CONTENTS || !sizes.contains(&size) {
             return Err(SegmentError::Unfit("a segment of a size that it was not granted"));
         }
-        // Reading a hole would allocate memory on our account. Pages past the end count too, so a
-        // peer can still hide holes, but only by paying for as much memory itself.
+        // Reading a hole would allocate memory on our account, or raise SIGBUS if there is none.
         if (stat.st_blocks as u64).saturating_mul(512) < size as u64 {
-            return Err(SegmentError::Unfit("a segment with holes"));
+            return Err(HOLES);
         }
         let map = MmapOptions::new().len(size).map_raw_read_only(fd.as_raw_fd());
         let map = map.map_err(|source| match source.kind() {
             io::ErrorKind::PermissionDenied => SegmentError::Unfit("a segment that cannot be read"),
             _ => SegmentError::System { size, source },
         })?;
+        // Root and this user could harm the process anyway, and are spared the time that it takes.
+        // SAFETY: the call takes no pointers, and cannot fail.
+        if ![0, unsafe { libc::geteuid() }].contains(&stat.st_uid) {
+            find_hidden_holes(fd, &map, stat.st_blocks)?;
+        }
         let view = Self(Span::whole(map));
         let first = view.load(0);
         match (first as u32, (first >> 32) as u32) {

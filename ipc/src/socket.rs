@@ -9,12 +9,18 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{
-    self, AddressFamily, Backlog, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr, sockopt,
+    self, AddressFamily, Backlog, ControlMessage, MsgFlags, Shutdown, SockFlag, SockType, UnixAddr,
+    sockopt,
 };
 
+use crate::discard;
 use crate::fork::{self, Fd};
 
 const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
+/// The kernel's `SCM_MAX_FD`. With room for fewer, it would close the rest on our thread.
+const MAX_RIGHTS: usize = 253;
+/// The reads with which a socket is emptied before it is closed. An honest peer's takes fewer.
+const MAX_LAST_READS: usize = 1024;
 
 /// What came with the bytes of one read.
 #[derive(Debug)]
@@ -45,8 +51,17 @@ pub struct PeerCredentials {
 pub struct Socket(Fd);
 
 impl From<Fd> for Socket {
-    fn from(fd: Fd) -> Self {
+    fn from(mut fd: Fd) -> Self {
+        fd.set_suspect(false);
         Self(fd)
+    }
+}
+
+impl Drop for Socket {
+    /// Closing drops the descriptors that are unread, which [can block](crate::discard).
+    fn drop(&mut self) {
+        let is_empty = socket::shutdown(self.raw(), Shutdown::Both).is_err() || self.drain();
+        self.0.set_suspect(!is_empty);
     }
 }
 
@@ -120,7 +135,7 @@ impl Socket {
         #[repr(C)]
         struct Rights {
             header: libc::cmsghdr,
-            fds: [RawFd; 2],
+            fds: [RawFd; MAX_RIGHTS],
         }
         let mut vector =
             libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
@@ -146,17 +161,43 @@ impl Socket {
         #[allow(clippy::unnecessary_cast, reason = "the field is narrower under musl")]
         let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
         let count = if has_rights { bytes / size_of::<RawFd>() } else { 0 };
-        let fds = [0, 1].map(|index| {
-            // SAFETY: the kernel has just installed this descriptor, and nothing else owns it.
-            (index < count).then(|| Fd::new(unsafe { OwnedFd::from_raw_fd(rights.fds[index]) }))
-        });
+        // SAFETY: the kernel has just installed these descriptors, and nothing else owns them.
+        let mut fds = rights.fds[..count].iter().map(|&fd| unsafe { OwnedFd::from_raw_fd(fd) });
+        let (mut first, others) = (fds.next().map(Fd::new), fds.collect::<Vec<_>>());
         drop(no_fork);
-        let attachment = match (fds, message.msg_flags & libc::MSG_CTRUNC) {
-            ([None, _], 0) => Attachment::None,
-            ([Some(fd), None], 0) => Attachment::Fd(fd),
+        first.iter_mut().for_each(|fd| fd.set_suspect(true));
+        if count > 1 {
+            discard::aside(move || others.into_iter().for_each(discard::close));
+        }
+        let attachment = match (first, count, message.msg_flags & libc::MSG_CTRUNC) {
+            (None, _, 0) => Attachment::None,
+            (Some(fd), 1, 0) => Attachment::Fd(fd),
             _ => Attachment::Lost,
         };
         Ok((len, attachment))
+    }
+
+    /// Reads a socket that has been shut down. Returns whether nothing is left in it.
+    fn drain(&self) -> bool {
+        let mut bytes = [0; 4096];
+        for _ in 0..MAX_LAST_READS {
+            match self.receive(&mut bytes) {
+                Ok((0, Attachment::None)) => return !self.has_packet(),
+                Ok((_, Attachment::Lost)) => return false,
+                Ok(_) => {}
+                Err(_) => return true,
+            }
+        }
+        false
+    }
+
+    /// An empty packet reads like the end, except that it can come with its sender's credentials.
+    fn has_packet(&self) -> bool {
+        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK;
+        socket::getsockopt(self, sockopt::SockType) == Ok(SockType::SeqPacket)
+            && socket::setsockopt(self, sockopt::PassCred, &true).is_ok()
+            && socket::recvmsg::<()>(self.raw(), &mut [], None, flags)
+                .is_ok_and(|peeked| peeked.flags.contains(MsgFlags::MSG_CTRUNC))
     }
 
     /// Whether the other end has been closed, without reading anything.

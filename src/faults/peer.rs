@@ -68,6 +68,11 @@ impl MockLink {
         Self { socket: socket.into(), own, lanes, peer, ringer, refusal, closed }
     }
 
+    /// The socket, for what no packet can say.
+    pub fn socket(&self) -> &Socket {
+        &self.socket
+    }
+
     /// Sends its segment, as the protocol says.
     pub fn greet(&self) {
         self.packet(tag::HELLO, 0, Some(self.own.1.as_fd()));

@@ -127,6 +127,14 @@ impl Connection {
     }
 }
 
+impl Drop for Connection {
+    /// The end of a link that was never delivered holds whatever the other end has sent to it.
+    fn drop(&mut self) {
+        let undelivered = self.outgoing.drain(..).filter_map(|(_, fd)| Arc::into_inner(fd?));
+        undelivered.for_each(|mut fd| fd.set_suspect(true));
+    }
+}
+
 /// Cuts a stream of bytes into messages.
 #[derive(Debug)]
 pub(crate) struct Decoder {

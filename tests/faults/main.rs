@@ -3,6 +3,7 @@
 #[cfg(debug_assertions)]
 mod crashes;
 mod deaths;
+mod descriptors;
 mod exhaustion;
 mod hostile_clients;
 mod hostile_peers;

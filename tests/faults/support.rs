@@ -155,6 +155,7 @@ pub fn mentions(text: impl ToString, words: &str) {
 
 /// Past the harness, which hides what a passing test prints.
 fn skip(why: &str) {
+    assert!(env::var_os("RINGBUS_TEST_NO_SKIP").is_none(), "the test cannot run: {why}");
     _ = writeln!(io::stderr(), "skipped {}: {why}", thread::current().name().unwrap());
 }
 
@@ -186,9 +187,6 @@ impl Container {
         match container.command().arg("true").output() {
             Ok(output) if output.status.success() => return Some(container),
             Ok(output) => skip(String::from_utf8_lossy(&output.stderr).trim()),
-            Err(_) if env::var_os("RINGBUS_TEST_NO_SKIP").is_some() => {
-                panic!("unshare, of util-linux, is not installed")
-            }
             Err(_) => skip("unshare, of util-linux, is not installed"),
         }
         None
