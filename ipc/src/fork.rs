@@ -121,6 +121,24 @@ impl Fd {
         self.generation.has_forked()
     }
 
+    /// Gives it up, so that a forked child inherits it like any other.
+    pub(crate) fn release(self) -> OwnedFd {
+        let mut this = ManuallyDrop::new(self);
+        drop(this.unlist());
+        // SAFETY: taken once, since `this` is never dropped. Only the thread that discards it calls
+        // this, and that thread does not exist in a child, so no fork has closed it.
+        unsafe { ManuallyDrop::take(&mut this.fd) }
+    }
+
+    /// Forks wait for as long as the result is kept.
+    fn unlist(&self) -> Option<RwLockReadGuard<'static, ()>> {
+        let no_fork = hold_off();
+        if let Some((index, bit)) = self.bit() {
+            OURS[index].fetch_and(!bit, Relaxed);
+        }
+        no_fork
+    }
+
     fn bit(&self) -> Option<(usize, u64)> {
         let number = self.fd.as_raw_fd() as usize;
         (number / 64 < OURS.len()).then_some((number / 64, 1 << (number % 64)))
@@ -143,15 +161,12 @@ impl Drop for Fd {
         if self.has_forked() {
             return;
         }
-        let no_fork = hold_off();
-        if let Some((index, bit)) = self.bit() {
-            OURS[index].fetch_and(!bit, Relaxed);
-        }
+        let is_slow = self.suspect && !discard::is_harmless(self);
+        let _no_fork = (!is_slow).then(|| self.unlist());
         // SAFETY: taken once, here, and not closed by a fork.
         let fd = unsafe { ManuallyDrop::take(&mut self.fd) };
-        if self.suspect && !discard::is_harmless(&fd) {
-            drop(no_fork);
-            discard::aside(move || discard::close(fd));
+        if is_slow {
+            discard::aside(vec![Self::new(fd)]);
         }
     }
 }

@@ -58,7 +58,7 @@ impl From<Fd> for Socket {
 }
 
 impl Drop for Socket {
-    /// Closing drops the descriptors that are unread, which [can block](crate::discard).
+    /// Closing drops the descriptors that are unread, which can block.
     fn drop(&mut self) {
         let is_empty = socket::shutdown(self.raw(), Shutdown::Both).is_err() || self.drain();
         self.0.set_suspect(!is_empty);
@@ -162,12 +162,13 @@ impl Socket {
         let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
         let count = if has_rights { bytes / size_of::<RawFd>() } else { 0 };
         // SAFETY: the kernel has just installed these descriptors, and nothing else owns them.
-        let mut fds = rights.fds[..count].iter().map(|&fd| unsafe { OwnedFd::from_raw_fd(fd) });
-        let (mut first, others) = (fds.next().map(Fd::new), fds.collect::<Vec<_>>());
+        let adopt = |&fd| Fd::new(unsafe { OwnedFd::from_raw_fd(fd) });
+        let mut fds = rights.fds[..count].iter().map(adopt);
+        let (mut first, others) = (fds.next(), fds.collect::<Vec<_>>());
         drop(no_fork);
         first.iter_mut().for_each(|fd| fd.set_suspect(true));
         if count > 1 {
-            discard::aside(move || others.into_iter().for_each(discard::close));
+            discard::aside(others);
         }
         let attachment = match (first, count, message.msg_flags & libc::MSG_CTRUNC) {
             (None, _, 0) => Attachment::None,

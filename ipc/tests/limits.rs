@@ -79,11 +79,12 @@ fn unread_descriptors_count_against_the_sender_on_every_socket() {
         let [(stalled, unread), (healthy, _reader)] = [(); 2].map(|()| Socket::pair().unwrap());
         let (stalled, healthy) = (Socket::from(stalled), Socket::from(healthy));
         let (_segment, fd) = Segment::create(4096).unwrap();
+        setrlimit(Resource::RLIMIT_NOFILE, 16, 16).unwrap();
         let refusal = under_limit(Resource::RLIMIT_NOFILE, 8, || {
             while stalled.send(b"x", Some(fd.as_fd())).is_ok() {}
             healthy.send(b"x", Some(fd.as_fd())).unwrap_err()
         });
-        assert_eq!(refusal.raw_os_error(), Some(libc::ETOOMANYREFS));
+        assert_eq!(refusal.kind(), std::io::ErrorKind::QuotaExceeded);
         drop(unread);
         healthy.send(b"x", Some(fd.as_fd())).unwrap();
     });

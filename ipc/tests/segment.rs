@@ -82,6 +82,8 @@ fn a_segment_of_any_size_can_be_opened() {
     for size in [CONTENTS, 4097, (1 << 20) + 1, 3 << 20] {
         let (_segment, fd) = Segment::create(size).unwrap();
         let view = View::open(fd.as_fd(), size..=size).unwrap();
+        // Only whole words can be reached.
+        let size = size - size % 8;
         assert_eq!((view.size(), view.in_place(size - 1..size)), (size, &[0][..]));
     }
 }

@@ -69,13 +69,15 @@ fn one_read_of_a_stream_never_spans_two_descriptors() {
 #[test]
 fn several_descriptors_at_once_are_all_closed() {
     for count in [2, 3, 20] {
-        let ((a, b), (passed, witness)) = (link(), link());
+        let ((a, b), (passed, witness)) = (link(), std::os::unix::net::UnixStream::pair().unwrap());
+        let witness = Socket::from(ringbus_ipc::fork::Fd::new(witness));
         let fds = vec![passed.as_fd().as_raw_fd(); count];
         let (bytes, rights) = ([IoSlice::new(b"x")], [ControlMessage::ScmRights(&fds)]);
         sendmsg::<()>(a.as_fd().as_raw_fd(), &bytes, &rights, MsgFlags::empty(), None).unwrap();
         drop(passed);
         assert!(!witness.has_hung_up());
         assert!(matches!(b.receive(&mut [0; 8]), Ok((1, Attachment::Lost))));
+        witness.wait(false, Some(std::time::Duration::from_secs(60)));
         assert!(witness.has_hung_up(), "one of {count} descriptors is still open");
     }
 }

@@ -59,10 +59,12 @@ fn a_caller_that_dies_at_any_step_leaves_its_server_whole_and_holding_nothing() 
         }
         // Whether the short way is taken depends on timing, so this goes on until it is.
         let other = ringbus::connect()?;
-        while matches!(point, Point::BareFilled | Point::StreakBegun | Point::StreakAnswered) {
-            let call = endpoint.begin("echo", "bare")?;
-            echoes(&other);
-            endpoint.wait(call)?;
+        if matches!(point, Point::BareFilled | Point::StreakBegun | Point::StreakAnswered) {
+            loop {
+                let call = endpoint.begin("echo", "bare")?;
+                echoes(&other);
+                endpoint.wait(call)?;
+            }
         }
         endpoint.turn_timeout(BRIEF).and_then(|_| endpoint.turn_timeout(BRIEF)).map(drop)
     });
