@@ -17,8 +17,10 @@ use crate::discard;
 use crate::fork::{self, Fd};
 
 const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
-/// The kernel's `SCM_MAX_FD`. With room for fewer, it would close the rest on our thread.
-const MAX_RIGHTS: usize = 253;
+/// Room for the most descriptors that one message can carry, which is 253, and for credentials.
+/// The kernel would close on our thread those that did not fit.
+const CONTROL: usize = 1152;
+const SCM_PIDFD: libc::c_int = 4;
 /// The reads with which a socket is emptied before it is closed. An honest peer's takes fewer.
 const MAX_LAST_READS: usize = 1024;
 
@@ -132,47 +134,36 @@ impl Socket {
     /// empty message. On a link's socket, the part of a message that does not fit is lost.
     // nix hides the descriptors of a truncated message, which would leak them.
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Attachment)> {
-        #[repr(C)]
-        struct Rights {
-            header: libc::cmsghdr,
-            fds: [RawFd; MAX_RIGHTS],
-        }
         let mut vector =
             libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
-        // SAFETY: both are plain C structures, for which zero is a valid value.
-        let (mut rights, mut message): (Rights, libc::msghdr) = unsafe { std::mem::zeroed() };
+        let mut control = [0u64; CONTROL / 8];
+        // SAFETY: a plain C structure, for which zero is a valid value.
+        let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
         message.msg_iov = &raw mut vector;
         message.msg_iovlen = 1;
-        message.msg_control = (&raw mut rights).cast();
-        message.msg_controllen = size_of::<Rights>() as _;
+        message.msg_control = control.as_mut_ptr().cast();
+        message.msg_controllen = CONTROL as _;
         let no_fork = fork::hold_off();
         let len = loop {
             let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
-            // SAFETY: `message` points to `buffer` and `rights`, with their true sizes.
+            // SAFETY: `message` points to `buffer` and `control`, with their true sizes.
             match Errno::result(unsafe { libc::recvmsg(self.raw(), &mut message, flags) }) {
                 // A peer that closed with unread input causes one reset, ahead of what it sent.
                 Err(Errno::ECONNRESET) => {}
                 result => break result? as usize,
             }
         };
-        let header = &rights.header;
-        let has_rights =
-            (header.cmsg_level, header.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS);
-        #[allow(clippy::unnecessary_cast, reason = "the field is narrower under musl")]
-        let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
-        let count = if has_rights { bytes / size_of::<RawFd>() } else { 0 };
-        // SAFETY: the kernel has just installed these descriptors, and nothing else owns them.
-        let adopt = |&fd| Fd::new(unsafe { OwnedFd::from_raw_fd(fd) });
-        let mut fds = rights.fds[..count].iter().map(adopt);
-        let (mut first, others) = (fds.next(), fds.collect::<Vec<_>>());
+        // SAFETY: `recvmsg` has just filled it in, and this is the one call for it.
+        let mut fds = unsafe { adopt_all(&message) };
         drop(no_fork);
-        first.iter_mut().for_each(|fd| fd.set_suspect(true));
-        if count > 1 {
-            discard::aside(others);
+        fds.iter_mut().take(1).for_each(|fd| fd.set_suspect(true));
+        if fds.len() > 1 {
+            discard::aside(fds.split_off(1));
+            return Ok((len, Attachment::Lost));
         }
-        let attachment = match (first, count, message.msg_flags & libc::MSG_CTRUNC) {
-            (None, _, 0) => Attachment::None,
-            (Some(fd), 1, 0) => Attachment::Fd(fd),
+        let attachment = match (fds.pop(), message.msg_flags & libc::MSG_CTRUNC) {
+            (None, 0) => Attachment::None,
+            (Some(fd), 0) => Attachment::Fd(fd),
             _ => Attachment::Lost,
         };
         Ok((len, attachment))
@@ -234,6 +225,34 @@ impl Socket {
             }
         }
     }
+}
+
+/// Takes charge of every descriptor that came with `message`.
+///
+/// # Safety
+/// `recvmsg` has just filled in `message`, and nothing has taken those descriptors.
+unsafe fn adopt_all(message: &libc::msghdr) -> Vec<Fd> {
+    let mut fds = Vec::new();
+    // SAFETY: the kernel wrote aligned headers, each followed by as much data as its length says,
+    // and the macros stop at the end of what it wrote. The caller vouches for the descriptors.
+    unsafe {
+        let mut next = libc::CMSG_FIRSTHDR(message);
+        while let Some(header) = next.as_ref() {
+            if let (libc::SOL_SOCKET, libc::SCM_RIGHTS | SCM_PIDFD) =
+                (header.cmsg_level, header.cmsg_type)
+            {
+                #[allow(clippy::unnecessary_cast, reason = "the field is narrower under musl")]
+                let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
+                let data = libc::CMSG_DATA(next).cast::<RawFd>();
+                let numbers = std::slice::from_raw_parts(data, bytes / size_of::<RawFd>());
+                // A pidfd that could not be made is a negative error.
+                let open = numbers.iter().filter(|&&number| number >= 0);
+                fds.extend(open.map(|&number| Fd::new(OwnedFd::from_raw_fd(number))));
+            }
+            next = libc::CMSG_NXTHDR(message, next);
+        }
+    }
+    fds
 }
 
 /// The kernel counts a user's unread descriptors against the sender's soft limit on open files.
