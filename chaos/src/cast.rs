@@ -52,6 +52,7 @@ pub const SEATS: [(Role, u32); 18] = [
 ];
 pub const FED: usize = 1;
 pub const HOLDER: usize = 2;
+pub const PROBER: usize = 3;
 
 /// An actor's number tells its seat, and how many have sat there before it.
 pub fn seat(actor: u32) -> usize {

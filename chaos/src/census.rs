@@ -5,7 +5,7 @@ use std::{fmt, fs, io};
 #[derive(Debug, Clone, Copy)]
 pub struct Census {
     pub descriptors: usize,
-    segments: usize,
+    pub segments: usize,
     /// Resident memory in KiB.
     private: u64,
     shared: u64,

@@ -94,7 +94,7 @@ impl Checker {
                 account.skip(gap)?;
             }
             Deed::Dropped => account.dropped = id.number,
-            Deed::Ended | Deed::Noticed | Deed::Settled => {}
+            Deed::Ended | Deed::Holding | Deed::Noticed | Deed::Settled => {}
             _ => return self.account(id.sender).learn(deed, id.number as usize),
         }
         Ok(())

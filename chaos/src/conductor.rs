@@ -14,6 +14,10 @@ const KILLS_PER_BOUT: u64 = 100;
 const WARM_UP: Duration = Duration::from_secs(1);
 /// Long enough for idle links to give back what a burst made them take.
 const COOL_DOWN: Duration = Duration::from_millis(3500);
+/// Long enough for a process that has nothing to do to stop spinning.
+const FALL_ASLEEP: Duration = Duration::from_millis(2);
+/// Each side's first segment, and the page that shows a server's load.
+const SEGMENTS_PER_LINK: usize = 3;
 const SHOWN_VIOLATIONS: usize = 20;
 
 struct Conductor {
@@ -44,7 +48,8 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let took = began.elapsed();
     let after = conductor.calm()?;
-    conductor.report(took, &before, &after)
+    let delays = conductor.time_kills(options.timed_kills)?;
+    conductor.report(took, delays, &before, &after)
 }
 
 impl Conductor {
@@ -102,6 +107,24 @@ impl Conductor {
         self.work()
     }
 
+    /// Kills the holder `count` times with nothing else running. Returns how long the prober took to
+    /// hear of the kills during the bouts, and of these.
+    fn time_kills(&mut self, count: u64) -> Result<[Vec<Duration>; 2]> {
+        self.rest()?;
+        let busy = std::mem::take(&mut self.stage.delays);
+        for timed in 0..count as usize {
+            self.stage.await_actors(|stage| {
+                Some(&stage.seats[cast::HOLDER]).filter(|holder| !holder.is_holding)
+            })?;
+            self.pass(FALL_ASLEEP)?;
+            self.stage.replace(cast::HOLDER)?;
+            self.stage.await_actors(|stage| {
+                (stage.delays.len() <= timed).then_some(&stage.seats[cast::PROBER])
+            })?;
+        }
+        Ok([busy, std::mem::take(&mut self.stage.delays)])
+    }
+
     fn victim(&mut self) -> usize {
         let shares = (0..).zip(SEATS).flat_map(|(seat, (_, share))| (0..share).map(move |_| seat));
         self.random.choice(shares.collect::<Vec<_>>()).expect("some seat has a share")
@@ -110,12 +133,11 @@ impl Conductor {
     fn report(
         mut self,
         took: Duration,
+        delays: [Vec<Duration>; 2],
         before: &[(u32, Census)],
         after: &[(u32, Census)],
     ) -> Result<()> {
-        self.rest()?;
-        let Self { stage: Stage { checker, delays, .. }, kills, supervisor_kills, stops, .. } =
-            &mut self;
+        let Self { stage: Stage { checker, .. }, kills, supervisor_kills, stops, .. } = &mut self;
         let (reported, swallowed) = checker.finish();
         let count = |deed| checker.count(deed);
         println!("{kills} kills ({supervisor_kills} of the supervisor), {stops} stops, {took:.1?}");
@@ -132,14 +154,13 @@ impl Conductor {
         let (unstarted, unknown) = (count(Deed::NotStarted), count(Deed::Unknown));
         println!("errors and cancellations: {unstarted} not started, {unknown} outcome unknown");
         println!("one-way requests: {reported} reported lost, {swallowed} killed as they started");
-        delays.sort();
-        if let Some(most) = delays.last() {
-            let [median, high] = [50, 99].map(|rank| delays[(delays.len() - 1) * rank / 100]);
-            println!(
-                "from a kill to the caller's error, {} times: median {median:?}, p99 {high:?}, \
-                 most {most:?}",
-                delays.len()
-            );
+        println!("from a kill to the caller's error:");
+        for (mut delays, when) in delays.into_iter().zip(["under full load", "at rest"]) {
+            delays.sort();
+            let Some(most) = delays.last() else { continue };
+            let [median, high] =
+                [50, 99].map(|rank| delays[(delays.len() * rank).div_ceil(100) - 1]);
+            println!("{:12} {when}: median {median:?}, p99 {high:?}, most {most:?}", delays.len());
         }
         println!("{:23}{}", "", census::HEADING);
         for (&(actor, before), &(_, after)) in before.iter().zip(after) {
@@ -148,6 +169,9 @@ impl Conductor {
             // A few depend on which links were last used, and a leak would grow with the kills.
             if after.descriptors > before.descriptors + SEATS.len() {
                 checker.violations.push(format!("descriptors leaked at {}", cast::name(actor)));
+            }
+            if after.segments > before.segments + SEGMENTS_PER_LINK * SEATS.len() {
+                checker.violations.push(format!("segments leaked at {}", cast::name(actor)));
             }
         }
         checker.violations.iter().take(SHOWN_VIOLATIONS).for_each(|what| println!("{what}"));

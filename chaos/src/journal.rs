@@ -47,6 +47,8 @@ deeds! {
     Heard,
     /// The bus says that this number of events have been dropped for the subscriber in all.
     Dropped,
+    /// The holder has taken the prober's call.
+    Holding,
     /// The prober learnt of this holder's death, this number of microseconds into the run.
     Noticed,
     /// The actor has done what the phase with this number asks.

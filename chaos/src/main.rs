@@ -36,6 +36,9 @@ struct Options {
     /// The least number of messages to deliver
     #[arg(long, default_value_t = 0)]
     messages: u64,
+    /// The further kills that are timed afterwards, with the bus at rest
+    #[arg(long, default_value_t = 100)]
+    timed_kills: u64,
     /// Has one process cheat, to show that the checker notices
     #[arg(long)]
     plant: Option<Plant>,

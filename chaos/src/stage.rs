@@ -30,6 +30,8 @@ pub struct Process {
     /// The last phase in which it has done what was asked.
     settled: Option<u64>,
     resume_at: Option<Instant>,
+    /// It is the holder, and has the prober's call.
+    pub is_holding: bool,
 }
 
 impl Process {
@@ -92,7 +94,16 @@ impl Stage {
             .env("RINGBUS_DIR", self.directory.path())
             .stdin(far.as_fd().try_clone_to_owned()?)
             .spawn()?;
-        Ok(Process { actor, child, cue, journal: None, read: 0, settled: None, resume_at: None })
+        Ok(Process {
+            actor,
+            child,
+            cue,
+            journal: None,
+            read: 0,
+            settled: None,
+            resume_at: None,
+            is_holding: false,
+        })
     }
 
     /// Kills the actor in `seat`, and starts the next.
@@ -127,6 +138,7 @@ impl Stage {
         let Some(journal) = &process.journal else { return Ok(()) };
         process.read = journal::read(journal, process.read, |deed, id| match deed {
             Deed::Settled => process.settled = Some(id.number),
+            Deed::Holding => process.is_holding = true,
             Deed::Noticed => match self.killed_at.get(id.sender as usize / SEATS.len()) {
                 Some(at) => self.delays.push(Duration::from_micros(id.number - at / 1000)),
                 None => self.checker.violations.push("a live holder was reported dead".into()),
@@ -161,16 +173,23 @@ impl Stage {
         self.board.0.word(board::PHASE).store(self.phase, Release);
         // This fails only if earlier cues are still unread, and those do as well.
         self.seats.iter().for_each(|process| _ = process.cue.send(&[0], None));
-        let began = Instant::now();
-        loop {
+        self.await_actors(|stage| {
             let is_late = |process: &&Process| {
-                awaited(cast::role(process.actor)) && process.settled != Some(self.phase)
+                awaited(cast::role(process.actor)) && process.settled != Some(stage.phase)
             };
-            let Some(late) = self.seats.iter().find(is_late) else { return Ok(()) };
+            stage.seats.iter().find(is_late)
+        })
+    }
+
+    /// Waits until `late` finds no actor.
+    pub fn await_actors(&mut self, late: impl Fn(&Self) -> Option<&Process>) -> Result<()> {
+        let began = Instant::now();
+        while let Some(late) = late(self) {
             if began.elapsed() > WATCHDOG {
                 return Err(format!("{} hangs", cast::name(late.actor)).into());
             }
             self.tend()?;
         }
+        Ok(())
     }
 }

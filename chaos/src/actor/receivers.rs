@@ -35,6 +35,7 @@ pub(super) fn play(
             request.forward("work", request.body())
         }),
         Role::Holder => offer(actor, endpoint, &format!("hold.{}", actor.number), |request| {
+            actor.record(Deed::Holding, actor.id(0));
             request.defer().map(std::mem::forget)
         }),
         _ => subscribe(actor, endpoint, role == Role::LossySubscriber),
