@@ -341,6 +341,7 @@ fn failure(service: &str, reply: Reply) -> Error {
 #[cold]
 fn fault(service: &str, arg: u32, text: &Body, forwarded: bool) -> Error {
     let (kind, outcome) = wire::unpack_fault(arg);
-    let error = Error::new(kind, format!("service {service:?} gave no reply: {}", text.text()));
+    let what = if outcome == Outcome::NotStarted { "refused the call" } else { "gave no reply" };
+    let error = Error::new(kind, format!("service {service:?} {what}: {}", text.text()));
     error.with_outcome(if forwarded { Outcome::Unknown } else { outcome })
 }

@@ -62,9 +62,9 @@ impl Settings {
                 "a queue's name has at most {MAX_NAME} bytes, and is no pattern"
             )));
         }
-        if self.path.as_os_str().is_empty() {
+        if self.path.as_os_str().is_empty() || self.path.is_dir() {
             return Err(invalid(format!(
-                "a queue needs a file; write path = \"{}.db\"",
+                "`path` must name the queue's file; write path = \"{}.db\"",
                 self.name
             )));
         }
@@ -80,11 +80,7 @@ impl Settings {
         if !(1..=MAX_CONCURRENCY).contains(&self.concurrency) {
             return Err(invalid(format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}")));
         }
-        self.service.iter().try_for_each(|service| {
-            ringbus::check_service_name(service)
-                .map_err(|error| invalid(format!("in `service`, {error}")))?;
-            check_fed(service)
-        })
+        self.service.iter().try_for_each(|service| check_fed(service))
     }
 
     /// The flags that give these settings.
@@ -112,6 +108,8 @@ pub fn subscribed(queue: &str) -> String {
 
 /// One queue would reach another as the bus's own user, past the rules for what that one feeds.
 pub fn check_fed(service: &str) -> Result<()> {
+    ringbus::check_service_name(service)
+        .map_err(|error| invalid(format!("in `service`, {error}")))?;
     if service.starts_with(PREFIX) {
         return Err(invalid(format!("`service` cannot be {service:?}, which is part of a queue")));
     }

@@ -116,7 +116,8 @@ fn the_commands_pass_bytes_unchanged_and_exit_with_the_documented_codes() {
     assert!(host.refusal(&["enqueue", "other"], 3).contains("no queue \"other\""));
     host.refusal(&["dequeue", "other"], 3);
     host.order(&["enqueue", "q"]);
-    assert!(host.refusal(&["enqueue", "q"], 6).contains("`max_messages` is 1"));
+    let said = host.refusal(&["enqueue", "q"], 6);
+    assert!(said.contains("refused the call") && said.contains("`max_messages` is 1"), "{said}");
 }
 
 #[test]
@@ -153,6 +154,7 @@ fn a_message_that_the_bus_can_no_longer_carry_does_not_block_the_rest() {
 fn a_mistake_in_a_queues_table_is_named() {
     for (config, complaint) in [
         ("[queues.q]", "write path = \"q.db\""),
+        ("[queues.q]\npath = '.'", "line 2: `path` must name the queue's file"),
         ("[queues.'a.*']\npath = 'a'", "no pattern"),
         ("[queues.q]\npath = 'a'\nmax_tries = 0", "line 3: `max_tries` must be more"),
         ("[queues.q]\npath = 'a'\nevents = ['a..b']", "line 3: in `events`"),
