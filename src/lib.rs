@@ -58,3 +58,9 @@ pub use message::{
     Subscribe, Subscription, Typed,
 };
 pub use name::check_service_name;
+
+/// Has the tests compile the code in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/guide.md")]
+struct Manual;
