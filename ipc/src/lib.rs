@@ -22,6 +22,8 @@ mod discard;
 #[cfg(not(loom))]
 pub mod fork;
 #[cfg(not(loom))]
+pub mod pace;
+#[cfg(not(loom))]
 pub mod poll;
 #[cfg(all(feature = "tokio", not(loom)))]
 pub mod reactor;

@@ -8,13 +8,29 @@ use std::sync::atomic::Ordering;
 use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64, fence};
 
-use crate::layout::LINE;
+use crate::layout::{HEADER, LINE};
 
 /// Modelled memory.
 #[derive(Debug, Clone)]
 pub struct Segment {
     words: Arc<[(AtomicU64, UnsafeCell<[u8; 8]>)]>,
     range: Range<usize>,
+}
+
+/// One line of it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Line<'a>(&'a Segment, usize);
+
+impl<'a> Line<'a> {
+    pub fn word(self, index: usize) -> &'a AtomicU64 {
+        self.0.word(self.1 + 8 * index)
+    }
+
+    pub fn append_payload(self, len: usize, out: &mut Vec<u8>) {
+        let end = out.len() + len;
+        self.0.append_to(self.1 + HEADER, LINE - HEADER, out);
+        out.truncate(end);
+    }
 }
 
 /// Readers see the same modelled memory.
@@ -81,7 +97,9 @@ impl Segment {
         }
     }
 
-    pub(crate) fn prepare_write(&self, _offset: usize) {}
+    pub(crate) fn line(&self, offset: usize) -> Line<'_> {
+        Line(self, offset & !(LINE - 1))
+    }
 
     pub(crate) fn is_sole_handle(&self) -> bool {
         Arc::strong_count(&self.words) == 1

@@ -10,10 +10,7 @@ use crate::Corrupt;
 use crate::layout::{
     FLAGS_MASK, HEADER, JUMP, LINE, MAX_PAYLOAD, RECALLED, WRAP, frame_size, is_stamped, stamp,
 };
-use crate::segment::{Segment, View};
-
-/// How far ahead of its position the writer asks for cache lines.
-const WRITE_AHEAD: usize = 4 * LINE;
+use crate::segment::{Line, Segment, View, fence};
 
 /// The fields of a frame's header that the layer above fills in.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -71,6 +68,9 @@ pub struct Writer {
     reclaimed: u64,
     /// No frame may end after this position.
     limit: u64,
+    /// Before this position, a line may start with payload from the lap before.
+    littered: u64,
+    prepared: u64,
     /// Earlier rings that still hold unread frames, each with its base.
     earlier: VecDeque<(u64, Segment)>,
 }
@@ -79,9 +79,10 @@ impl Writer {
     /// Starts a lane in `ring`, which must be zeroed.
     pub fn new(ring: Segment) -> Self {
         assert!(is_ring_size(ring.size()));
-        let earlier = VecDeque::new();
+        let (base, offset, position, reclaimed, limit, littered, prepared, earlier) =
+            Default::default();
         let mut writer =
-            Self { ring, base: 0, offset: 0, position: 0, reclaimed: 0, limit: 0, earlier };
+            Self { ring, base, offset, position, reclaimed, limit, littered, prepared, earlier };
         writer.set_limit();
         writer
     }
@@ -134,6 +135,9 @@ impl Writer {
             position += (self.capacity() - offset) as u64;
             offset = 0;
         }
+        if size > LINE {
+            self.littered = position + (size + self.capacity()) as u64;
+        }
         // Before the lane moves, so that a panic in `fill` leaves no gap for the reader to stop at.
         let start = offset + HEADER;
         fill(&mut Fill { ring: &mut self.ring, at: start, end: start + payload });
@@ -142,25 +146,39 @@ impl Writer {
 
         self.seal(offset, position, head, payload);
         if let Some((offset, position)) = wrap {
-            self.commit(offset, position, WRAP.into());
+            commit(self.ring.line(offset), position, WRAP.into());
         }
         position
     }
 
-    /// As [`push`](Self::push) for a payload in one piece, if it fits short of the ring's end.
+    /// As [`push`](Self::push) for a payload in one piece, unless it does not fit.
     /// `filled` runs between the copy and the commit.
     #[inline(always)]
     pub fn try_push(&mut self, head: Head, payload: &[u8], filled: impl FnOnce()) -> Option<u64> {
-        let (offset, position, size) = (self.offset, self.position, frame_size(payload.len()));
-        let fits = offset + size < self.capacity() && position + size as u64 <= self.limit;
-        if !fits || payload.len() > MAX_PAYLOAD || head.kind >= WRAP {
+        if payload.len() > LINE - HEADER {
+            return self.try_push_lines(head, payload, filled);
+        }
+        let (offset, position) = (self.offset, self.position);
+        if position + LINE as u64 > self.limit || head.kind >= WRAP {
             return None;
         }
         self.ring.write(offset + HEADER, payload);
         filled();
-        (self.offset, self.position) = (offset + size, position + size as u64);
+        self.position = position + LINE as u64;
+        self.offset = if offset + LINE == self.capacity() { 0 } else { offset + LINE };
         self.seal(offset, position, head, payload.len());
         Some(position)
+    }
+
+    #[inline(never)]
+    fn try_push_lines(&mut self, head: Head, payload: &[u8], filled: impl FnOnce()) -> Option<u64> {
+        let fits = payload.len() <= MAX_PAYLOAD && head.kind < WRAP && self.fits(payload.len());
+        fits.then(|| {
+            self.push(head, payload.len(), |fill| {
+                fill.put(payload);
+                filled();
+            })
+        })
     }
 
     /// Commits a frame whose payload is in place, and past which the lane has moved.
@@ -168,29 +186,47 @@ impl Writer {
     fn seal(&self, offset: usize, position: u64, head: Head, payload: usize) {
         // The reader looks at the next line as soon as it has this frame. If a payload from an
         // earlier lap left something there that would pass for a frame, wipe it first.
-        // Relaxed: we wrote that word, and the commit below publishes the wipe.
-        let next = self.ring.word(self.offset);
-        if is_stamped(next.load(Ordering::Relaxed), self.position) {
-            next.store(0, Ordering::Relaxed);
+        if self.position < self.littered {
+            // Relaxed: we wrote that word, and the commit below publishes the wipe.
+            let next = self.ring.line(self.offset).word(0);
+            if is_stamped(next.load(Ordering::Relaxed), self.position) {
+                next.store(0, Ordering::Relaxed);
+            }
         }
         // Relaxed: published by the commit.
         let second = u64::from(head.arg) << 32 | u64::from(head.id);
-        self.ring.word(offset + 8).store(second, Ordering::Relaxed);
-        let flags = u64::from(head.flags & FLAGS_MASK);
-        self.commit(offset, position, (payload as u64) << 16 | flags << 8 | u64::from(head.kind));
-        self.ring.prepare_write(self.offset + WRITE_AHEAD);
+        let (line, flags) = (self.ring.line(offset), u64::from(head.flags & FLAGS_MASK));
+        line.word(1).store(second, Ordering::Relaxed);
+        commit(line, position, (payload as u64) << 16 | flags << 8 | u64::from(head.kind));
     }
 
+    /// Whether the next `bytes` have been [prepared](Self::prepare).
     #[inline(always)]
-    fn commit(&self, offset: usize, position: u64, fields: u64) {
-        // Release: pair "commit", with `Reader::peek`.
-        self.ring.word(offset).store(stamp(position) | fields, Ordering::Release);
+    pub fn is_prepared(&self, bytes: usize) -> bool {
+        self.position + bytes as u64 <= self.prepared
+    }
+
+    /// Takes the free cache lines of the next `bytes` back from the reader, by storing to them.
+    ///
+    /// Stores complete in order, so frames that each had to take their own line back would do so
+    /// one after another. These stores come together, and their misses overlap. A prefetch cannot do
+    /// that on AMD's processors, which ignore it for a line that they hold already.
+    pub fn prepare(&mut self, bytes: usize) {
+        // Not the next line, which the reader is watching.
+        let from = self.prepared.max(self.position + LINE as u64);
+        self.prepared = self.position + bytes.next_multiple_of(LINE) as u64;
+        for position in (from..self.prepared.min(self.limit)).step_by(LINE) {
+            let offset = self.offset + (position - self.position) as usize;
+            let line = self.ring.line(offset.checked_sub(self.capacity()).unwrap_or(offset));
+            // Relaxed: this is no frame, and neither was what it replaces.
+            line.word(0).store(0, Ordering::Relaxed);
+        }
     }
 
     /// Carries on in `ring`, which must be zeroed and already on its way to the reader.
     pub fn switch(&mut self, ring: Segment) {
         assert!(is_ring_size(ring.size()));
-        self.commit(self.offset, self.position, JUMP.into());
+        commit(self.ring.line(self.offset), self.position, JUMP.into());
         self.position += LINE as u64;
         self.earlier.push_back((self.base, std::mem::replace(&mut self.ring, ring)));
         self.base = self.position;
@@ -253,6 +289,12 @@ impl Writer {
     }
 }
 
+#[inline(always)]
+fn commit(line: Line<'_>, position: u64, fields: u64) {
+    // Release: pair "commit", with `Reader::head`.
+    line.word(0).store(stamp(position) | fields, Ordering::Release);
+}
+
 fn is_ring_size(size: usize) -> bool {
     size >= 2 * LINE && size.is_multiple_of(LINE)
 }
@@ -301,42 +343,64 @@ impl Reader {
     /// Whether [`peek`](Self::peek) would find nothing.
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        !is_stamped(self.ring.load(self.offset), self.position)
+        // Relaxed: nothing is read on the strength of this.
+        !is_stamped(self.ring.line(self.offset).word(0).load(Ordering::Relaxed), self.position)
     }
 
     /// Looks up to `looks` times, until the lane is not empty or `interrupted` says so.
     #[inline(always)]
     pub fn spin(&self, looks: u32, interrupted: impl Fn() -> bool) {
+        let (word, position) = (self.ring.line(self.offset).word(0), self.position);
         for _ in 0..looks {
-            if !self.is_empty() || interrupted() {
+            // Relaxed: nothing is read on the strength of this.
+            if is_stamped(word.load(Ordering::Relaxed), position) || interrupted() {
                 break;
             }
         }
     }
 
-    /// Looks at the front of the lane, and leaves it there.
+    /// The header at the front, if one has been committed.
     #[inline(always)]
+    fn head(&self) -> Option<Frame> {
+        let line = self.ring.line(self.offset);
+        // Relaxed, and then a fence, because read-only memory allows no other load.
+        let commit = line.word(0).load(Ordering::Relaxed);
+        // Acquire: pair "commit", with `commit`.
+        fence(Ordering::Acquire);
+        if !is_stamped(commit, self.position) {
+            return None;
+        }
+        let (head, len) = Head::unpack(commit, line.word(1).load(Ordering::Relaxed));
+        Some(Frame { head, len })
+    }
+
+    #[inline(always)]
+    fn holds(&self, frame: &Frame) -> bool {
+        frame.len <= LINE - HEADER || frame_size(frame.len) <= self.ring.size() - self.offset
+    }
+
+    /// As [`peek`](Self::peek), if that would find a frame right here. Otherwise it gives nothing,
+    /// although the lane may not be empty.
+    #[inline(always)]
+    pub fn ready(&self) -> Option<Frame> {
+        let frame = self.head()?;
+        (frame.head.kind < WRAP && self.holds(&frame)).then_some(frame)
+    }
+
+    /// Looks at the front of the lane, and leaves it there.
     pub fn peek(&mut self) -> Result<Front, Corrupt> {
         loop {
-            // Acquire: pair "commit", with `Writer::commit`.
-            let commit = self.ring.acquire(self.offset);
-            if !is_stamped(commit, self.position) {
-                return Ok(Front::Empty);
-            }
-            let (head, len) = Head::unpack(commit, self.ring.load(self.offset + 8));
-            let to_end = self.ring.size() - self.offset;
-            match head.kind {
+            let Some(frame) = self.head() else { return Ok(Front::Empty) };
+            match frame.head.kind {
                 JUMP => return Ok(Front::Moved),
                 // This check also ends the loop after one more turn.
                 WRAP if self.offset == 0 => return Err(Corrupt("a ring wraps at its start")),
                 WRAP => {
-                    self.position += to_end as u64;
+                    self.position += (self.ring.size() - self.offset) as u64;
                     self.offset = 0;
                 }
-                _ if frame_size(len) > to_end => {
-                    return Err(Corrupt("a frame runs past the end of its ring"));
-                }
-                _ => return Ok(Front::Frame(Frame { head, len })),
+                _ if self.holds(&frame) => return Ok(Front::Frame(frame)),
+                _ => return Err(Corrupt("a frame runs past the end of its ring")),
             }
         }
     }
@@ -345,10 +409,7 @@ impl Reader {
     #[inline(always)]
     pub fn copy(&self, frame: &Frame, out: &mut Vec<u8>) {
         if frame.len <= LINE - HEADER {
-            // A copy of a fixed length needs no branches, and the whole line is this frame's.
-            let len = out.len() + frame.len;
-            self.ring.append_to(self.offset + HEADER, LINE - HEADER, out);
-            out.truncate(len);
+            self.ring.line(self.offset).append_payload(frame.len, out);
         } else {
             self.ring.append_to(self.offset + HEADER, frame.len, out);
         }
@@ -380,7 +441,8 @@ impl Reader {
 
     #[inline]
     pub(crate) fn front_is_recalled(&self) -> bool {
-        self.ring.load(self.offset) & RECALLED != 0
+        // Relaxed: ordered by the fence in `claim`.
+        self.ring.line(self.offset).word(0).load(Ordering::Relaxed) & RECALLED != 0
     }
 }
 

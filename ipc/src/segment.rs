@@ -17,7 +17,7 @@ use nix::sys::stat::fstat;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
 use crate::fork::Fd;
-use crate::layout::{CONTENTS, MAGIC, VERSION};
+use crate::layout::{CONTENTS, HEADER, LINE, MAGIC, VERSION};
 
 const WORD: usize = size_of::<u64>();
 const SEALS: SealFlag = SealFlag::F_SEAL_SHRINK
@@ -119,6 +119,15 @@ impl Span {
     }
 
     #[inline(always)]
+    fn line(&self, offset: usize) -> Line<'_> {
+        if offset | (LINE - 1) >= self.len {
+            out_of_bounds();
+        }
+        // SAFETY: as for a word. The line's last byte is in bounds, and it starts on a word.
+        Line(unsafe { self.start.add(offset & !(LINE - 1)).cast().as_ref() })
+    }
+
+    #[inline(always)]
     fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
         let source = self.at(offset, len);
         out.reserve(len);
@@ -131,6 +140,34 @@ impl Span {
         }
         // The compiler assumes that the source stands still, and could read it again in place of
         // the copy, after the copy has been checked. This forbids that, and emits no instruction.
+        compiler_fence(Ordering::SeqCst);
+    }
+}
+
+/// The first line of a frame, whose bounds have been checked once for all that is done with it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Line<'a>(&'a [AtomicU64; LINE / WORD]);
+
+impl<'a> Line<'a> {
+    /// The word with this index. In a view, it allows only relaxed loads.
+    #[inline(always)]
+    pub fn word(self, index: usize) -> &'a AtomicU64 {
+        &self.0[index]
+    }
+
+    /// Appends a private copy of a payload of `len` bytes that ends in this line.
+    #[inline(always)]
+    pub fn append_payload(self, len: usize, out: &mut Vec<u8>) {
+        const ROOM: usize = LINE - HEADER;
+        out.reserve(ROOM);
+        // SAFETY: as in `Span::append_to`. All the room is copied, since that needs no branches.
+        unsafe {
+            let source = self.0.as_ptr().cast::<u8>().add(HEADER);
+            let start = out.len();
+            ptr::copy_nonoverlapping(source, out.as_mut_ptr().add(start), ROOM);
+            out.set_len(start + len.min(ROOM));
+        }
+        // As in `Span::append_to`.
         compiler_fence(Ordering::SeqCst);
     }
 }
@@ -168,6 +205,12 @@ impl Segment {
         self.0.word(offset)
     }
 
+    /// The line in which `offset` lies.
+    #[inline(always)]
+    pub(crate) fn line(&self, offset: usize) -> Line<'_> {
+        self.0.line(offset)
+    }
+
     /// Copies `bytes` in. The ring that calls this is the only writer of its range.
     #[inline(always)]
     pub(crate) fn write(&mut self, offset: usize, bytes: &[u8]) {
@@ -180,17 +223,6 @@ impl Segment {
     #[inline(always)]
     pub(crate) fn append_to(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
         self.0.append_to(offset, len, out);
-    }
-
-    /// Asks for the line at `offset` in exclusive state, so that a later store need not wait.
-    #[inline(always)]
-    pub(crate) fn prepare_write(&self, offset: usize) {
-        let _line = self.0.start.as_ptr().wrapping_add(offset);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch accesses nothing and cannot fault, whatever the address.
-        unsafe {
-            std::arch::asm!("prefetchw [{}]", in(reg) _line, options(nostack, readonly, preserves_flags));
-        }
     }
 
     pub(crate) fn is_sole_handle(&self) -> bool {
@@ -304,6 +336,12 @@ impl View {
     #[inline(always)]
     pub fn load(&self, offset: usize) -> u64 {
         self.0.word(offset).load(Ordering::Relaxed)
+    }
+
+    /// The line in which `offset` lies.
+    #[inline(always)]
+    pub(crate) fn line(&self, offset: usize) -> Line<'_> {
+        self.0.line(offset)
     }
 
     /// The word at `offset`, and everything that its writer did before a release store of it.

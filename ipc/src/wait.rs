@@ -6,7 +6,6 @@
 
 use crate::clock;
 
-const HEAD_START: u64 = 600;
 const MAX_SPIN: u64 = 20_000;
 /// A spin shorter than this is not worth starting.
 const MIN_SPIN: u64 = 1_000;
@@ -20,18 +19,22 @@ const MAX_YIELD: u64 = 100_000;
 const MIN_YIELD: u64 = 5_000;
 /// A yield that takes this long went to something that does not yield back.
 const SLOW_YIELD: u64 = 1_000_000;
-const MIN_PENALTY: u64 = 1_000_000;
+/// In a crowd a yield lasts while everyone has a turn, so they are counted and not timed.
+const CROWD_YIELDS: u32 = 8;
+/// What a quick yield spares in sleeping and waking.
+const YIELD_GAIN: u64 = 10_000;
+/// The time that slow yields may lose, beyond what quick ones have gained.
+const MAX_DEBT: u64 = 8_000_000;
+const MIN_PENALTY: u64 = 4_000_000;
 const MAX_PENALTY: u64 = 500_000_000;
 
-/// Leaves a lane alone for some hundreds of nanoseconds. A reader that keeps up with a stream of
-/// frames takes each cache line from the writer just before it is written, which slows both far
-/// more than falling a few frames behind does.
-#[inline]
-pub fn let_writer_get_ahead() {
-    let until = clock::now() + HEAD_START;
-    while clock::now() < until {
-        std::hint::spin_loop();
-    }
+/// The processors of the host, whichever of them this process is confined to.
+pub fn processors() -> usize {
+    static COUNT: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| {
+        // SAFETY: the call takes no pointers.
+        usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(1)
+    });
+    *COUNT
 }
 
 /// What the waiting side should do before it looks at its lanes again.
@@ -59,6 +62,7 @@ enum Phase {
 pub struct Waiter {
     phase: Phase,
     looks: u32,
+    yields: u32,
     /// When this wait first read the clock, or 0.
     began: u64,
     spin_for: u64,
@@ -66,6 +70,8 @@ pub struct Waiter {
     waits: u32,
     no_yield_until: u64,
     penalty: u64,
+    debt: u64,
+    crowded: bool,
 }
 
 impl Default for Waiter {
@@ -73,12 +79,15 @@ impl Default for Waiter {
         Self {
             phase: Phase::Fresh,
             looks: 0,
+            yields: 0,
             began: 0,
             spin_for: PROBE_SPIN,
             yield_for: MAX_YIELD,
             waits: 0,
             no_yield_until: 0,
             penalty: 0,
+            debt: 0,
+            crowded: false,
         }
     }
 }
@@ -88,7 +97,18 @@ impl Waiter {
     /// it starts a wait. That is a few microseconds, and nothing if spinning has not been paying.
     #[inline]
     pub fn tight_looks(&self) -> u32 {
-        if self.spin_for < MIN_SPIN { 0 } else { (self.spin_for / 4) as u32 }
+        if self.spins() { (self.spin_for / 4) as u32 } else { 0 }
+    }
+
+    #[inline]
+    fn spins(&self) -> bool {
+        self.spin_for >= MIN_SPIN && !self.crowded
+    }
+
+    /// Says whether processes outnumber processors at the time `now`. Spinning then pays only those
+    /// that happen to be running, and starves the rest.
+    pub fn set_crowded(&mut self, crowded: bool, now: u64) {
+        self.crowded = crowded && now >= self.no_yield_until;
     }
 
     /// A look found nothing. Passes a little time, and says what to do next.
@@ -110,12 +130,12 @@ impl Waiter {
 
     #[inline]
     fn begin(&mut self) {
-        (self.looks, self.began) = (0, 0);
+        (self.looks, self.yields, self.began) = (0, 0, 0);
         self.waits = self.waits.wrapping_add(1);
         if self.spin_for < MIN_SPIN && self.waits.is_multiple_of(PROBE_EVERY) {
             self.spin_for = PROBE_SPIN;
         }
-        self.phase = if self.spin_for < MIN_SPIN { Phase::Yielding } else { Phase::Spinning };
+        self.phase = if self.spins() { Phase::Spinning } else { Phase::Yielding };
     }
 
     fn idle_by_the_clock(&mut self) -> Step {
@@ -132,7 +152,9 @@ impl Waiter {
             self.phase = Phase::Yielding;
         }
         if self.phase == Phase::Yielding {
-            if self.yield_for >= MIN_YIELD && waited < self.yield_for && now >= self.no_yield_until
+            self.yields += 1;
+            let early = waited < self.yield_for || self.crowded && self.yields <= CROWD_YIELDS;
+            if (self.yield_for >= MIN_YIELD || self.crowded) && early && now >= self.no_yield_until
             {
                 return Step::Check(self.yield_now(now));
             }
@@ -144,11 +166,17 @@ impl Waiter {
     fn yield_now(&mut self, before: u64) -> u64 {
         std::thread::yield_now();
         let now = clock::now();
-        if now - before > SLOW_YIELD {
-            // One slow yield may be chance. Each that follows soon after quadruples the abstinence.
-            let soon = before < self.no_yield_until + 4 * MIN_PENALTY;
-            self.penalty = if soon { (4 * self.penalty).min(MAX_PENALTY) } else { MIN_PENALTY };
-            self.no_yield_until = now + self.penalty;
+        let took = now - before;
+        if took <= SLOW_YIELD {
+            self.debt = self.debt.saturating_sub(took + YIELD_GAIN);
+            self.penalty = if self.debt < MAX_DEBT / 2 { 0 } else { self.penalty };
+        } else if self.debt + took.min(MAX_DEBT / 2) <= MAX_DEBT {
+            // A stranger that comes now and then would have delayed a sleeper too.
+            self.debt += took.min(MAX_DEBT / 2);
+        } else {
+            self.debt = MAX_DEBT;
+            self.penalty = (4 * self.penalty).clamp(MIN_PENALTY, MAX_PENALTY);
+            (self.no_yield_until, self.crowded) = (now + self.penalty, false);
         }
         now
     }

@@ -68,6 +68,7 @@ impl Lane {
         if !self.writer.fits(len) {
             let is_idle = self.writer.reclaimed().max(self.base) == position;
             assert!(!is_idle || 2 * frame_size(len) > capacity, "an idle ring refused {len} bytes");
+            assert_eq!(self.writer.try_push(head, &vec![0; len], || {}), None);
             return false;
         }
         let to_end = capacity - (position - self.base) as usize % capacity;
@@ -80,10 +81,14 @@ impl Lane {
         };
         let words = (HEADER..).step_by(8).map(word);
         let payload: Vec<u8> = words.flat_map(u64::to_ne_bytes).take(len).collect();
-        let pushed = self.writer.push(head, len, |fill| {
-            fill.put(&payload[..len / 3]);
-            fill.put(&payload[len / 3..]);
-        });
+        let pushed = if head.arg.is_multiple_of(2) {
+            self.writer.try_push(head, &payload, || {}).expect("it fits")
+        } else {
+            self.writer.push(head, len, |fill| {
+                fill.put(&payload[..len / 3]);
+                fill.put(&payload[len / 3..]);
+            })
+        };
         assert_eq!(pushed, position);
         self.queue.push_back(Queued { position, head, payload, recalled: false });
         true
@@ -100,6 +105,7 @@ impl Lane {
             Front::Moved => self.reader.switch(self.rings_in_flight.pop_front().unwrap()).unwrap(),
             Front::Frame(frame) => {
                 let expected = self.queue.pop_front().expect("a frame that was never pushed");
+                assert_eq!(self.reader.ready().map(|ready| ready.head), Some(frame.head));
                 let mut payload = Vec::new();
                 self.reader.copy(&frame, &mut payload);
                 assert_eq!((frame.head, payload), (expected.head, expected.payload));
@@ -152,17 +158,19 @@ enum Step {
     Reclaim,
     Switch(usize),
     Recall(usize),
+    Prepare(usize),
 }
 
 fn step() -> impl Strategy<Value = Step> {
     let head = (0..WRAP as u8, 0..64u8, any::<u32>(), any::<u32>());
     let head = head.prop_map(|(kind, flags, id, arg)| Head { kind, flags, id, arg });
-    let len = prop_oneof![0..=LINE, 0..5 * LINE];
+    let len = prop_oneof![4 => 0..=LINE, 1 => 0..5 * LINE];
     prop_oneof![
         20 => (head, len).prop_map(|(head, len)| Step::Push(head, len)),
         18 => Just(Step::Pop),
         10 => Just(Step::Reclaim),
         3 => (0..4usize).prop_map(Step::Recall),
+        2 => (0..30 * LINE).prop_map(Step::Prepare),
         1 => (2..20usize).prop_map(Step::Switch),
     ]
 }
@@ -186,6 +194,7 @@ proptest! {
                 Step::Reclaim => lane.reclaim(),
                 Step::Switch(lines) => lane.switch(lines),
                 Step::Recall(index) => lane.recall(index),
+                Step::Prepare(bytes) => lane.writer.prepare(bytes),
             }
         }
         lane.drain();

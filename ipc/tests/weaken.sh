@@ -63,13 +63,13 @@ claims=(claim_and_recall_never_both_win{,_when_the_segment_arrives_late})
 bell=(no_wake_up_is_lost{,_on_a_later_sleep,_by_a_writer_that_waits_for_room}
     a_request_sent_without_seeing_closed_is_seen_by_the_closer)
 
+# There is no relaxed fence. A release fence acquires nothing, which comes to the same here.
 weaken ring.rs commit Release Relaxed "${whole[@]}"
-weaken ring.rs peek acquire load "${whole[@]}"
+weaken ring.rs head Acquire Release "${whole[@]}"
 weaken ring.rs publish Release Relaxed "${space[@]}"
 weaken ring.rs cursor acquire load "${space[@]}"
 weaken ring.rs mark_recalled Release Relaxed a_frame_that_is_first_seen_recalled_is_whole
-# There is no relaxed fence. A release fence acquires nothing, which comes to the same here.
-weaken model.rs acquire Acquire Release "${whole[@]}" "${space[@]}"
+weaken model.rs acquire Acquire Release "${space[@]}"
 weaken claim.rs claim SeqCst AcqRel "${claims[@]}"
 weaken claim.rs recall SeqCst AcqRel "${claims[@]}"
 weaken bell.rs barrier SeqCst AcqRel "${bell[@]}"

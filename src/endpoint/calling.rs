@@ -12,7 +12,7 @@ use crate::engine::streak::{self, Outgoing};
 use crate::engine::{Engine, caller};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::kind;
-use crate::message::{Buffer, Call, Message, Reply, Typed};
+use crate::message::{Body, Buffer, Call, Message, Reply, Typed};
 use crate::net::dispatch::{self, ANY_OWN};
 use crate::net::routes::To;
 use crate::net::stall::{Stall, optional};
@@ -54,36 +54,42 @@ impl Endpoint {
     }
 
     #[inline(always)]
-    fn call_with(&self, service: &str, mut request: Message<'_>) -> Result<Reply> {
-        request.text = "";
-        match request.as_bare_bytes() {
-            Some(bytes) => self.call_bytes(service, bytes),
-            None => self.call_message(service, &request),
+    fn call_with(&self, service: &str, request: Message<'_>) -> Result<Reply> {
+        match request.into_bare_bytes() {
+            Ok(bytes) => self.call_bytes(service, bytes),
+            Err(request) => self.call_message(service, request),
         }
     }
 
     fn call_bytes(&self, service: &str, request: &[u8]) -> Result<Reply> {
-        self.call_in_streak(service, request)
-            .or_else(|begun| self.call_and_wait(service, &request.into(), begun))
+        let mut body = Body::default();
+        match self.call_in_streak(service, request, &mut body) {
+            Ok(()) => Ok(Reply(body)),
+            Err(begun) => self.call_and_wait(service, &request.into(), begun),
+        }
     }
 
-    fn call_message(&self, service: &str, request: &Message<'_>) -> Result<Reply> {
-        self.call_in_streak(service, request)
-            .or_else(|begun| self.call_and_wait(service, request, begun))
+    fn call_message(&self, service: &str, mut request: Message<'_>) -> Result<Reply> {
+        request.text = "";
+        if let Some(bytes) = request.as_bare_bytes() {
+            return self.call_bytes(service, bytes);
+        }
+        let mut body = Body::default();
+        match self.call_in_streak(service, &request, &mut body) {
+            Ok(()) => Ok(Reply(body)),
+            Err(begun) => self.call_and_wait(service, &request, begun),
+        }
     }
 
-    /// Gives the reply, or else the call if it has been begun.
+    /// Gets the reply's body, or else gives the call if it has been begun.
     #[inline(always)]
     fn call_in_streak(
         &self,
         service: &str,
         request: &(impl Outgoing + ?Sized),
-    ) -> Result<Reply, Option<Call>> {
-        let mut pump = self.driver.quickly().ok_or(None)?;
-        let (call, link) =
-            streak::begin(&mut pump.engine, service, request, Collect::Alone).ok_or(None)?;
-        let link = link.ok_or(Some(call))?;
-        streak::reply_on(&mut pump, link, call, true).map(Reply).ok_or(Some(call))
+        body: &mut Body,
+    ) -> Result<(), Option<Call>> {
+        streak::call(&mut *self.driver.quickly().ok_or(None)?, service, request, body)
     }
 
     #[inline(never)]
@@ -151,13 +157,17 @@ impl Endpoint {
     }
 
     #[inline(always)]
-    fn send_new(&self, service: &str, mut request: Message<'_>, patience: Patience) -> Result<()> {
-        request.text = "";
-        match request.as_bare_bytes() {
-            Some(bytes) if self.send_in_streak(service, bytes) => Ok(()),
-            Some(bytes) => self.send_within(service, &bytes.into(), patience),
-            None if self.send_in_streak(service, &request) => Ok(()),
-            None => self.send_within(service, &request, patience),
+    fn send_new(&self, service: &str, request: Message<'_>, patience: Patience) -> Result<()> {
+        match request.into_bare_bytes() {
+            Ok(bytes) if self.send_in_streak(service, bytes) => Ok(()),
+            Ok(bytes) => self.send_within(service, &bytes.into(), patience),
+            Err(mut request) => {
+                request.text = "";
+                match self.send_in_streak(service, &request) {
+                    true => Ok(()),
+                    false => self.send_within(service, &request, patience),
+                }
+            }
         }
     }
 
@@ -244,29 +254,24 @@ impl Endpoint {
     }
 
     #[inline(always)]
-    fn begin_any(
-        &self,
-        service: &str,
-        mut request: Message<'_>,
-        patience: Patience,
-    ) -> Result<Call> {
-        request.text = "";
+    fn begin_any(&self, service: &str, request: Message<'_>, patience: Patience) -> Result<Call> {
         let wait = |request: &Message<'_>| {
             self.begin_within(service, request, (kind::CALL, Collect::Any), patience)
         };
-        match request.as_bare_bytes() {
-            Some(bytes) => match self.begin_in_streak(service, bytes) {
-                Some(call) => Ok(call),
-                None => wait(&bytes.into()),
-            },
-            None => self.begin_in_streak(service, &request).map_or_else(|| wait(&request), Ok),
+        match request.into_bare_bytes() {
+            Ok(bytes) => {
+                self.begin_in_streak(service, bytes).map_or_else(|| wait(&bytes.into()), Ok)
+            }
+            Err(mut request) => {
+                request.text = "";
+                self.begin_in_streak(service, &request).map_or_else(|| wait(&request), Ok)
+            }
         }
     }
 
     #[inline(never)]
     fn begin_in_streak(&self, service: &str, request: &(impl Outgoing + ?Sized)) -> Option<Call> {
         streak::begin(&mut self.driver.quickly()?.engine, service, request, Collect::Any)
-            .map(|(call, _)| call)
     }
 
     #[inline(never)]

@@ -13,7 +13,7 @@ use ringbus_ipc::fork::Generation;
 use super::{Builder, Endpoint, Request};
 use crate::engine::pump::{Duties, Found, Pump, Work};
 use crate::engine::server::Job;
-use crate::engine::streak::Pace;
+use crate::engine::streak::Streak;
 use crate::engine::{Engine, has_passed, services};
 use crate::error::{Error, ErrorKind, Result};
 use crate::message::{Call, Notice, Reply};
@@ -270,10 +270,10 @@ fn serve(endpoint: &Endpoint, job: Job, streaks: bool) {
     let mut request = Request::new(endpoint, job);
     let ran = catch_unwind(AssertUnwindSafe(|| {
         let Some(handler) = &mut handler else { return Ok(()) };
-        let mut pace = Pace::default();
+        let mut streak = Streak::default();
         loop {
             handler(&request)?;
-            if !(streaks && request.renew(&mut pace)) {
+            if !(streaks && request.renew(&mut streak)) {
                 return Ok(());
             }
         }

@@ -7,6 +7,7 @@ use super::calling::endless;
 use super::driver::{self, Patience, Serve, block};
 use crate::engine::fanout::{self, Posting};
 use crate::engine::pump::Pump;
+use crate::engine::streak;
 use crate::error::{ErrorKind, Result};
 use crate::identity::ClientId;
 use crate::message::{Buffer, Delivery, Filter, Message, Mode, Notice, Subscribe, Subscription};
@@ -206,6 +207,11 @@ impl Endpoint {
     }
 
     fn receive_within(&self, filter: Filter, patience: Patience) -> Result<Option<Notice>> {
+        if let Some(mut pump) = self.driver.quickly()
+            && let Some(notice) = streak::notice(&mut pump, filter, patience.waits())
+        {
+            return Ok(Some(notice));
+        }
         optional(block(self, patience, Serve::IfAllowed, |Pump { engine, .. }| {
             engine.inbox.take(&mut engine.net, filter)?.ok_or(Stall::Pending)
         }))

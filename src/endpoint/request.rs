@@ -15,7 +15,7 @@ use crate::crash::{self, Point};
 use crate::engine::exchange::{self, Exchange};
 use crate::engine::pump::Pump;
 use crate::engine::server::Job;
-use crate::engine::streak::{self, Pace};
+use crate::engine::streak::Streak;
 use crate::engine::{Engine, forward, has_passed};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
@@ -78,13 +78,11 @@ impl<'e> Request<'e> {
     /// Its handler has returned without an error. Becomes the same
     /// caller's next request to the same service, if that is at hand.
     #[inline(always)]
-    pub(super) fn renew(&mut self, pace: &mut Pace) -> bool {
+    pub(super) fn renew(&mut self, streak: &mut Streak) -> bool {
         let (None, Some(mut pump)) = (self.exchange.get(), self.endpoint.driver.in_streak()) else {
             return false;
         };
-        streak::serve_next(&mut pump, pace, &mut self.body)
-            .map(|deadline| self.deadline = deadline)
-            .is_some()
+        streak.next(&mut pump, &mut self.body).map(|deadline| self.deadline = deadline).is_some()
     }
 
     /// The handler has returned, with this error if any.
@@ -167,12 +165,14 @@ impl<'e> Request<'e> {
     }
 
     /// Answers with success. This is also the clean end of a stream or a conversation.
-    #[inline]
+    #[inline(always)]
     pub fn reply<'m>(&self, reply: impl Into<Message<'m>>) -> Result<()> {
-        let reply = reply.into();
-        match reply.as_bare_bytes() {
-            Some(bytes) => self.reply_with(bytes),
-            None => self.answer(kind::REPLY, reply),
+        match reply.into().into_bare_bytes() {
+            Ok(bytes) => self.reply_with(bytes),
+            Err(reply) => match reply.as_bare_bytes() {
+                Some(bytes) => self.reply_with(bytes),
+                None => self.answer(kind::REPLY, reply),
+            },
         }
     }
 

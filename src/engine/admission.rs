@@ -19,16 +19,21 @@ pub(super) fn admit(
     link: &mut Link,
     service: &Service,
     control: &Control,
+    routine_below: usize,
     frame: &Frame,
     body: &mut Body,
 ) -> Option<u64> {
     let deadline = link.acceptor().take(frame, body)?;
-    // Most requests are like the last that passed, and have nothing else to be checked.
-    let is_routine = frame.head.flags == 0
-        && *link.acceptor().permit() == permit(control, service)
-        && frame.len <= service.max_request
-        && link.sharers() == 0;
+    let is_routine = frame.head.flags == 0 && frame.len < routine_below;
     (is_routine || examine(link, service, control, frame.head, body, deadline)).then_some(deadline)
+}
+
+/// Most requests are like the last that passed. Those that are bare bytes, and shorter than this,
+/// have nothing else to be checked.
+#[inline(always)]
+pub(super) fn routine_below(link: &mut Link, service: &Service, control: &Control) -> usize {
+    let known = *link.acceptor().permit() == permit(control, service) && link.sharers() == 0;
+    if known { service.max_request + 1 } else { 0 }
 }
 
 #[inline(always)]

@@ -79,6 +79,13 @@ impl Slot {
         matches!(self.state, State::Waiting)
     }
 
+    /// Leaves a state that holds nothing, and so needs no call to its destructor.
+    #[inline(always)]
+    fn enter(&mut self, state: State) {
+        debug_assert!(!matches!(self.state, State::Done(_)));
+        std::mem::forget(std::mem::replace(&mut self.state, state));
+    }
+
     /// Whether a reply would be all that there is to it.
     #[inline(always)]
     pub fn is_plainly_waiting(&self) -> bool {
@@ -157,6 +164,31 @@ impl Calls {
         self.next((max_calls + self.abandoned).min(1 << SLOT_BITS))
     }
 
+    /// Keeps the number of the [next](Self::next) call from being used again, although that call
+    /// may never be opened.
+    #[inline(always)]
+    pub fn pass_over(&mut self, call: Call) {
+        match self.slots.get_mut(index(call.0 as u32)) {
+            Some(slot) => slot.call.0 = call.0.wrapping_add(1 << SLOT_BITS),
+            None => self.add_slot(Call(call.0.wrapping_add(1 << SLOT_BITS))),
+        }
+    }
+
+    #[cold]
+    fn add_slot(&mut self, call: Call) {
+        self.free.push(self.slots.len() as u32);
+        self.slots.push(Slot {
+            call,
+            route: 0,
+            deadline: NEVER,
+            place: Place::Nowhere,
+            state: State::Closed,
+            collect: Collect::Alone,
+            extra: None,
+            waker: None,
+        });
+    }
+
     #[inline(always)]
     pub fn open(
         &mut self,
@@ -166,23 +198,14 @@ impl Calls {
         deadline: u64,
         placed: Placed,
     ) {
-        let (place, state) = (Place::Link(placed), State::Waiting);
-        if let Some(free) = self.free.pop() {
-            let slot = &mut self.slots[free as usize];
-            (slot.route, slot.deadline, slot.place, slot.state, slot.collect) =
-                (route, deadline, place, state, collect);
-        } else {
-            self.slots.push(Slot {
-                call,
-                route,
-                deadline,
-                place,
-                state,
-                collect,
-                extra: None,
-                waker: None,
-            });
+        if self.free.is_empty() {
+            self.add_slot(call);
         }
+        self.free.pop();
+        let slot = &mut self.slots[index(call.0 as u32)];
+        (slot.call, slot.route, slot.deadline, slot.collect) = (call, route, deadline, collect);
+        slot.place = Place::Link(placed);
+        slot.enter(State::Waiting);
         self.collectable += usize::from(collect == Collect::Any);
         self.next_expiry = self.next_expiry.min(deadline);
     }
@@ -264,7 +287,8 @@ impl Calls {
     #[inline(always)]
     pub fn hand_over(&mut self, id: u32) {
         let slot = &mut self.slots[index(id)];
-        (slot.place, slot.state) = (Place::Nowhere, State::Closed);
+        slot.place = Place::Nowhere;
+        slot.enter(State::Closed);
         self.collectable -= usize::from(slot.collect == Collect::Any);
         self.free_if_unused(index(id));
     }

@@ -43,10 +43,17 @@ pub(crate) struct Facts {
     pub hub: Arc<Hub>,
 }
 
+/// Most calls are answered, and no error is made for those unless it is asked for.
+#[derive(Debug)]
+enum Ended {
+    Answered,
+    By(Error),
+}
+
 #[derive(Debug)]
 struct State {
     /// Why nothing more can be sent.
-    ended: Option<Error>,
+    ended: Option<Ended>,
     channel: Channel,
     /// The caller has no more to say.
     heard_all: bool,
@@ -90,7 +97,7 @@ impl Exchange {
         }
         let (channel, heard_all) = (Channel::new(terms), facts.kind != kind::CONVERSE);
         let state = State {
-            ended,
+            ended: ended.map(Ended::By),
             channel,
             heard_all,
             has_sent: false,
@@ -122,7 +129,7 @@ impl Exchange {
         if self.facts.kind != kind::SEND {
             self.abort(dropped);
         } else if let Ok(mut locked) = self.lock() {
-            locked.end_as(Ending::Done, answered_already());
+            locked.end_as(Ending::Done, Ended::Answered);
         }
     }
 
@@ -188,10 +195,10 @@ impl Locked<'_> {
     }
 
     fn end(&mut self, why: Error) {
-        self.end_as(Ending::of_error(&why), why);
+        self.end_as(Ending::of_error(&why), Ended::By(why));
     }
 
-    fn end_as(&mut self, ending: Ending, why: Error) {
+    fn end_as(&mut self, ending: Ending, why: Ended) {
         if self.state.ended.is_none() {
             let Facts { timed, meter, caller, kind, .. } = &self.exchange.facts;
             if let Some(timed) = *timed {
@@ -208,7 +215,7 @@ impl Locked<'_> {
         self.check()?;
         let belied = self.state.has_sent && error.outcome() == Outcome::NotStarted;
         self.fault(error, if belied { Outcome::Unknown } else { error.outcome() });
-        self.end(answered_already());
+        self.end_as(Ending::Aborted, Ended::Answered);
         Ok(())
     }
 
@@ -246,7 +253,11 @@ impl Locked<'_> {
         if self.state.ended.is_none() && has_passed(self.exchange.facts.deadline) {
             self.abort(unwanted(true));
         }
-        self.state.ended.clone().map_or(Ok(()), Err)
+        match &self.state.ended {
+            None => Ok(()),
+            Some(Ended::Answered) => Err(answered_already()),
+            Some(Ended::By(why)) => Err(why.clone()),
+        }
     }
 
     /// As `check`, and also asks the kernel, in case the endpoint is too busy to have noticed.
@@ -278,7 +289,7 @@ impl Locked<'_> {
             facts.meter.record.count_from_any_thread(FAILURES);
         }
         self.state.reply += message.len;
-        self.end_as(Ending::of_answer(kind, &sent), answered_already());
+        self.end_as(Ending::of_answer(kind, &sent), Ended::Answered);
         sent
     }
 
@@ -304,7 +315,7 @@ impl Locked<'_> {
                 "the endpoint has not yet sent on earlier requests",
             ));
         }
-        self.end_as(Ending::Forwarded, answered_already());
+        self.end_as(Ending::Forwarded, Ended::Answered);
         Ok(())
     }
 

@@ -179,6 +179,7 @@ impl Fanout {
             }));
         }
         link.send(|sender| sender.post(wire::head(kind::NOTICE, hop.id, 0), message))?;
+        link.expect_stream();
         link.record.add(NOTICES, 1);
         *outstanding += window.cost(message.len);
         self.short |= !window.admits(*outstanding) || wire::is_pooled(message);

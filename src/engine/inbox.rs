@@ -6,6 +6,7 @@ use std::task::Waker;
 
 use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
+use ringbus_ipc::pace::Pace;
 
 use super::credit::{Debt, Window};
 use crate::error::{Error, Result};
@@ -61,6 +62,7 @@ pub(crate) struct Inbox {
     last_serial: u64,
     last_flow: u32,
     listens: bool,
+    pub(super) pace: Pace,
 }
 
 impl Default for Inbox {
@@ -74,6 +76,7 @@ impl Default for Inbox {
             last_serial: 0,
             last_flow: FIRST_SUBSCRIPTION - 1,
             listens: false,
+            pace: Pace::default(),
         }
     }
 }
@@ -126,11 +129,49 @@ impl Inbox {
         number: u32,
         body: Body,
     ) -> Result<(), Corrupt> {
+        let source = self.admit(net, id, number, &body)?;
+        let (Some(source), Some(flow)) = (source, self.flows.get_mut(&number)) else {
+            return Ok(());
+        };
+        self.last_serial += 1;
+        self.unread += 1;
+        flow.queue.push_back(Entry { serial: self.last_serial, source, body });
+        if let Some(waker) = flow.waker.take() {
+            waker.wake();
+        }
+        if number >= FIRST_SUBSCRIPTION {
+            self.events.push_back((number, self.last_serial));
+        }
+        Ok(())
+    }
+
+    /// As [`arrived`](Self::arrived) and then [`take`](Self::take), when nothing else is waiting.
+    #[inline(always)]
+    pub(super) fn pass_through(
+        &mut self,
+        net: &mut Net,
+        id: LinkId,
+        flow: u32,
+        body: Body,
+    ) -> Result<Option<Notice>, Corrupt> {
+        let source = self.admit(net, id, flow, &body)?;
+        Ok(source.map(|source| self.hand_over(net, source, flow, body)))
+    }
+
+    /// Accounts for a notice, and returns its source unless it is to be discarded.
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        net: &mut Net,
+        id: LinkId,
+        number: u32,
+        body: &Body,
+    ) -> Result<Option<usize>, Corrupt> {
         let (link, charter) = (&mut net.links[id], &net.control.charter);
-        let Some(flow) = self.flows.get_mut(&number) else {
+        let Some(flow) = self.flows.get(&number) else {
             link.record.add(NOTICES, 1);
             link.signal(wire::head(kind::NO_FLOW, number, 0));
-            return Ok(());
+            return Ok(None);
         };
         let is_event = number >= FIRST_SUBSCRIPTION;
         if is_event && body.text_bytes() != flow.pattern.as_bytes() {
@@ -162,18 +203,9 @@ impl Inbox {
             .is_ok();
         if !allowed || !(is_event || self.listens) {
             self.credit(net, source, number, body.len());
-            return Ok(());
+            return Ok(None);
         }
-        self.last_serial += 1;
-        self.unread += 1;
-        flow.queue.push_back(Entry { serial: self.last_serial, source, body });
-        if let Some(waker) = flow.waker.take() {
-            waker.wake();
-        }
-        if is_event {
-            self.events.push_back((number, self.last_serial));
-        }
-        Ok(())
+        Ok(Some(source))
     }
 
     #[inline]
@@ -229,9 +261,14 @@ impl Inbox {
         if !was_oldest || self.events.len() > self.unread || self.listens {
             self.tidy();
         }
+        Some(self.hand_over(net, source, flow, body))
+    }
+
+    #[inline(always)]
+    fn hand_over(&mut self, net: &mut Net, source: usize, flow: u32, body: Body) -> Notice {
         let sender = self.sources[source].peer.clone();
         self.credit(net, source, flow, body.len());
-        Some(Notice { body, flow, sender })
+        Notice { body, flow, sender }
     }
 
     /// Keeps a waiting event at the front of `events`, and taken ones from piling up behind it.
@@ -250,15 +287,7 @@ impl Inbox {
 
     /// How many of the notices that `filter` picks out their senders have dropped.
     pub fn dropped(&self, net: &Net, filter: Filter) -> u64 {
-        let picked = |flow: u32| match filter {
-            Filter::Any => self.flows.contains_key(&flow),
-            Filter::Kind(NoticeKind::Direct) => flow == DIRECT_FLOW,
-            Filter::Kind(NoticeKind::Broadcast) => flow == BROADCAST_FLOW,
-            Filter::Kind(NoticeKind::Event) => {
-                flow >= FIRST_SUBSCRIPTION && self.flows.contains_key(&flow)
-            }
-            Filter::Subscription(Subscription(wanted)) => flow == wanted,
-        };
+        let picked = |flow| filter.picks(flow) && self.flows.contains_key(&flow);
         let past = self.flows.iter().map(|(&number, flow)| (number, flow.dropped));
         let present = net.links.iter().flat_map(|(_, link)| link.drops());
         past.chain(present)

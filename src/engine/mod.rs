@@ -18,6 +18,7 @@ pub(crate) mod overrun;
 pub(crate) mod pieces;
 pub(crate) mod pump;
 mod resend;
+mod running;
 pub(crate) mod server;
 pub(crate) mod services;
 pub(crate) mod streak;

@@ -210,14 +210,18 @@ impl Pump {
     }
 
     /// Counts an operation, so that an endpoint that never waits still keeps up with the rest.
-    /// Returns whether the coarse clock has moved on.
     #[inline(always)]
-    pub fn beat(&mut self) -> bool {
-        self.beats = self.beats.wrapping_add(1);
-        if self.slow || self.beats.is_multiple_of(BEATS_PER_READING) {
+    pub fn beat(&mut self) {
+        if self.is_due() {
             self.keep_time();
         }
-        self.slow
+    }
+
+    /// Counts an operation, and returns whether [`keep_time`](Self::keep_time) must follow.
+    #[inline(always)]
+    pub(super) fn is_due(&mut self) -> bool {
+        self.beats = self.beats.wrapping_add(1);
+        self.slow || self.beats.is_multiple_of(BEATS_PER_READING)
     }
 
     /// How often it pays to look at one lane in a tight loop.
@@ -227,13 +231,15 @@ impl Pump {
     }
 
     /// As `beat`, for an operation that must not act on what was true before an idle spell.
+    /// Returns whether the coarse clock has moved on.
     #[inline]
-    pub fn keep_time(&mut self) {
+    pub fn keep_time(&mut self) -> bool {
         let coarse = clock::coarse();
         self.slow = std::mem::replace(&mut self.coarse, coarse) != coarse;
         if self.slow || self.beats.is_multiple_of(BEATS_PER_TICK) {
             self.tick();
         }
+        self.slow
     }
 
     #[inline(never)]
@@ -244,6 +250,8 @@ impl Pump {
             self.poll(Some(Duration::ZERO));
         }
         if self.slow {
+            let crowded = self.engine.net.links.is_in_a_crowd();
+            self.waiter.set_crowded(crowded, self.coarse);
             self.engine.net.control.flush();
             self.engine.net.links.announce(true);
             self.engine.net.links.park();

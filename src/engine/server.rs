@@ -3,17 +3,16 @@
 use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
+use ringbus_ipc::Corrupt;
 use ringbus_ipc::ring::{Frame, Head};
-use ringbus_ipc::{Corrupt, wait};
 
-use super::admission::admit;
+use super::admission::{admit, routine_below};
 use super::answer;
 use super::exchange::{self, Exchange, Facts};
 use super::hub::Hub;
-use super::meter::{Meter, Timed};
 use super::overrun::Watchdog;
+use super::running::{Progress, Running};
 use super::services::Services;
-use super::streak::Pace;
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::wire::{self, kind};
@@ -43,43 +42,6 @@ pub(super) enum Taken {
     Job(Job),
 }
 
-#[derive(Debug)]
-enum Progress {
-    Open,
-    /// It has been answered, or an exchange has taken it over.
-    Passed,
-    Unwanted(Error),
-}
-
-#[derive(Debug)]
-struct Running {
-    link: LinkId,
-    call: u32,
-    service: u32,
-    kind: u8,
-    progress: Progress,
-    /// Present if the call is timed, until an exchange takes that over.
-    timed: Option<Timed>,
-    /// How it has ended, unless it is open.
-    ending: Ending,
-    reply: usize,
-    watched: bool,
-}
-
-impl Running {
-    #[cold]
-    fn stop_clock(&self, timed: Timed, meter: &Meter, caller: &Peer, failed: bool) {
-        let unanswered =
-            matches!(self.progress, Progress::Open) && (failed || self.kind != kind::SEND);
-        let ending = if unanswered { Ending::Aborted } else { self.ending };
-        meter.stop(timed, caller, ending.for_request(self.kind), self.reply);
-    }
-
-    fn give_up(&mut self, why: Error) {
-        (self.ending, self.progress) = (Ending::of_error(&why), Progress::Unwanted(why));
-    }
-}
-
 /// The exchanges of one link.
 #[derive(Debug, Default)]
 struct Deferred {
@@ -92,7 +54,7 @@ struct Deferred {
 pub(crate) struct Server {
     pub services: Services,
     pub watchdog: Watchdog,
-    running: Vec<Running>,
+    pub(super) running: Vec<Running>,
     deferred: HashMap<LinkId, Deferred>,
     hub: Arc<Hub>,
 }
@@ -141,9 +103,9 @@ impl Server {
         // Before the claim, so that no caller sees its request taken and the instance still idle.
         net.links.set_busy(self.running.len() as u64 + 1);
         let mut body = Body::spare();
-        if let Some(deadline) =
-            admit(&mut net.links[id], self.services.known(service), &net.control, &frame, &mut body)
-        {
+        let (link, offered) = (&mut net.links[id], self.services.known(service));
+        let routine = routine_below(link, offered, &net.control);
+        if let Some(deadline) = admit(link, offered, &net.control, routine, &frame, &mut body) {
             return Taken::Job(self.start(net, id, frame.head, body, deadline));
         }
         net.links.set_busy(self.running.len() as u64);
@@ -212,68 +174,6 @@ impl Server {
         }
     }
 
-    /// The innermost handler has returned without an error. Returns whether its call has ended
-    /// plainly, so that the next could take its place. `body` is then empty.
-    #[inline(always)]
-    pub(super) fn conclude_in_streak(&mut self, net: &Net, body: &mut Body) -> bool {
-        let Some(running) = self.running.last_mut() else { return false };
-        if running.kind != kind::SEND && !matches!(running.progress, Progress::Passed) {
-            return false;
-        }
-        let service = self.services.known(running.service);
-        service.finish();
-        if let Some(timed) = running.timed.take() {
-            running.stop_clock(timed, &service.meter, &net.links[running.link].peer, false);
-        }
-        body.clear();
-        true
-    }
-
-    /// Starts the next request of the same link in the place of the one that has concluded, if it
-    /// comes within `looks` and is of the same kind and service. Returns its deadline.
-    #[inline(always)]
-    pub(super) fn start_in_streak(
-        &mut self,
-        net: &mut Net,
-        looks: u32,
-        pace: &mut Pace,
-        body: &mut Body,
-    ) -> Option<u64> {
-        let handlers = self.running.len() as u64;
-        let running = self.running.last_mut()?;
-        let (service, (link, load)) =
-            (self.services.known(running.service), net.links.with_load(running.link));
-        // All that can be checked before the request comes is, since its caller is not yet waiting.
-        link.return_buffers();
-        let changed = service.withdrawn || service.time_limit.is_some() || net.control.has_mail();
-        if changed
-            || link.stage != Stage::Open
-            || running.kind == kind::CALL && !link.acceptor().could_reply()
-        {
-            return None;
-        }
-        let was_waiting = link.has_request();
-        if !was_waiting {
-            load.set(handlers - 1);
-            if pace.pipelined && looks > 0 {
-                wait::let_writer_get_ahead();
-            }
-            link.acceptor().spin(looks);
-        }
-        pace.pipelined = was_waiting || running.kind == kind::SEND;
-        let frame = link.acceptor().front()?;
-        if (frame.head.kind, frame.head.arg) != (running.kind, running.service)
-            || link.has_message()
-        {
-            return None;
-        }
-        load.set(handlers);
-        let deadline = admit(link, service, &net.control, &frame, body)?;
-        (running.call, running.timed) = (frame.head.id, service.start(body.len()));
-        (running.progress, running.ending, running.reply) = (Progress::Open, Ending::Replied, 0);
-        Some(deadline)
-    }
-
     /// Whether a running call can still be answered directly.
     #[inline(always)]
     pub fn check(&self, depth: usize) -> Result<()> {
@@ -318,8 +218,12 @@ impl Server {
     pub fn try_reply(&mut self, net: &mut Net, depth: usize, body: &[u8]) -> Option<Result<()>> {
         let running = self.running.get_mut(depth)?;
         let fits = body.len() <= net.control.charter.limits().max_message;
-        if !(fits && running.kind == kind::CALL && matches!(running.progress, Progress::Open)) {
+        if !(fits && matches!(running.progress, Progress::Open)) {
             return None;
+        }
+        if running.kind == kind::SEND {
+            (running.progress, running.reply) = (Progress::Passed, body.len());
+            return Some(Ok(()));
         }
         let (link, load) = net.links.with_load(running.link);
         load.set(depth as u64);

@@ -38,6 +38,12 @@ impl Acceptor<'_> {
         self.0.front(REQUEST_LANE)
     }
 
+    /// As [`front`](Self::front), if that needs no more than a look.
+    #[inline(always)]
+    pub fn ready(&self) -> Option<Frame> {
+        self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_ref()?.ready()
+    }
+
     /// Looks up to `looks` times, until there is something in either lane.
     #[inline(always)]
     pub fn spin(&self, looks: u32) {

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use ringbus_ipc::Corrupt;
-use ringbus_ipc::layout::{CONTENTS, LINK_SIZE, frame_size};
+use ringbus_ipc::layout::{CONTENTS, LINE, LINK_SIZE, frame_size};
 use ringbus_ipc::ring::Writer;
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
 use super::packet::{self, tag};
+use super::wire::MAX_INLINE;
 use crate::crash::{self, Point};
 use crate::error::Result;
 use crate::memory::budget::{Account, Charge};
@@ -16,6 +17,13 @@ use crate::memory::budget::{Account, Charge};
 /// A lane that needs more than this chains rings of this size.
 pub(super) const MAX_RING: usize = 8 << 20;
 const GROWTH: usize = 4;
+/// The size of ring that a lane keeps although it is idle.
+const MODEST: usize = GROWTH * LINK_SIZE;
+/// A lane that has carried this many bytes is likely to carry more.
+const HOT: u64 = 1 << 20;
+/// The writer of a stream keeps this much prepared, and prepares a burst more at a time.
+const AHEAD: usize = 8 * LINE;
+const BURST: usize = 16 * LINE;
 
 #[derive(Debug)]
 pub(super) struct Lane {
@@ -27,12 +35,13 @@ pub(super) struct Lane {
     charge: Option<Charge>,
     /// For earlier rings, each with the position of its jump.
     earlier: Vec<(u64, Charge)>,
+    widen_at: u64,
 }
 
 impl Lane {
     pub fn new(ring: Segment, number: u32, socket: Arc<Socket>, account: Arc<Account>) -> Self {
         let writer = Writer::new(ring);
-        Self { writer, number, socket, account, charge: None, earlier: Vec::new() }
+        Self { writer, number, socket, account, charge: None, earlier: Vec::new(), widen_at: HOT }
     }
 
     /// The bytes that the reader is not known to have finished with.
@@ -67,6 +76,37 @@ impl Lane {
         Ok(())
     }
 
+    /// Prepares for frames that follow each other closely.
+    #[inline(always)]
+    pub fn expect_stream(&mut self) {
+        if !self.writer.is_prepared(AHEAD) {
+            self.prepare(AHEAD + BURST);
+        }
+    }
+
+    /// Prepares for a frame like the last, while the peer is busy with that.
+    #[inline(always)]
+    pub fn expect_another(&mut self, payload: usize) {
+        if frame_size(payload) > LINE && payload <= MAX_INLINE {
+            self.prepare(frame_size(payload));
+        }
+    }
+
+    #[inline(never)]
+    fn prepare(&mut self, bytes: usize) {
+        self.widen_if_hot();
+        self.writer.prepare(bytes);
+    }
+
+    /// The writer reads the reader's cursor twice a lap, which costs each of them a cache miss. In
+    /// the smallest ring, that would slow more than one call in a hundred.
+    pub fn widen_if_hot(&mut self) {
+        if self.writer.capacity() < LINK_SIZE && self.writer.position() >= self.widen_at {
+            self.widen_at = self.writer.position() + HOT;
+            _ = self.switch(MODEST);
+        }
+    }
+
     fn switch(&mut self, size: usize) -> Result<()> {
         let (segment, fd, charge) = self.account.create(size)?;
         packet::send(&self.socket, tag::RING, self.number, Some(&fd))?;
@@ -79,12 +119,13 @@ impl Lane {
     }
 
     pub fn is_bulky(&self) -> bool {
-        self.writer.capacity() > GROWTH * LINK_SIZE || !self.earlier.is_empty()
+        self.writer.capacity() > MODEST || !self.earlier.is_empty()
     }
 
     /// Moves to a small ring, if everything has been read.
     pub fn trim(&mut self) {
         if self.is_bulky() && self.unread() == 0 && self.switch(LINK_SIZE).is_ok() {
+            self.widen_at = self.writer.position() + HOT;
             _ = self.reclaim(self.writer.reclaimed());
         }
     }

@@ -23,7 +23,7 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::bell::Sleeper;
 use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::layout::{ACCEPTOR_MESSAGES, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS, READ};
-use ringbus_ipc::ring::{Frame, Front, Head};
+use ringbus_ipc::ring::{Frame, Head};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
@@ -34,7 +34,7 @@ pub(crate) use self::opener::{Jam, Opener};
 pub(crate) use self::packet::out_of_descriptors;
 use self::packet::{MESSAGE_LANE, REQUEST_LANE, tag};
 use self::queue::Queue;
-pub(crate) use self::queue::{Ticket, Unstarted};
+pub(crate) use self::queue::{Ticket, Unstarted, Written};
 use self::receiver::Receiver;
 use self::sender::Outlet;
 pub(crate) use self::sender::{Sender, SharedSender};
@@ -181,6 +181,18 @@ impl Link {
         Some(!gone)
     }
 
+    /// Prepares the message lane for a stream of frames.
+    #[inline(always)]
+    pub fn expect_stream(&mut self) {
+        self.outlet.unshared().into_iter().for_each(|sender| sender.lane.expect_stream());
+    }
+
+    /// Prepares the message lane for one more frame with this much payload.
+    #[inline(always)]
+    pub fn expect_another(&mut self, payload: usize) {
+        self.outlet.unshared().into_iter().for_each(|sender| sender.lane.expect_another(payload));
+    }
+
     /// Sends a frame with no payload, and wakes the peer.
     pub fn signal(&mut self, head: Head) {
         self.send(|sender| {
@@ -241,18 +253,26 @@ impl Link {
 
     #[inline(always)]
     fn front(&mut self, lane: u32) -> Option<Frame> {
-        match self.receiver.peek(lane) {
-            Ok(Front::Frame(frame)) => Some(frame),
-            Ok(Front::Empty) => None,
-            Ok(Front::Moved) => self.follow(lane, Ok(())),
-            Err(cause) => self.follow(lane, Err(cause)),
+        // In a loop, because a frame that came back from the cold path would come through memory.
+        let mut followed = false;
+        loop {
+            let reader = self.receiver.lanes[lane as usize].reader.as_ref()?;
+            if let Some(frame) = reader.ready() {
+                return Some(frame);
+            }
+            if followed || reader.is_empty() {
+                return None;
+            }
+            self.follow(lane);
+            followed = true;
         }
     }
 
+    /// Moves past a wrap or a jump at the front of a lane, or finds it corrupt.
     #[cold]
-    fn follow(&mut self, lane: u32, sound: Result<(), Corrupt>) -> Option<Frame> {
-        let front = sound.map_err(Error::from).and_then(|()| self.receiver.follow(lane as usize));
-        self.checked(front)?
+    fn follow(&mut self, lane: u32) {
+        let followed = self.receiver.follow(lane as usize);
+        self.checked(followed);
     }
 
     /// Takes the front frame of a lane into an empty body, and moves this side's `cursor` past it.

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use ringbus_ipc::Corrupt;
+use ringbus_ipc::layout::{CONTENTS, HEADER};
+use ringbus_ipc::ring::Head;
 
-use super::queue::{Queue, Ticket, Unstarted};
+use super::queue::{Queue, Ticket, Unstarted, Written};
 use super::wire::{self, Shape, kind};
 use super::{Link, Stage};
 use crate::error::Result;
@@ -13,7 +15,9 @@ use crate::message::Message;
 use crate::protocol::sheet::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
 
 /// Where an acceptor's page says how many handlers it is running.
-pub(super) const BUSY: usize = ringbus_ipc::layout::CONTENTS;
+pub(super) const BUSY: usize = CONTENTS;
+/// And whether more of its links are active than the host has processors.
+pub(super) const CROWDED: usize = BUSY + 8;
 
 /// Why there is no room.
 #[derive(Debug, Clone, Copy)]
@@ -134,6 +138,15 @@ impl Opener<'_> {
     /// Commits a request that has passed its check, and returns its position.
     #[inline]
     pub fn request(&mut self, ticket: Ticket, service: u32, message: &Message<'_>) -> Result<u64> {
+        let written = self.write(wire::head(ticket.kind, ticket.call, service), message)?;
+        self.note(ticket, written);
+        self.aim_at(service);
+        Ok(written.position)
+    }
+
+    /// The first half of [`request`](Self::request).
+    #[inline]
+    pub fn write(&mut self, head: Head, message: &Message<'_>) -> Result<Written> {
         self.0.return_buffers();
         let shape = Shape::of(message);
         if !self.queue().lane.writer.fits(shape.len) {
@@ -142,25 +155,43 @@ impl Opener<'_> {
         }
         let pooled =
             if shape.is_pooled() { Some(self.0.outlet.grip().store.place(message)?) } else { None };
-        let position = self.queue().push(ticket, service, shape, message, pooled);
+        let position = wire::write(&mut self.queue().lane.writer, head, shape, message, pooled);
         self.0.record.add(COUNT, 1);
-        self.aim_at(service);
-        Ok(position)
+        Ok(Written { position, pooled: pooled.map(|pooled| (pooled.lease, pooled.len)) })
+    }
+
+    /// As [`write`](Self::write) for bare bytes, if there is room in the ring as it is.
+    #[inline(always)]
+    pub fn try_write(&mut self, head: Head, body: &[u8]) -> Option<Written> {
+        self.0.return_buffers();
+        let position = wire::try_write(&mut self.queue().lane.writer, head, body)?;
+        self.0.record.add(COUNT, 1);
+        Some(Written { position, pooled: None })
+    }
+
+    /// The second half of [`request`](Self::request).
+    #[inline(always)]
+    pub fn note(&mut self, ticket: Ticket, written: Written) {
+        self.queue().note(ticket, written);
+    }
+
+    /// Prepares for a stream of requests.
+    #[inline(always)]
+    pub fn expect_stream(&mut self) {
+        self.queue().lane.expect_stream();
+    }
+
+    /// Prepares for one more request like the one that was last written.
+    #[inline(always)]
+    pub fn expect_another(&mut self, written: Written) {
+        let lane = &mut self.queue().lane;
+        lane.expect_another((lane.writer.position() - written.position) as usize - HEADER);
     }
 
     /// Shows in the counters which service the requests on this link are for.
     #[inline]
     pub fn aim_at(&mut self, service: u32) {
         self.0.record.set(SUBJECT, service.into());
-    }
-
-    /// As [`request`](Self::request) for bare bytes, if there is room in the ring as it is.
-    #[inline(always)]
-    pub fn try_request(&mut self, ticket: Ticket, service: u32, body: &[u8]) -> Option<u64> {
-        self.0.return_buffers();
-        let position = self.queue().try_push(ticket, service, body)?;
-        self.0.record.add(COUNT, 1);
-        Some(position)
     }
 
     /// Wakes the acceptor for what has been committed. Returns false if it may not take that.
@@ -189,6 +220,12 @@ impl Opener<'_> {
     #[inline(always)]
     pub fn answered(&mut self, position: u64) {
         self.queue().taken(position);
+    }
+
+    /// Notes that the request that was last written has been answered.
+    #[inline(always)]
+    pub fn answered_last(&mut self) {
+        self.queue().all_taken();
     }
 
     fn recall(&mut self, position: u64) -> bool {

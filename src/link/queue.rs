@@ -11,7 +11,7 @@ use ringbus_ipc::segment::View;
 
 use super::lane::Lane;
 use super::store::Store;
-use super::wire::{self, Shape};
+use super::wire;
 use crate::error::Result;
 use crate::message::Message;
 use crate::message::outgoing::Parcel;
@@ -27,6 +27,15 @@ pub(crate) struct Ticket {
     pub moves: u8,
     pub call: u32,
     pub route: u32,
+}
+
+/// A request that has been committed. Unless it is answered first, it must be noted in the queue
+/// before anything else is done with the link.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Written {
+    pub position: u64,
+    /// The lease and the length of a pooled body.
+    pub(super) pooled: Option<(u32, u32)>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -88,36 +97,21 @@ impl Queue {
         self.sent.get(self.head + index).map(|sent| sent.end)
     }
 
-    /// Commits a request for which the lane has room, and returns its position.
+    /// Keeps track of the request that was last written.
     #[inline(always)]
-    pub fn push(
-        &mut self,
-        ticket: Ticket,
-        service: u32,
-        shape: Shape,
-        message: &Message<'_>,
-        pooled: Option<wire::Pooled>,
-    ) -> u64 {
-        let head = wire::head(ticket.kind, ticket.call, service);
-        let position = wire::write(&mut self.lane.writer, head, shape, message, pooled);
-        let pooled = pooled.map(|pooled| (pooled.lease, pooled.len));
+    pub fn note(&mut self, ticket: Ticket, Written { position, pooled }: Written) {
         self.pooled_bytes += pooled.map_or(0, |(_, len)| len as usize);
         let end = self.lane.writer.position();
         self.sent.push(Sent { position, end, ticket, pooled, void: false });
-        position
     }
 
-    /// As [`push`](Self::push) for bare bytes, if there is room in the ring as it is.
+    /// The request that was last written has been answered, so all have been taken.
     #[inline(always)]
-    pub fn try_push(&mut self, ticket: Ticket, service: u32, body: &[u8]) -> Option<u64> {
-        if body.len() > wire::MAX_INLINE || self.sent.len() == self.sent.capacity() {
-            return None;
+    pub fn all_taken(&mut self) {
+        if self.len() > 0 {
+            self.pop_before(u64::MAX);
         }
-        let head = wire::head(ticket.kind, ticket.call, service);
-        let position = wire::try_write(&mut self.lane.writer, head, body)?;
-        let end = self.lane.writer.position();
-        self.sent.push(Sent { position, end, ticket, pooled: None, void: false });
-        Some(position)
+        _ = self.lane.reclaim(self.lane.writer.position());
     }
 
     /// Forgets the requests that start before `limit`, and returns where the last of them ends.

@@ -167,21 +167,19 @@ impl Receiver {
         self.peer = Some(peer);
     }
 
-    #[inline(always)]
-    pub fn peek(&mut self, lane: u32) -> Result<Front, Corrupt> {
-        self.lanes[lane as usize].reader.as_mut().map_or(Ok(Front::Empty), Reader::peek)
-    }
-
-    /// Follows a lane that has moved, and returns the frame that is then at its front.
-    pub fn follow(&mut self, lane: usize) -> Result<Option<Frame>> {
+    /// Moves past a wrap or a jump at the front of a lane. If another comes after that, the lane is
+    /// not empty, and the next look follows it.
+    pub fn follow(&mut self, lane: usize) -> Result<()> {
+        let Some(reader) = &mut self.lanes[lane].reader else { return Ok(()) };
+        if !matches!(reader.peek()?, Front::Moved) {
+            return Ok(());
+        }
         if self.lanes[lane].next.is_empty() {
             self.read_socket(|this| !this.lanes[lane].next.is_empty())?;
         }
-        let Inlet { reader: Some(reader), next } = &mut self.lanes[lane] else { return Ok(None) };
-        reader
-            .switch(next.pop_front().ok_or(Corrupt("a lane leads to a ring that never came"))?)?;
-        // If it has moved again, the lane is not empty, and the next look follows that.
-        Ok(if let Front::Frame(frame) = reader.peek()? { Some(frame) } else { None })
+        let Inlet { reader: Some(reader), next } = &mut self.lanes[lane] else { return Ok(()) };
+        let ring = next.pop_front().ok_or(Corrupt("a lane leads to a ring that never came"))?;
+        Ok(reader.switch(ring)?)
     }
 
     /// Takes the front frame of a lane into an empty body, and returns how far the lane has got.

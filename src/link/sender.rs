@@ -25,7 +25,7 @@ const MAX_UNREAD_SIGNALS: u32 = 1 << 18;
 
 #[derive(Debug)]
 pub(crate) struct Sender {
-    lane: Lane,
+    pub(super) lane: Lane,
     pub(super) store: Store,
     socket: Arc<Socket>,
     /// The peer's first segment, once it has come.
@@ -76,8 +76,7 @@ impl Sender {
     /// As [`post`](Self::post) for bare bytes, if there is room in the ring as it is.
     #[inline(always)]
     pub fn try_post(&mut self, head: Head, body: &[u8]) -> bool {
-        body.len() <= wire::MAX_INLINE
-            && wire::try_write(&mut self.lane.writer, head, body).is_some()
+        wire::try_write(&mut self.lane.writer, head, body).is_some()
     }
 
     /// Commits a frame with no payload. The protocol depends on these, so a failure breaks the link.
@@ -125,8 +124,14 @@ impl Sender {
         }
         // Here the cache miss overlaps the peer's work. Before a frame, it would delay that.
         if self.lane.writer.position() >= self.refresh_at {
-            self.refresh();
+            self.keep_up();
         }
+    }
+
+    #[inline(never)]
+    fn keep_up(&mut self) {
+        self.refresh();
+        self.lane.widen_if_hot();
     }
 
     #[cold]

@@ -9,14 +9,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use foldhash::HashMap;
-use ringbus_ipc::bell;
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Fd;
 use ringbus_ipc::poll::{Interest, Poller};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
+use ringbus_ipc::{bell, wait};
 
-use super::opener::BUSY;
+use super::opener::{BUSY, CROWDED};
 use super::packet::{self, tag};
 use super::{Link, Stage};
 use crate::crash::{self, Point};
@@ -306,6 +306,18 @@ impl Links {
         for id in shared.map(|(id, _)| id).collect::<Vec<_>>() {
             self.activate(id).send(|_| {});
         }
+    }
+
+    /// Whether this endpoint, or one that it is calling, has more active links than the host has
+    /// processors. Tells its own callers.
+    pub fn is_in_a_crowd(&self) -> bool {
+        let crowded = self.active.len() > wait::processors();
+        if let Some((page, ..)) = &self.load.page {
+            // Relaxed: a hint for how to wait.
+            page.word(CROWDED).store(crowded.into(), Ordering::Relaxed);
+        }
+        let page = |&id: &LinkId| self.links[id].receiver.load.as_ref();
+        crowded || self.active.iter().filter_map(page).any(|page| page.load(CROWDED) != 0)
     }
 
     #[inline(always)]

@@ -179,6 +179,9 @@ pub(crate) fn write(
 /// As [`write`] for bare bytes, if there is room in the ring as it is.
 #[inline(always)]
 pub(crate) fn try_write(writer: &mut Writer, head: Head, body: &[u8]) -> Option<u64> {
+    if body.len() > MAX_INLINE {
+        return None;
+    }
     writer.try_push(head, body, || crash::reached(Point::BareFilled))
 }
 

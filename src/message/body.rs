@@ -140,6 +140,12 @@ impl Body {
         Self { bytes: spare(), len: 0, notes: Notes::default(), code: 0, held: None }
     }
 
+    /// Gives a [default](Default) body what [`spare`](Self::spare) would have.
+    #[inline(always)]
+    pub(crate) fn find_room(&mut self) {
+        self.bytes = spare();
+    }
+
     /// Empties it for the next message, keeping its room unless that is large.
     #[inline(always)]
     pub(crate) fn clear(&mut self) {

@@ -6,7 +6,7 @@ use super::Body;
 use crate::error::Result;
 use crate::identity::{ClientId, Peer};
 use crate::name;
-use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, SubscriptionTerms};
+use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, SubscriptionTerms};
 
 /// What a sender of a notice does when a receiver has no room.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -52,6 +52,19 @@ pub enum Filter {
 impl From<NoticeKind> for Filter {
     fn from(kind: NoticeKind) -> Self {
         Self::Kind(kind)
+    }
+}
+
+impl Filter {
+    #[inline(always)]
+    pub(crate) fn picks(self, flow: u32) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Kind(NoticeKind::Direct) => flow == DIRECT_FLOW,
+            Self::Kind(NoticeKind::Broadcast) => flow == BROADCAST_FLOW,
+            Self::Kind(NoticeKind::Event) => flow >= FIRST_SUBSCRIPTION,
+            Self::Subscription(Subscription(wanted)) => flow == wanted,
+        }
     }
 }
 

@@ -119,6 +119,18 @@ impl<'a> Message<'a> {
         }
     }
 
+    /// The same for a borrowed body, so that no message is left to be built or dropped.
+    #[inline(always)]
+    pub(crate) fn into_bare_bytes(self) -> Result<&'a [u8], Self> {
+        match self.content {
+            Content::Slice(bytes) if self.as_bare_bytes().is_some() => {
+                std::mem::forget(self);
+                Ok(bytes)
+            }
+            _ => Err(self),
+        }
+    }
+
     /// Leaves out what only requests and replies carry.
     #[inline]
     pub(crate) fn bare(mut self) -> Self {

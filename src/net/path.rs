@@ -10,6 +10,8 @@ use crate::protocol::Standing;
 pub(crate) struct Path {
     /// Whatever could make it untrue clears this, which is everything but a streak.
     pub(super) holds: bool,
+    /// The same for a server's streak.
+    pub(super) calm: bool,
     name: String,
     pub route: RouteId,
     pub link: LinkId,
@@ -55,8 +57,23 @@ impl Net {
     }
 
     #[inline(always)]
+    pub fn last_path(&mut self) -> (&Path, &mut Link) {
+        (&self.path, &mut self.links[self.path.link])
+    }
+
+    #[inline(always)]
     pub fn forget_path(&mut self) {
-        self.path.holds = false;
+        (self.path.holds, self.path.calm) = (false, false);
+    }
+
+    /// Whether only streaks have used the endpoint since [`calm_down`](Self::calm_down).
+    #[inline(always)]
+    pub fn is_calm(&self) -> bool {
+        self.path.calm
+    }
+
+    pub fn calm_down(&mut self) {
+        self.path.calm = true;
     }
 
     #[inline(never)]
@@ -73,6 +90,7 @@ impl Net {
         service.clone_into(&mut name);
         self.path = Path {
             holds: true,
+            calm: self.path.calm,
             name,
             route: id,
             link: hop.link,

@@ -18,11 +18,13 @@ use crate::engine::exchange;
 use crate::engine::overrun::too_long;
 use crate::engine::pump::{Duties, Found, Lull, Work};
 use crate::engine::server::Job;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::message::Body;
 
 /// The looks that find something before other tasks get a turn.
 const BUDGET: usize = 256;
+/// The requests that are taken before they are started, while their caller could be reading replies.
+const STARTS: usize = 16;
 const DUTIES: Duties = Duties { requests: true, notices: false, callbacks: false };
 
 type Handling = Pin<Box<dyn Future<Output = Result<()>> + Send>>;
@@ -36,11 +38,11 @@ pub(super) struct Offer {
 
 /// A request that has been taken, and whose handler is still to be called.
 struct Start {
+    service: u32,
     handler: Handler,
     claim: Arc<Claim>,
     body: Body,
     time_limit: Option<Duration>,
-    place: Place,
 }
 
 /// One of a service's places for a running handler.
@@ -53,12 +55,16 @@ impl Drop for Place {
     fn drop(&mut self) {
         let Some(shared) = self.shared.upgrade() else { return };
         let Ok(mut state) = shared.lock() else { return };
-        let Some(offer) = state.offers.get_mut(&self.service) else { return };
-        offer.spare += 1;
-        if offer.spare == 1 {
-            state.pump.engine.server.services.known(self.service).running = false;
-            state.resting.take().into_iter().for_each(Waker::wake);
-        }
+        vacate(&mut state, self.service);
+    }
+}
+
+fn vacate(state: &mut State, service: u32) {
+    let Some(offer) = state.offers.get_mut(&service) else { return };
+    offer.spare += 1;
+    if offer.spare == 1 {
+        state.pump.engine.server.services.known(service).running = false;
+        state.resting.take().into_iter().for_each(Waker::wake);
     }
 }
 
@@ -67,6 +73,8 @@ struct Driver {
     shared: Weak<Shared>,
     descriptor: AsyncFd<reactor::Watched>,
     starts: Vec<Start>,
+    /// The services whose handlers have finished without a task, and still have their places.
+    finished: Vec<u32>,
     /// With one thread, a handler loses nothing by starting here, and one that never waits is
     /// spared a task.
     starts_inline: bool,
@@ -78,8 +86,8 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> Result<()> {
     let descriptor = reactor::watch(state.pump.poller().clone())?;
     drop(state);
     let starts_inline = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
-    let mut driver =
-        Driver { shared: Arc::downgrade(shared), descriptor, starts: Vec::new(), starts_inline };
+    let (shared, starts, finished) = (Arc::downgrade(shared), Vec::new(), Vec::new());
+    let mut driver = Driver { shared, descriptor, starts, finished, starts_inline };
     tokio::spawn(async move {
         while poll_fn(|cx| driver.step(cx)).await {
             tokio::task::yield_now().await;
@@ -93,6 +101,7 @@ impl Driver {
     fn step(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Some(shared) = self.shared.upgrade() else { return Poll::Ready(false) };
         let Ok(mut state) = shared.lock() else { return Poll::Ready(false) };
+        self.finished.drain(..).for_each(|service| vacate(&mut state, service));
         let idle = self.work(&shared, &mut state, cx);
         let withdrawn = if idle { state.pump.remove_withdrawn() } else { Vec::new() };
         let withdrawn: Vec<_> = withdrawn.iter().map(|id| state.offers.remove(id)).collect();
@@ -104,12 +113,15 @@ impl Driver {
         state.wake_waiters();
         drop((state, withdrawn));
         for start in self.starts.drain(..) {
-            let mut running = Box::pin(start.run());
+            let service = start.service;
+            let place = || Place { shared: self.shared.clone(), service };
+            let mut running = Running::from(start);
             // A task polls it again, with a waker that works.
-            if !self.starts_inline
-                || running.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending()
-            {
-                tokio::spawn(running);
+            let inline = self.starts_inline && running.time_limit.is_none();
+            if inline && running.poll(&mut Context::from_waker(Waker::noop())).is_ready() {
+                self.finished.push(service);
+            } else {
+                tokio::spawn(running.finish(place()));
             }
         }
         if rests { Poll::Pending } else { Poll::Ready(true) }
@@ -135,33 +147,16 @@ impl Driver {
         };
         while !matches!(next, Found::Nothing) {
             if let Found::Work(Work::Request(job)) = next {
-                self.starts.extend(self.take(state, job));
+                self.starts.extend(take(state, job));
             }
             found += 1;
-            next = if found < BUDGET { state.pump.look(DUTIES) } else { Found::Nothing };
+            next = if found < BUDGET && self.starts.len() < STARTS {
+                state.pump.look(DUTIES)
+            } else {
+                Found::Nothing
+            };
         }
         false
-    }
-
-    fn take(&self, state: &mut State, job: Job) -> Option<Start> {
-        let engine = &mut state.pump.engine;
-        let Job { depth, service, deadline, body, exchange, .. } = job;
-        let exchange = exchange
-            .or_else(|| engine.server.defer(&mut engine.net, depth, deadline, body.via()).ok());
-        engine.server.finish(&mut engine.net, false, exchange::dropped);
-        let (claim, offer) = (Arc::new(Claim(exchange?)), state.offers.get_mut(&service)?);
-        let offered = engine.server.services.known(service);
-        offer.spare -= 1;
-        // Further requests then wait in their rings, where they hold their senders back.
-        offered.running = offer.spare == 0;
-        let place = Place { shared: self.shared.clone(), service };
-        Some(Start {
-            handler: offer.handler.clone(),
-            claim,
-            body,
-            time_limit: offered.time_limit,
-            place,
-        })
     }
 
     /// Returns whether the task will be woken by whatever happens next.
@@ -191,28 +186,60 @@ impl Drop for Driver {
     }
 }
 
-impl Start {
-    async fn run(self) {
-        let Self { handler, claim, body, time_limit, place: _place } = self;
-        let (mut request, mut handling) = (Some(Request::new(claim.clone(), body)), None);
-        let handled = poll_fn(|cx| {
-            let polled = catch_unwind(AssertUnwindSafe(|| {
-                handling = request.take().map(&*handler).or(handling.take());
-                handling.as_mut().map_or(Poll::Pending, |handling| handling.as_mut().poll(cx))
-            }));
-            match polled {
-                Ok(polled) => polled.map(|result| result.map_err(|error| handler_failed(&error))),
-                Err(panic) => Poll::Ready(Err(panicked(&*panic))),
+fn take(state: &mut State, job: Job) -> Option<Start> {
+    let engine = &mut state.pump.engine;
+    let Job { depth, service, deadline, body, exchange, .. } = job;
+    let exchange =
+        exchange.or_else(|| engine.server.defer(&mut engine.net, depth, deadline, body.via()).ok());
+    engine.server.finish(&mut engine.net, false, exchange::dropped);
+    let (claim, offer) = (Arc::new(Claim(exchange?)), state.offers.get_mut(&service)?);
+    let offered = engine.server.services.known(service);
+    offer.spare -= 1;
+    // Further requests then wait in their rings, where they hold their senders back.
+    offered.running = offer.spare == 0;
+    let (handler, time_limit) = (offer.handler.clone(), offered.time_limit);
+    Some(Start { service, handler, claim, body, time_limit })
+}
+
+/// A handler's future, from before its handler is called.
+struct Running {
+    unstarted: Option<(Handler, Request)>,
+    handling: Option<Handling>,
+    claim: Arc<Claim>,
+    time_limit: Option<Duration>,
+}
+
+impl From<Start> for Running {
+    fn from(Start { handler, claim, body, time_limit, .. }: Start) -> Self {
+        let unstarted = Some((handler, Request::new(claim.clone(), body)));
+        Self { unstarted, handling: None, claim, time_limit }
+    }
+}
+
+impl Running {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let polled = catch_unwind(AssertUnwindSafe(|| {
+            if let Some((handler, request)) = self.unstarted.take() {
+                self.handling = Some(handler(request));
             }
-        });
-        let result: Result<(), Error> = match time_limit {
-            None => handled.await,
-            Some(limit) => {
-                tokio::time::timeout(limit, handled).await.unwrap_or_else(|_| Err(too_long(limit)))
+            self.handling.as_mut().map_or(Poll::Pending, |handling| handling.as_mut().poll(cx))
+        }));
+        match polled {
+            Ok(Poll::Pending) => return Poll::Pending,
+            Ok(Poll::Ready(Ok(()))) => {}
+            Ok(Poll::Ready(Err(error))) => self.claim.0.abort(|| handler_failed(&error)),
+            Err(panic) => {
+                let error = panicked(&*panic);
+                self.claim.0.abort(|| error);
             }
-        };
-        if let Err(error) = result {
-            claim.0.abort(|| error);
+        }
+        Poll::Ready(())
+    }
+
+    async fn finish(mut self, _place: Place) {
+        let Some(limit) = self.time_limit else { return poll_fn(|cx| self.poll(cx)).await };
+        if tokio::time::timeout(limit, poll_fn(|cx| self.poll(cx))).await.is_err() {
+            self.claim.0.abort(|| too_long(limit));
         }
     }
 }

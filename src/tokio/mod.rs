@@ -18,20 +18,22 @@ use std::convert::Infallible;
 use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use ringbus_ipc::clock::{self, NEVER};
+use tokio::task::coop;
 
 use self::driver::Offer;
 pub use self::receivers::{Conversation, Stream, Subscription};
 pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};
 use crate::endpoint::{Builder, DRAIN_TIME, PARTING_TIME, Stopper};
-use crate::engine::caller;
 use crate::engine::calls::Collect;
 use crate::engine::fanout::{self, Posting};
 use crate::engine::hub::Hub;
 use crate::engine::pump::Duties;
+use crate::engine::{caller, streak};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::ClientId;
 use crate::link::wire::kind;
@@ -83,7 +85,12 @@ impl Endpoint {
 
     /// Calls `service`, and waits for its reply. If it is dropped, the call is cancelled.
     pub async fn call<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Reply> {
-        let call = self.begin(service, request.into(), (kind::CALL, Collect::Alone)).await?;
+        let mut request = request.into();
+        request.text = "";
+        let call = match self.shared.begin_in_streak(service, &request, Collect::Alone) {
+            Some(call) => call,
+            None => self.begin(service, request, (kind::CALL, Collect::Alone)).await?,
+        };
         let cancel = Undo::new(&self.shared, |engine| {
             _ = engine.caller.cancel(&mut engine.net, call, false)
         });
@@ -125,26 +132,36 @@ impl Endpoint {
         begun.await.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))
     }
 
-    async fn reply_to(&self, call: Call) -> Result<Reply> {
+    fn reply_to(&self, call: Call) -> impl Future<Output = Result<Reply>> {
         let mut first = true;
-        poll_fn(|cx| {
-            self.shared.poll(cx, |state, waker| {
-                // A lone call's reply is usually back sooner than the runtime could switch tasks.
-                if std::mem::take(&mut first)
-                    && state.pump.engine.caller.calls.is_only(call)
-                    && state.offers.is_empty()
-                {
-                    _ = state.pump.spin(Duties::default(), || self.shared.is_contended());
-                }
-                let caller = &mut state.pump.engine.caller;
-                caller.collect(call).inspect_err(|stall| {
-                    if matches!(stall, Stall::Pending) {
-                        caller.calls.wake_on_change(call, waker);
-                    }
-                })
-            })
-        })
-        .await
+        poll_fn(move |cx| self.poll_reply(cx, call, std::mem::take(&mut first)))
+    }
+
+    fn poll_reply(&self, cx: &mut Context<'_>, call: Call, first: bool) -> Poll<Result<Reply>> {
+        let budget = ready!(coop::poll_proceed(cx));
+        let state = &mut *self.shared.lock_in_streak()?;
+        // A lone call's reply is usually back sooner than the runtime could switch tasks.
+        if first && state.pump.engine.caller.calls.is_only(call) && state.offers.is_empty() {
+            if let Some(body) = streak::reply_to(&mut state.pump, call, true) {
+                budget.made_progress();
+                return Poll::Ready(Ok(Reply(body)));
+            }
+            state.pump.engine.net.forget_path();
+            _ = state.pump.spin(Duties::default(), || self.shared.is_contended());
+            state.rouse();
+            state.wake_waiters();
+        }
+        let caller = &mut state.pump.engine.caller;
+        let reply = match caller.collect(call) {
+            Ok(reply) => Ok(reply),
+            Err(Stall::Failed(error)) => Err(error),
+            Err(_) => {
+                caller.calls.wake_on_change(call, cx.waker());
+                return Poll::Pending;
+            }
+        };
+        budget.made_progress();
+        Poll::Ready(reply)
     }
 
     /// Sends a one-way request, waiting for room. If it is dropped, nothing has been sent.

@@ -12,9 +12,11 @@ use ringbus_ipc::fork::Generation;
 use tokio::task::coop;
 
 use super::driver::Offer;
-use crate::engine::Engine;
+use crate::engine::calls::Collect;
 use crate::engine::pump::Pump;
+use crate::engine::{Engine, streak};
 use crate::error::{Error, ErrorKind, Result};
+use crate::message::{Call, Message};
 use crate::net::routes::To;
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::{Address, Change};
@@ -45,7 +47,7 @@ impl State {
     }
 
     /// Any use can activate a link or set a timer, which a sleeping driver would not know of.
-    fn rouse(&mut self) {
+    pub fn rouse(&mut self) {
         self.used = true;
         if let Some(driver) = self.resting.take() {
             self.pump.rouse();
@@ -76,6 +78,14 @@ impl Shared {
     }
 
     pub fn lock(&self) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.lock_in_streak()?;
+        state.pump.engine.net.forget_path();
+        Ok(state)
+    }
+
+    /// For what leaves routes and opened links as they are.
+    #[inline]
+    pub fn lock_in_streak(&self) -> Result<MutexGuard<'_, State>> {
         if self.generation.has_forked() {
             return Err(Error::forked());
         }
@@ -107,6 +117,26 @@ impl Shared {
         let result = act(&mut state);
         state.wake_waiters();
         result
+    }
+
+    /// Begins a call the short way, unless others are queueing for room.
+    #[inline]
+    pub fn begin_in_streak(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        collect: Collect,
+    ) -> Option<Call> {
+        let mut state = self.lock_in_streak().ok().filter(|state| state.gates.is_empty())?;
+        state.rouse();
+        state.pump.beat();
+        let engine = &mut state.pump.engine;
+        let call = match request.as_bare_bytes() {
+            Some(bytes) => streak::begin(engine, service, bytes, collect),
+            None => streak::begin(engine, service, request, collect),
+        };
+        state.wake_waiters();
+        call
     }
 
     /// For a destructor, which has nowhere to report that the endpoint has gone.

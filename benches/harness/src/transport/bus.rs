@@ -43,7 +43,7 @@ impl Transport for Bus {
             }
             Load::OneWay => endpoint.advertise(NAME, move |request| {
                 sink.take(request.body());
-                request.reply(b"")
+                Ok(())
             }),
             Load::Borrowed => {
                 endpoint.advertise(NAME, |request| request.reply(&request.body()[..SMALL]))
