@@ -29,6 +29,10 @@ use crate::protocol::{LinkTerms, PAGE, Role};
 /// A link that has sent nothing for this long gives back the memory that a burst made it take.
 const TRIM_AFTER: u64 = 1_000_000_000;
 
+/// A link's socket is read to its end before one sleep in this many. A prime, so that no
+/// pattern in the reports can keep missing it.
+const THOROUGH_EVERY: u64 = 17;
+
 pub(crate) type LinkId = usize;
 
 /// What the table keeps with each link.
@@ -223,8 +227,10 @@ impl Links {
                 continue;
             }
             if std::mem::take(&mut link.schedule.rung) {
-                // One packet is usually all there is, and the poller reports any more.
-                link.read_socket(|_| true);
+                // One packet is usually all there is, and the poller reports any more. Always
+                // stopping there would read a flood of bells at one a sleep, and never notice it.
+                let briefly = !link.sleeper.sleeps().is_multiple_of(THOROUGH_EVERY);
+                link.read_socket(|_| briefly);
             }
             link.send(|_| {});
             link.sleeper.announce(&link.own);
