@@ -11,7 +11,7 @@ use crate::engine::pump::Pump;
 use crate::engine::streak::{self, Outgoing};
 use crate::engine::{Engine, caller};
 use crate::error::{Error, ErrorKind, Outcome, Result};
-use crate::link::wire::kind;
+use crate::link::wire::{Plain, kind};
 use crate::message::{Body, Buffer, Call, Message, Reply, Typed};
 use crate::net::dispatch::{self, ANY_OWN};
 use crate::net::routes::To;
@@ -42,6 +42,58 @@ impl Endpoint {
         let mut request = request.into();
         request.deadline = request.deadline.min(clock::after(timeout));
         self.call_with(service, request)
+    }
+
+    /// As [`call`](Self::call), but gives the call up after `timeout`, and then gives `None`. The
+    /// service is told no deadline, so a reply that comes at once costs no look at the clock.
+    #[inline(always)]
+    pub fn call_within<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        match Plain::of(request.into()) {
+            Ok(plain) => self.call_plain(service, plain, timeout),
+            Err(request) => self.call_for_a_while(service, request, None, timeout),
+        }
+    }
+
+    #[inline(never)]
+    fn call_plain(
+        &self,
+        service: &str,
+        request: Plain<'_>,
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        let mut body = Body::default();
+        match self.call_in_streak(service, &request, &mut body) {
+            Ok(()) => Ok(Some(Reply(body))),
+            Err(begun) => self.call_for_a_while(service, request.message(), begun, timeout),
+        }
+    }
+
+    #[inline(never)]
+    fn call_for_a_while(
+        &self,
+        service: &str,
+        mut request: Message<'_>,
+        mut begun: Option<Call>,
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        request.text = "";
+        if begun.is_none() {
+            let mut body = Body::default();
+            match self.call_in_streak(service, &request, &mut body) {
+                Ok(()) => return Ok(Some(Reply(body))),
+                Err(call) => begun = call,
+            }
+        }
+        let due = clock::after(timeout);
+        match self.call_until(service, &request, begun, due) {
+            Err(error) if error.kind() == ErrorKind::TimedOut && clock::now() >= due => Ok(None),
+            outcome => outcome.map(Some),
+        }
     }
 
     /// As [`call`](Self::call), with values for bodies.
@@ -97,10 +149,21 @@ impl Endpoint {
         &self,
         service: &str,
         request: &Message<'_>,
+        begun: Option<Call>,
+    ) -> Result<Reply> {
+        self.call_until(service, request, begun, clock::NEVER)
+    }
+
+    fn call_until(
+        &self,
+        service: &str,
+        request: &Message<'_>,
         mut begun: Option<Call>,
+        due: u64,
     ) -> Result<Reply> {
         let serves = self.driver.serves_while_waiting;
-        let replied = block(self, Patience::Until(request.deadline), Serve::IfAllowed, |pump| {
+        let patience = Patience::Until(due).within(request.deadline);
+        let replied = block(self, patience, Serve::IfAllowed, |pump| {
             if let Some(call) = begun {
                 return pump.engine.caller.collect(call);
             }

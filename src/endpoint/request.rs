@@ -19,7 +19,7 @@ use crate::engine::streak::Streak;
 use crate::engine::{Engine, forward, has_passed};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
-use crate::link::wire::kind;
+use crate::link::wire::{Plain, kind};
 use crate::message::{Body, Buffer, Message, Piece};
 use crate::net::stall::optional;
 use crate::policy::Action;
@@ -167,23 +167,25 @@ impl<'e> Request<'e> {
     /// Answers with success. This is also the clean end of a stream or a conversation.
     #[inline(always)]
     pub fn reply<'m>(&self, reply: impl Into<Message<'m>>) -> Result<()> {
-        match reply.into().into_bare_bytes() {
-            Ok(bytes) => self.reply_with(bytes),
+        match Plain::of(reply.into()) {
+            Ok(Plain { flags, body }) => self.reply_with(body, flags),
             Err(reply) => match reply.as_bare_bytes() {
-                Some(bytes) => self.reply_with(bytes),
+                Some(bytes) => self.reply_with(bytes, 0),
                 None => self.answer(kind::REPLY, reply),
             },
         }
     }
 
-    fn reply_with(&self, bytes: &[u8]) -> Result<()> {
+    /// Takes a [`Plain`] in parts, which can be passed in registers.
+    fn reply_with(&self, body: &[u8], flags: u8) -> Result<()> {
+        let reply = Plain { flags, body };
         if let (Some(depth), Some(mut pump)) = (self.direct(), self.endpoint.driver.in_streak())
             && let Engine { server, net, .. } = &mut pump.engine
-            && let Some(replied) = server.try_reply(net, depth, bytes)
+            && let Some(replied) = server.try_reply(net, depth, reply)
         {
             return replied;
         }
-        self.answer(kind::REPLY, bytes.into())
+        self.answer(kind::REPLY, reply.message())
     }
 
     /// Answers with a failure, which the caller gets as [`Failed`](crate::ErrorKind::Failed) with

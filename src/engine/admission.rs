@@ -6,7 +6,7 @@ use super::services::Service;
 use super::{answer, has_passed};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::Link;
-use crate::link::wire::kind;
+use crate::link::wire::{self, kind};
 use crate::message::Body;
 use crate::message::outgoing::too_large;
 use crate::net::control::Control;
@@ -24,11 +24,11 @@ pub(super) fn admit(
     body: &mut Body,
 ) -> Option<u64> {
     let deadline = link.acceptor().take(frame, body)?;
-    let is_routine = frame.head.flags == 0 && frame.len < routine_below;
+    let is_routine = wire::is_plain(frame.head.flags) && frame.len < routine_below;
     (is_routine || examine(link, service, control, frame.head, body, deadline)).then_some(deadline)
 }
 
-/// Most requests are like the last that passed. Those that are bare bytes, and shorter than this,
+/// Most requests are like the last that passed. Those that are plain, and shorter than this,
 /// have nothing else to be checked.
 #[inline(always)]
 pub(super) fn routine_below(link: &mut Link, service: &Service, control: &Control) -> usize {

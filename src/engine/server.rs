@@ -15,7 +15,7 @@ use super::running::{Progress, Running};
 use super::services::Services;
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
-use crate::link::wire::{self, kind};
+use crate::link::wire::{self, Plain, kind};
 use crate::link::{LinkId, Stage};
 use crate::message::{Body, Buffer, Message};
 use crate::net::Net;
@@ -213,9 +213,15 @@ impl Server {
         sent
     }
 
-    /// As [`answer`](Self::answer) for a reply of bare bytes, if nothing is in the way.
+    /// As [`answer`](Self::answer) for a plain reply, if nothing is in the way.
     #[inline(always)]
-    pub fn try_reply(&mut self, net: &mut Net, depth: usize, body: &[u8]) -> Option<Result<()>> {
+    pub fn try_reply(
+        &mut self,
+        net: &mut Net,
+        depth: usize,
+        reply: Plain<'_>,
+    ) -> Option<Result<()>> {
+        let Plain { flags, body } = reply;
         let running = self.running.get_mut(depth)?;
         let fits = body.len() <= net.control.charter.limits().max_message;
         if !(fits && matches!(running.progress, Progress::Open)) {
@@ -227,7 +233,8 @@ impl Server {
         }
         let (link, load) = net.links.with_load(running.link);
         load.set(depth as u64);
-        let is_there = link.try_send(wire::head(kind::REPLY, running.call, 0), body)?;
+        let is_there =
+            link.try_send(Head { flags, ..wire::head(kind::REPLY, running.call, 0) }, body)?;
         (running.progress, running.reply) = (Progress::Passed, body.len());
         if !is_there {
             running.ending = Ending::Disconnected;

@@ -296,6 +296,10 @@ impl Link {
 
     #[inline(never)]
     fn complete(&mut self, flags: u8, body: &mut Body) -> Option<u64> {
+        if wire::is_plain(flags) {
+            wire::label_plain(flags, body);
+            return Some(NEVER);
+        }
         self.return_buffers();
         let completed = self.receiver.complete(flags, body);
         self.checked(completed)

@@ -9,7 +9,8 @@
 //!  4       if NOTES: the lengths of the label (1), the forwarders (1) and the text (2)
 //! ```
 //!
-//! The body comes first, so that a plain message is its body and nothing else.
+//! The body comes first, so that a plain message is its body and nothing else. So is
+//! one that has only a [common label](COMMON_LABELS), whose number is then all of its flags.
 
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::NEVER;
@@ -18,7 +19,7 @@ use ringbus_ipc::ring::{Head, Writer};
 use super::deadline;
 use crate::crash::{self, Point};
 use crate::error::{ErrorKind, Outcome};
-use crate::message::body::Notes;
+use crate::message::body::{COMMON_LABELS, Notes};
 use crate::message::outgoing::Content;
 use crate::message::{Body, Message};
 
@@ -70,6 +71,8 @@ const POOLED: u8 = 1;
 const DEADLINE: u8 = 2;
 const CODE: u8 = 4;
 const NOTES: u8 = 8;
+/// Where the number of a common label starts. They count from 1.
+const LABEL_SHIFT: u8 = 4;
 
 /// The largest body that is copied through the ring.
 pub(crate) const MAX_INLINE: usize = 16 << 10;
@@ -105,6 +108,51 @@ pub(crate) fn is_pooled(message: &Message<'_>) -> bool {
 #[inline(always)]
 pub(crate) fn is_copied_to_pool(message: &Message<'_>) -> bool {
     message.len > MAX_INLINE && !matches!(message.content, Content::Shared(_))
+}
+
+/// A message whose payload is its body alone.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Plain<'a> {
+    pub flags: u8,
+    pub body: &'a [u8],
+}
+
+impl<'a> Plain<'a> {
+    /// Gives the message back if it is not plain. Where it is known to be, none is ever built.
+    #[inline(always)]
+    pub fn of(message: Message<'a>) -> Result<Self, Message<'a>> {
+        let [first, second, third] = COMMON_LABELS;
+        let (label, number) = match message.label {
+            "" => ("", 0),
+            label if label == first => (label, 1),
+            label if label == second => (label, 2),
+            label if label == third => (label, 3),
+            _ => return Err(message),
+        };
+        match message.label("").into_bare_bytes() {
+            Ok(body) => Ok(Self { flags: number << LABEL_SHIFT, body }),
+            Err(message) => Err(message.label(label)),
+        }
+    }
+
+    pub fn message(self) -> Message<'a> {
+        let index = usize::from(self.flags >> LABEL_SHIFT).checked_sub(1);
+        Message::new(self.body).label(index.map_or("", |index| COMMON_LABELS[index]))
+    }
+}
+
+/// Whether a frame with these flags holds a [`Plain`] message.
+#[inline(always)]
+pub(crate) fn is_plain(flags: u8) -> bool {
+    flags & (POOLED | DEADLINE | CODE | NOTES) == 0
+}
+
+/// Gives a [`plain`] body the label that its frame's flags stand for, if any.
+#[inline(always)]
+pub(crate) fn label_plain(flags: u8, body: &mut Body) {
+    if let Some(number) = (flags >> LABEL_SHIFT).checked_sub(1) {
+        body.set_common_label(number.into());
+    }
 }
 
 /// The flags and the length of a message's payload.
@@ -205,6 +253,10 @@ pub(crate) fn parse(flags: u8, body: &mut Body) -> Result<Trailer, Corrupt> {
         let (before, last) = rest.split_last_chunk().ok_or(SHORT)?;
         *rest = before;
         Ok(*last)
+    }
+    if is_plain(flags) {
+        label_plain(flags, body);
+        return Ok(Trailer { deadline: NEVER, pooled: None });
     }
     if flags & !(POOLED | DEADLINE | CODE | NOTES) != 0 {
         return Err(Corrupt("a frame has unknown flags"));

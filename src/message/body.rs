@@ -15,6 +15,9 @@ const MAX_SPARE: usize = 1 << 20;
 const MAX_SPARE_VECTOR: usize = 1 << 16;
 const MIN_VECTOR: usize = 128;
 
+/// The labels of the C library's usual buffers, which can travel in a frame's header.
+pub(crate) const COMMON_LABELS: [&str; 3] = ["STRING", "CARRAY", "X_OCTET"];
+
 thread_local! {
     /// The empty vector that was last given back, which is all that one call at a time needs.
     static LAST: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
@@ -164,8 +167,35 @@ impl Body {
     }
 
     /// What the sender [said](crate::Message::label) the bytes are. Empty if it did not say.
+    #[inline(always)]
     pub fn label(&self) -> &str {
-        str::from_utf8(self.note(0, self.notes.label.into())).unwrap_or_default()
+        // As patterns, which unlike comparisons cost no call.
+        const FIRST: &[u8] = COMMON_LABELS[0].as_bytes();
+        const SECOND: &[u8] = COMMON_LABELS[1].as_bytes();
+        const THIRD: &[u8] = COMMON_LABELS[2].as_bytes();
+        match self.note(0, self.notes.label.into()) {
+            b"" => "",
+            FIRST => COMMON_LABELS[0],
+            SECOND => COMMON_LABELS[1],
+            THIRD => COMMON_LABELS[2],
+            label => str::from_utf8(label).unwrap_or_default(),
+        }
+    }
+
+    /// For a body that has no notes yet.
+    #[inline(always)]
+    pub(crate) fn set_common_label(&mut self, index: usize) {
+        let [first, second, third] = COMMON_LABELS;
+        let mut put = |label: &str| {
+            self.bytes.extend_from_slice(label.as_bytes());
+            self.notes.label = label.len() as u8;
+        };
+        // One by one, so that each is a copy of a known length.
+        match index {
+            0 => put(first),
+            1 => put(second),
+            _ => put(third),
+        }
     }
 
     /// The sender's [code](crate::Message::code), or 0.
@@ -211,7 +241,7 @@ impl Body {
         self.note(self.notes.len() - len, len)
     }
 
-    #[inline]
+    #[inline(always)]
     fn note(&self, start: usize, len: usize) -> &[u8] {
         &self.bytes[self.len as usize + start..][..len]
     }
@@ -228,7 +258,7 @@ impl Body {
 impl Deref for Body {
     type Target = [u8];
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &[u8] {
         match &self.held {
             None => &self.bytes[..self.len as usize],

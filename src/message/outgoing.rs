@@ -79,6 +79,7 @@ impl<'a> Message<'a> {
     }
 
     /// Explains a reply or a failure, in at most 4,096 bytes. Other messages carry no reason.
+    #[inline]
     pub fn reason(mut self, reason: &'a str) -> Self {
         self.text = reason;
         self

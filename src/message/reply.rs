@@ -29,8 +29,9 @@ impl Reply {
     }
 
     /// The service's [reason](crate::Message::reason), if it gave one.
+    #[inline]
     pub fn reason(&self) -> Option<&str> {
-        Some(self.0.text()).filter(|reason| !reason.is_empty())
+        (self.0.notes.text != 0).then(|| self.0.text()).filter(|reason| !reason.is_empty())
     }
 }
 

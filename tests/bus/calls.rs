@@ -25,6 +25,30 @@ fn bodies_of_every_size_arrive_whole_and_one_more_byte_is_refused() {
 }
 
 #[test]
+fn a_call_within_a_time_keeps_its_label_and_gives_none_when_that_has_passed() {
+    let mirror = server(|endpoint| {
+        let mut held = Vec::new();
+        endpoint.advertise("hold", move |request| request.defer().map(|token| held.push(token)))?;
+        endpoint.advertise("mirror", |request| {
+            assert!(request.deadline().is_none());
+            request.reply(Message::like(request.body()))
+        })
+    });
+    let bus = Bus::new();
+    let (_server, client) = (bus.start(&mirror), bus.connect());
+    // Often enough that each also takes the short way, on which some travel in the header.
+    for label in ["", "STRING", "CARRAY", "X_OCTET", "STRINGS"].repeat(20) {
+        for body in [vec![], pattern(1, 32), pattern(2, 100_000)] {
+            let reply = client.call_within("mirror", Message::new(&body).label(label), LONG);
+            let reply = reply.unwrap().unwrap().into_body();
+            assert!(reply == body && reply.label() == label, "{label:?}");
+        }
+    }
+    assert!(client.call_within("hold", "", BRIEF).unwrap().is_none());
+    fails(client.call_within("absent", "", BRIEF), ErrorKind::NoService);
+}
+
+#[test]
 fn a_reply_and_a_failure_each_carry_a_code_a_reason_and_a_body() {
     let judge = server(|endpoint| {
         endpoint.advertise("judge", |request| {

@@ -8,7 +8,7 @@ use crate::crash::{self, Point};
 use crate::engine::calls::{Collect, Place, Slot};
 use crate::engine::pump::Pump;
 use crate::engine::{Engine, has_passed};
-use crate::link::wire::{self, kind};
+use crate::link::wire::{self, Plain, kind};
 use crate::link::{Link, LinkId, Opener, Ticket, Written};
 use crate::message::{Body, Call, Message};
 use crate::net::dispatch::Placed;
@@ -30,6 +30,18 @@ impl Outgoing for [u8] {
     #[inline(always)]
     fn write(&self, mut opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written> {
         if self.len() > max_message { None } else { opener.try_write(head, self) }
+    }
+}
+
+impl Outgoing for Plain<'_> {
+    #[inline(always)]
+    fn deadline(&self) -> u64 {
+        NEVER
+    }
+
+    #[inline(always)]
+    fn write(&self, opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written> {
+        Outgoing::write(self.body, opener, Head { flags: self.flags, ..head }, max_message)
     }
 }
 
