@@ -1,12 +1,12 @@
-/* Both ends of the benchmark's C call. As a client, it answers each number of calls that it reads
-   with the nanoseconds that they took. */
+/* Both ends of the benchmark's C call. As a client, it reads a number of batches and their size,
+   makes those calls, and prints the nanoseconds that each batch took. */
 #include <stdio.h>
 #include <string.h>
 #include <time.h>
 
 #include <xatmi.h>
 
-enum { SIZE = 32 };
+enum { SIZE = 32, MAX_BATCHES = 1000 };
 
 #ifdef SERVER
 void echo(TPSVCINFO *request)
@@ -25,20 +25,25 @@ static long long now(void)
 int main(void)
 {
     char *request = tpalloc("CARRAY", NULL, SIZE), *reply = tpalloc("CARRAY", NULL, SIZE);
-    long calls, len;
+    long long times[MAX_BATCHES + 1];
+    long batches, calls, len;
 
-    while (scanf("%ld", &calls) == 1) {
-        long long start = now();
-
-        for (long call = 0; call < calls; call++) {
-            memcpy(request, &call, sizeof call);
-            if (tpcall("c", request, SIZE, &reply, &len, 0) < 0 || len != SIZE ||
-                memcmp(request, reply, sizeof call) != 0) {
-                fprintf(stderr, "a call went wrong: %s\n", tpstrerror(tperrno));
-                return 1;
+    while (scanf("%ld %ld", &batches, &calls) == 2 && batches <= MAX_BATCHES) {
+        times[0] = now();
+        for (long batch = 1; batch <= batches; batch++) {
+            for (long call = 0; call < calls; call++) {
+                memcpy(request, &call, sizeof call);
+                if (tpcall("echo.cc", request, SIZE, &reply, &len, 0) < 0 || len != SIZE ||
+                    memcmp(request, reply, sizeof call) != 0) {
+                    fprintf(stderr, "a call went wrong: %s\n", tpstrerror(tperrno));
+                    return 1;
+                }
             }
+            times[batch] = now();
         }
-        printf("%lld\n", now() - start);
+        for (long batch = 0; batch < batches; batch++)
+            printf("%lld ", times[batch + 1] - times[batch]);
+        putchar('\n');
         fflush(stdout);
     }
     return 0;

@@ -13,9 +13,9 @@ use ringbus::supervisor::{Policy, Supervisor};
 
 const SIZE: usize = 32;
 const ROUNDS: usize = 400;
-const CALLS: u32 = 10_000;
-/// The calls before a round, which wake its processes and are not timed.
-const WARM_UP: u32 = 2_000;
+/// A round's figure is that of its median batch, so neither waking up nor another process counts.
+const BATCHES: usize = 50;
+const CALLS: u32 = 200;
 /// By how much the two Rust rounds may differ.
 const DRIFT: f64 = 1.15;
 const GOAL: f64 = 1.5;
@@ -32,21 +32,25 @@ fn main() {
 
 fn serve() {
     let server = ringbus::connect().unwrap();
-    server.advertise("rust", |request| request.reply(request.body())).unwrap();
+    server.advertise("echo.rs", |request| request.reply(request.body())).unwrap();
     server.run().unwrap();
 }
 
 /// As `main` in tpcall.c.
 fn call() {
     let (client, mut request) = (ringbus::connect().unwrap(), [0; SIZE]);
-    for line in io::stdin().lines() {
-        let (calls, start) = (line.unwrap().parse::<u64>().unwrap(), Instant::now());
-        for call in 0..calls {
-            request[..8].copy_from_slice(&call.to_ne_bytes());
-            let reply = client.call("rust", &request).unwrap();
-            assert!(reply.body().len() == SIZE && reply.body()[..8] == request[..8]);
+    for _ in io::stdin().lines() {
+        let mut times = [Instant::now(); BATCHES + 1];
+        for time in &mut times[1..] {
+            for call in 0..u64::from(CALLS) {
+                request[..8].copy_from_slice(&call.to_ne_bytes());
+                let reply = client.call("echo.rs", &request).unwrap();
+                assert!(reply.body().len() == SIZE && reply.body()[..8] == request[..8]);
+            }
+            *time = Instant::now();
         }
-        println!("{}", start.elapsed().as_nanos());
+        times.windows(2).for_each(|pair| print!("{} ", (pair[1] - pair[0]).as_nanos()));
+        println!();
     }
 }
 
@@ -69,9 +73,13 @@ impl Process {
 
     /// The nanoseconds that a call takes in one round.
     fn round(&mut self) -> f64 {
-        writeln!(self.0.stdin.as_ref().unwrap(), "{WARM_UP}\n{CALLS}").unwrap();
-        let took = (&mut self.1).lines().nth(1).expect("a client has ended").unwrap();
-        took.parse::<f64>().unwrap() / f64::from(CALLS)
+        let order = format!("{BATCHES} {CALLS}\n");
+        self.0.stdin.as_ref().unwrap().write_all(order.as_bytes()).unwrap();
+        let line = (&mut self.1).lines().next().expect("a client has ended").unwrap();
+        let mut times: Vec<u64> =
+            line.split_whitespace().map(|word| word.parse().unwrap()).collect();
+        times.sort_unstable();
+        times[BATCHES / 2] as f64 / f64::from(CALLS)
     }
 }
 
@@ -101,9 +109,10 @@ fn build(prefix: &Path) {
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
     let mut make = Command::new("make");
     run(make.args(["-s", "install-library"]).env("PREFIX", prefix).env("CARGO_TARGET_DIR", target));
-    for (tool, output, flags) in
-        [("buildclient", "client", &[][..]), ("buildserver", "server", &["-sc:echo", "-f-DSERVER"])]
-    {
+    for (tool, output, flags) in [
+        ("buildclient", "client", &[][..]),
+        ("buildserver", "server", &["-secho.cc:echo", "-f-DSERVER"]),
+    ] {
         let mut tool = Command::new(prefix.join("bin").join(tool));
         tool.env("CFLAGS", "-O2").args(["-f", "benches/tpcall.c", "-o"]).arg(prefix.join(output));
         run(tool.args(flags));
@@ -121,7 +130,7 @@ fn compare() {
         Process::start(&mut Command::new(prefix.join("server")), &bus, servers),
     ];
     let watcher = Builder::new().directory(&bus).connect().unwrap();
-    for service in ["rust", "c"] {
+    for service in ["echo.rs", "echo.cc"] {
         watcher.wait_for_service(service, Duration::from_secs(60)).unwrap();
     }
     let mut rust = Process::start(Command::new(&me).arg("call"), &bus, clients);

@@ -2,16 +2,20 @@
 #ifndef RINGBUS_INTERNAL_H
 #define RINGBUS_INTERNAL_H
 
+#include <setjmp.h>
 #include <stdbool.h>
 #include <stddef.h>
 
 #include <ringbus.h>
 #include <userlog.h>
 
-/* In Rust. The first two end the current routine, and say whether there is one. */
-bool rb_return(int rval, long rcode, char *data, long len, long flags);
-bool rb_forward(const char *svc, char *data, long len, long flags);
-bool rb_in_service(void);
+#pragma GCC visibility push(hidden)
+
+/* In Rust. The first two end the current routine, and like the third give the place to which
+   it must jump, or NULL if there is none. */
+jmp_buf *rb_return(int rval, long rcode, char *data, long len, long flags);
+jmp_buf *rb_forward(const char *svc, char *data, long len, long flags);
+jmp_buf *rb_landing(void);
 int rb_may_return(void);
 int rb_fail(int error, const char *cause);
 int rb_server_open(const char *name, void (*done)(void), void (*timeout)(TPSVCINFO *));
@@ -23,8 +27,8 @@ int rb_server_end(void);
 void rb_server_stop(void);
 
 /* In C. */
-void rb_run_service(void (*service)(TPSVCINFO *), TPSVCINFO *info);
-_Noreturn void rb_leave_service(void);
+void rb_run_service(void (*service)(TPSVCINFO *), TPSVCINFO *info, jmp_buf **landing);
+void rb_leave_service(jmp_buf *landing);
 
 /* Copies up to len bytes, stopping at memory that cannot be read. Returns how many it copied. */
 size_t rb_copy_readable(void *to, const void *from, size_t len);
@@ -32,5 +36,7 @@ bool rb_is_readable(const void *start, size_t len);
 
 /* Turns the program's text into ISO 8859-1, if it has said that its text is IBM-1047. */
 void rb_translate(char *text, size_t len);
+
+#pragma GCC visibility pop
 
 #endif

@@ -120,9 +120,9 @@ int ringbus_main(int argc, char **argv, const struct ringbus_server *server)
     if (!configure(dashes < argc ? dashes : 0, argv, server->services))
         return USAGE;
     if (dashes < argc) {
-        static char **own;
+        static char **volatile own;
 
-        /* A copy, so that the command line stays as ps shows it. */
+        /* A copy, so that the command line stays as ps shows it. The program may keep it to its end. */
         argc -= dashes;
         if (!(own = calloc((size_t)argc + 1, sizeof *own)))
             return EXIT_FAILURE;

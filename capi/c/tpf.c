@@ -57,8 +57,7 @@ int (tpf_srvcAdvertise)(const char *name, tpf_srvc_routine *routine)
 
 void tpf_exit(int status)
 {
-    if (rb_in_service())
-        rb_leave_service();
+    rb_leave_service(rb_landing());
     (exit)(status);
 }
 

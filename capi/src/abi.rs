@@ -1,6 +1,7 @@
 //! The values and layouts that the headers also state, and the functions of the C part.
 
-use std::ffi::{c_char, c_int, c_long};
+use std::ffi::{c_char, c_int, c_long, c_void};
+use std::ptr::NonNull;
 
 pub const TPNOBLOCK: c_long = 0x1;
 pub const TPSIGRSTRT: c_long = 0x2;
@@ -114,6 +115,8 @@ pub struct ReplyInfo {
     pub data: *mut c_char,
 }
 
+/// A `jmp_buf *`.
+pub type Landing = Option<NonNull<c_void>>;
 pub type Service = unsafe extern "C" fn(*mut ServiceInfo);
 pub type NoticeHandler = unsafe extern "C" fn(*mut c_char, c_long, c_long);
 /// It may return an int, which nobody reads.
@@ -121,6 +124,6 @@ pub type ReplyHandler = unsafe extern "C" fn(*mut ReplyInfo);
 
 unsafe extern "C" {
     /// Calls `service`, and returns when it does or when it jumps back with `tpreturn`.
-    pub fn rb_run_service(service: Service, info: *mut ServiceInfo);
+    pub fn rb_run_service(service: Service, info: *mut ServiceInfo, landing: *mut Landing);
     pub fn userlog(format: *const c_char, ...) -> c_int;
 }

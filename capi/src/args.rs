@@ -15,7 +15,7 @@ pub struct Text<'a>(*const c_char, PhantomData<&'a c_char>);
 
 impl<'a> Text<'a> {
     /// Its first `most` bytes, which need not be followed by a NUL.
-    #[inline]
+    #[inline(always)]
     pub fn prefix(self, most: usize) -> Option<&'a [u8]> {
         // SAFETY: `strnlen` stops at the NUL, and the slice covers only what it has read.
         (!self.0.is_null()).then(|| unsafe {
@@ -24,18 +24,29 @@ impl<'a> Text<'a> {
     }
 
     /// A name that fits a field of `size` bytes.
-    #[inline]
+    #[inline(never)]
     pub fn name(self, what: &str, size: usize) -> Result<&'a str> {
         name(what, self.prefix(size).unwrap_or_default(), size)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn service(self) -> Result<&'a str> {
-        self.name("service", SERVICE_NAME)
+        self.plain(SERVICE_NAME).map_or_else(|| self.name("service", SERVICE_NAME), Ok)
+    }
+
+    /// The short way for a name in printable ASCII.
+    #[inline(always)]
+    fn plain(self, size: usize) -> Option<&'a str> {
+        let start = Some(self.0.cast::<u8>()).filter(|start| !start.is_null())?;
+        // SAFETY: it reads no further than the NUL, and what comes before that is ASCII.
+        unsafe {
+            let len = (0..size).find(|&at| !(b' '..=b'~').contains(&*start.add(at)))?;
+            (len > 0 && *start.add(len) == 0)
+                .then(|| str::from_utf8_unchecked(std::slice::from_raw_parts(start, len)))
+        }
     }
 }
 
-#[inline]
 pub fn name<'a>(what: &str, bytes: &'a [u8], size: usize) -> Result<&'a str> {
     let fits = |name: &&str| (1..size).contains(&name.len()) && !name.contains(char::is_control);
     str::from_utf8(bytes).ok().filter(fits).ok_or_else(|| {
@@ -56,19 +67,19 @@ pub fn field(bytes: &[u8]) -> &[u8] {
 pub struct Out<T>(*mut T);
 
 impl<T: Copy> Out<T> {
-    #[inline]
+    #[inline(always)]
     pub fn check(self) -> Result<Self> {
         require(!self.0.is_null(), TPEINVAL, "a pointer for a result is NULL").map(|()| self)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(self) -> Result<T> {
         // SAFETY: it is not null, so it is valid.
         self.check().map(|out| unsafe { out.0.read() })
     }
 
     /// Does nothing if it is null.
-    #[inline]
+    #[inline(always)]
     pub fn set(self, value: T) {
         if !self.0.is_null() {
             // SAFETY: it is not null, so it is valid.
@@ -109,7 +120,7 @@ impl<'a> Memory<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn allow(flags: c_long, known: c_long) -> Result<()> {
     require(flags & !known == 0, TPEINVAL, "this call does not take one of the flags")
 }

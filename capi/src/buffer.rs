@@ -23,8 +23,8 @@ const MAX_SPARE: usize = 1 << 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    String,
     Carray,
+    String,
     Octet,
     CType,
     Common,
@@ -35,10 +35,11 @@ pub enum Kind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(C, align(8))]
 pub struct Type {
-    pub kind: Kind,
     /// Padded with NULs.
     pub subtype: [u8; SUBTYPE],
+    pub kind: Kind,
 }
 
 impl Type {
@@ -93,12 +94,15 @@ extern "C" fn after_fork() {
     FORKING.with(|held| held.take());
 }
 
-#[inline]
+#[inline(always)]
 fn is_registered(block: usize) -> bool {
     let (removals, (then, found)) = (REMOVALS.load(Relaxed), FOUND.get());
-    if removals == then && found.contains(&block) {
-        return true;
-    }
+    removals == then && found.contains(&block) || look_up(block, removals)
+}
+
+#[inline(never)]
+fn look_up(block: usize, removals: u64) -> bool {
+    let (then, found) = FOUND.get();
     let registered = register().contains(&block);
     if registered {
         FOUND.set((removals, [block, if removals == then { found[0] } else { block }]));
@@ -111,7 +115,7 @@ fn is_registered(block: usize) -> bool {
 pub struct Sending(usize);
 
 impl Drop for Sending {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         SENDING.set(self.0);
     }
@@ -148,68 +152,76 @@ impl Buffer {
     }
 
     /// The buffer that the program knows as `data`. Nothing is read unless there is one.
-    #[inline]
-    pub fn find(data: *mut c_char) -> Result<Self> {
-        let block = NonNull::new(data.wrapping_sub(size_of::<Header>()).cast::<Header>());
-        let found = block.filter(|block| is_registered(block.addr().get())).map(Self);
-        found.filter(|buffer| buffer.header().of.is_some()).ok_or_else(|| {
-            fault(TPEINVAL, "the buffer did not come from tpalloc, or has been freed")
-        })
+    #[inline(always)]
+    pub fn at(data: *mut c_char) -> Option<Self> {
+        let block = NonNull::new(data)?.as_ptr().wrapping_sub(size_of::<Header>());
+        let block = NonNull::new(block.cast::<Header>())?;
+        (is_registered(block.addr().get()) && Self(block).header().of.is_some())
+            .then_some(Self(block))
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn find(data: *mut c_char) -> Result<Self> {
+        match Self::at(data) {
+            Some(buffer) => Ok(buffer),
+            None => Err(fault(TPEINVAL, "the buffer did not come from tpalloc, or has been freed")),
+        }
+    }
+
+    #[inline(always)]
     fn header(&self) -> &Header {
         // SAFETY: the block is allocated, and no other thread changes it during this call.
         unsafe { self.0.as_ref() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn header_mut(&mut self) -> &mut Header {
         // SAFETY: as above, and no other thread uses a buffer that this one is changing.
         unsafe { self.0.as_mut() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn data(&self) -> *mut c_char {
         self.0.as_ptr().wrapping_add(1).cast()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> usize {
         self.header().size
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn of(&self) -> Type {
         self.header().of.unwrap_or(Type::of(Kind::Unlabelled))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn sending(&self) -> Sending {
         Sending(SENDING.replace(self.0.addr().get()))
     }
 
     /// As [`find`](Self::find), for one that is to be freed, resized or filled.
-    #[inline]
+    #[inline(always)]
     pub fn find_mut(data: *mut c_char) -> Result<Self> {
         let buffer = Self::find(data)?;
         let cause = "the call that ran this handler is sending the buffer";
         require(buffer.0.addr().get() != PINNED.get(), TPEPROTO, cause).map(|()| buffer)
     }
 
+    #[inline(always)]
     pub fn is_lent(&self) -> bool {
         !self.header().lender.is_null()
     }
 
     /// Its first `len` bytes, for as long as the call lasts.
-    #[inline]
+    #[inline(always)]
     pub fn bytes<'a>(&self, len: usize) -> &'a [u8] {
         // SAFETY: within the block, which the program leaves alone during a call that uses it.
         unsafe { std::slice::from_raw_parts(self.data().cast(), len.min(self.size())) }
     }
 
     /// The length of the text in it, if that has an end.
-    #[inline]
+    #[inline(always)]
     pub fn text_len(&self) -> Option<usize> {
         // SAFETY: it reads no more than the buffer's size.
         Some(unsafe { libc::strnlen(self.data(), self.size()) }).filter(|&len| len < self.size())
@@ -237,7 +249,7 @@ impl Buffer {
     }
 
     /// Puts a message in it, growing it if need be, and returns the length that the program sees.
-    #[inline]
+    #[inline(always)]
     pub fn fill(&mut self, of: Type, bytes: &[u8]) -> Result<c_long> {
         let len = bytes.len() + usize::from(of.kind == Kind::String);
         if len > self.size() {
@@ -256,13 +268,14 @@ impl Buffer {
     }
 
     /// Frees it, unless it is the library's to free.
-    #[inline]
+    #[inline(always)]
     pub fn free(self) {
         if !self.is_lent() {
             self.release();
         }
     }
 
+    #[inline(never)]
     fn release(self) {
         let mut register = register();
         REMOVALS.fetch_add(1, Relaxed);
@@ -282,7 +295,7 @@ fn no_memory(size: usize) -> crate::error::Fault {
 }
 
 /// Gives `borrower` a message in a buffer that it may resize and cannot free, or with `None` NULL.
-#[inline]
+#[inline(always)]
 pub fn lend<T>(
     message: Option<(Type, &[u8])>,
     borrower: impl FnOnce(*mut c_char, c_long) -> T,
@@ -291,7 +304,7 @@ pub fn lend<T>(
     struct Loan(AtomicPtr<c_char>);
 
     impl Drop for Loan {
-        #[inline]
+        #[inline(always)]
         fn drop(&mut self) {
             let block = self.0.load(Relaxed).wrapping_sub(size_of::<Header>());
             let Some(mut buffer) = NonNull::new(block.cast()).map(Buffer) else { return };

@@ -3,14 +3,13 @@
 use std::ffi::{c_char, c_int, c_long};
 
 use ringbus::{Call, ErrorKind, Message, Reply};
-use ringbus_ipc::clock;
 
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
 use crate::descriptors::{self, Open};
 use crate::error::{Fault, Result, entry, note_reply, require};
 use crate::session::{self, Session, Wait};
-use crate::typed::{Incoming, Outgoing};
+use crate::typed::{Incoming, Outgoing, Usual};
 
 /// The error for a request that could not be sent.
 pub fn unsent(error: ringbus::Error) -> Fault {
@@ -26,20 +25,24 @@ pub fn ended(error: ringbus::Error) -> Fault {
 /// A reply, and for a failure the error to give once its data has been delivered.
 pub type Answer = (Reply, Result<()>);
 
-#[inline]
+#[inline(always)]
 pub fn answer(outcome: ringbus::Result<Reply>) -> Result<Answer> {
-    let answer = match outcome {
-        Ok(reply) => (reply, Ok(())),
-        Err(error) => match error.reply() {
-            Some(reply) => (reply.clone(), Err(error.into())),
-            None => return Err(ended(error)),
-        },
+    let reply = match outcome {
+        Ok(reply) => reply,
+        Err(error) => return failure(error),
     };
-    note_reply(&answer.0);
-    Ok(answer)
+    note_reply(&reply);
+    Ok((reply, Ok(())))
 }
 
-#[inline]
+#[cold]
+fn failure(error: ringbus::Error) -> Result<Answer> {
+    let Some(reply) = error.reply().cloned() else { return Err(ended(error)) };
+    note_reply(&reply);
+    Ok((reply, Err(error.into())))
+}
+
+#[inline(never)]
 fn deliver((reply, verdict): Answer, into: Incoming) -> Result<()> {
     into.deliver(reply.body()).and(verdict)
 }
@@ -52,25 +55,23 @@ fn begin(session: &Session, service: &str, request: Message<'_>, wait: Wait) -> 
     .map_err(unsent)
 }
 
-#[inline]
+#[inline(never)]
 pub fn call(service: &str, request: Message<'_>, flags: c_long) -> Result<Answer> {
     let session = session::attached()?;
     let (wait, endpoint) = (session.wait(flags), &session.endpoint);
-    let outcome = if wait.blocks {
-        let due = clock::coarse().saturating_add(clock::nanos(wait.timeout));
-        match endpoint.call_timeout(service, request, wait.timeout) {
-            Err(error) if error.kind() == ErrorKind::TimedOut && clock::now() >= due => {
-                return Err(error.into());
-            }
-            outcome => outcome,
-        }
-    } else {
-        let call = begin(&session, service, request, wait)?;
-        let outcome = endpoint.wait_timeout(call, wait.timeout).transpose();
-        _ = endpoint.cancel(call);
-        outcome.ok_or_else(|| Wait { blocks: true, ..wait }.in_vain())?
-    };
-    session.unsolicited.dip_in(endpoint);
+    if wait.blocks {
+        return conclude(&session, endpoint.call_within(service, request, wait.timeout));
+    }
+    let call = begin(&session, service, request, wait)?;
+    let outcome = endpoint.wait_timeout(call, wait.timeout);
+    _ = endpoint.cancel(call);
+    conclude(&session, outcome)
+}
+
+#[inline(never)]
+fn conclude(session: &Session, outcome: ringbus::Result<Option<Reply>>) -> Result<Answer> {
+    let outcome = outcome.transpose().ok_or_else(session::timed_out)?;
+    session.unsolicited.dip_in(&session.endpoint);
     answer(outcome)
 }
 
@@ -85,9 +86,24 @@ extern "C" fn tpcall(
 ) -> c_int {
     entry(-1, || {
         allow(flags, WAITING | TPNOTRAN | TPNOCHANGE)?;
-        let (service, request) = (service.service()?, Outgoing::of(data, len)?);
-        let into = Incoming::to(reply, reply_len, flags)?;
-        deliver(call(service, request.message(), flags)?, into).map(|()| 0)
+        let (service, into) = (service.service()?, Incoming::to(reply, reply_len, flags)?);
+        let (0, Some(request)) = (flags & TPNOBLOCK, Usual::of(data, len)) else {
+            let answer = call(service, Outgoing::of(data, len)?.message(), flags)?;
+            return deliver(answer, into).map(|()| 0);
+        };
+        let session = session::attached()?;
+        let timeout = session.wait(flags).timeout;
+        let outcome = request.send(
+            #[inline(always)]
+            |request| session.endpoint.call_within(service, request, timeout),
+        );
+        match &outcome {
+            Ok(Some(reply)) if !session.unsolicited.is_handling() => {
+                note_reply(reply);
+                into.deliver(reply.body()).map(|()| 0)
+            }
+            _ => deliver(conclude(&session, outcome)?, into).map(|()| 0),
+        }
     })
 }
 

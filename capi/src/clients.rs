@@ -50,7 +50,7 @@ fn numbered(clid: c_int) -> Result<ClientId> {
 }
 
 impl From<ClientId> for ClientBits {
-    #[inline]
+    #[inline(always)]
     fn from(client: ClientId) -> Self {
         let id = std::array::from_fn(|index| (client.to_bits() >> (32 * index)) as u32);
         Self { id, spare: Default::default() }

@@ -125,9 +125,9 @@ fn converse(
     if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::PeerDied) {
         return Err(happened(TPEV_DISCONIMM, "the service has died"));
     }
-    let broken = |cause| {
+    let broken = |why: Fault| {
         event.set(TPEV_SVCERR);
-        Fault { code: TPEEVENT, ..cause }
+        fault(TPEEVENT, why.cause().to_owned())
     };
     let (reply, verdict) = answer(outcome).map_err(broken)?;
     last.iter().try_for_each(|into| into.deliver(reply.body()))?;

@@ -89,14 +89,14 @@ impl Descriptors {
         !self.by_call.borrow().is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn begin_run(&self) {
         self.runs.set(self.runs.get() + 1);
         self.run.set((self.runs.get(), 0));
     }
 
     /// Ends what the service has left open, and says whether there was anything.
-    #[inline]
+    #[inline(always)]
     pub fn end_run(&self, endpoint: &Endpoint, keep_calls: bool) -> bool {
         let (run, count) = self.run.take();
         count > 0 && self.abandon(endpoint, run, keep_calls)

@@ -14,19 +14,17 @@ use crate::args::Text;
 
 pub type Result<T> = std::result::Result<T, Fault>;
 
-/// A value for `tperrno`, and its cause.
+/// A value for `tperrno`, and its cause. Boxed, so that results on the hot path stay in registers.
 #[derive(Debug)]
-pub struct Fault {
-    pub code: c_int,
-    pub cause: Cow<'static, str>,
-}
+pub struct Fault(Box<(c_int, Cow<'static, str>)>);
 
 #[cold]
+#[inline(never)]
 pub fn fault(code: c_int, cause: impl Into<Cow<'static, str>>) -> Fault {
-    Fault { code, cause: cause.into() }
+    Fault(Box::new((code, cause.into())))
 }
 
-#[inline]
+#[inline(always)]
 pub fn require(holds: bool, code: c_int, cause: &'static str) -> Result<()> {
     if holds { Ok(()) } else { Err(fault(code, cause)) }
 }
@@ -56,15 +54,34 @@ impl From<ringbus::Error> for Fault {
 }
 
 impl Fault {
+    pub fn code(&self) -> c_int {
+        self.0.0
+    }
+
+    pub fn cause(&self) -> &str {
+        &self.0.1
+    }
+
     /// For a call whose manual has another code for the same thing.
-    pub fn recode(self, from: c_int, to: c_int) -> Self {
-        Self { code: if self.code == from { to } else { self.code }, ..self }
+    pub fn recode(mut self, from: c_int, to: c_int) -> Self {
+        if self.code() == from {
+            self.0.0 = to;
+        }
+        self
+    }
+
+    #[cold]
+    fn report(self) {
+        store(&CAUSE, Some(self.cause()));
+        ERRNO.set(self.code());
     }
 }
 
 thread_local! {
     static ERRNO: Cell<c_int> = const { Cell::new(0) };
     static URCODE: Cell<c_long> = const { Cell::new(0) };
+    /// Spares most replies the work of clearing `REASON`.
+    static HAS_REASON: Cell<bool> = const { Cell::new(false) };
     static CAUSE: RefCell<Option<CString>> = const { RefCell::new(None) };
     static REASON: RefCell<Option<CString>> = const { RefCell::new(None) };
 }
@@ -75,7 +92,7 @@ fn c_string(text: &str) -> CString {
     CString::new(text.replace('\0', " ")).unwrap_or_default()
 }
 
-#[inline]
+#[cold]
 fn store(slot: &'static Slot, text: Option<&str>) {
     // A thread that is exiting has lost its texts, and can still make calls.
     _ = slot.try_with(|slot| slot.replace(text.map(c_string)));
@@ -87,7 +104,7 @@ fn load(slot: &'static Slot) -> *const c_char {
 }
 
 /// The body of every exported function: sets `tperrno`, and keeps panics out of C.
-#[inline]
+#[inline(always)]
 pub fn entry<T>(failed: T, body: impl FnOnce() -> Result<T>) -> T {
     let defect = |_| Err(fault(TPESYSTEM, "the library has a defect; see standard error"));
     match catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(defect) {
@@ -96,21 +113,23 @@ pub fn entry<T>(failed: T, body: impl FnOnce() -> Result<T>) -> T {
             value
         }
         Err(fault) => {
-            store(&CAUSE, Some(&fault.cause));
-            ERRNO.set(fault.code);
+            fault.report();
             failed
         }
     }
 }
 
 /// Keeps what a reply says besides its body.
-#[inline]
+#[inline(always)]
 pub fn note_reply(reply: &Reply) {
     note_code(reply.code());
-    store(&REASON, reply.reason());
+    let reason = reply.reason();
+    if HAS_REASON.replace(reason.is_some()) || reason.is_some() {
+        store(&REASON, reason);
+    }
 }
 
-#[inline]
+#[inline(always)]
 pub fn note_code(code: i64) {
     URCODE.set(code as c_long);
 }

@@ -80,7 +80,7 @@ extern "C" fn tpdeq(
 fn take(held: Held<'_>, into: Incoming) -> Result<()> {
     if let Err(fault) = into.deliver(held.body()) {
         // One that no C program can read must not block the queue for ever, so that costs a try.
-        _ = if typed::is_known(held.body()) { held.release() } else { held.fail(&fault.cause) };
+        _ = if typed::is_known(held.body()) { held.release() } else { held.fail(fault.cause()) };
         return Err(fault);
     }
     note_code(held.body().code());

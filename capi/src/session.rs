@@ -63,7 +63,7 @@ impl Session {
     }
 
     /// Applies the flags that say how to wait, and uses up a timeout that was set for one call.
-    #[inline]
+    #[inline(always)]
     pub fn wait(&self, flags: c_long) -> Wait {
         self.endpoint.set_interruptible(flags & TPSIGRSTRT == 0);
         let timeout = Duration::from_secs(timeout().into());
@@ -78,7 +78,7 @@ impl Session {
 }
 
 /// The blocking timeout of the next call, in seconds.
-#[inline]
+#[inline(always)]
 pub fn timeout() -> u32 {
     let set = [NEXT_TIMEOUT.get(), TIMEOUT.get()].into_iter().find(|&seconds| seconds > 0);
     set.unwrap_or_else(|| *DEFAULT_TIMEOUT)
@@ -100,20 +100,24 @@ impl Wait {
     /// The error for having received nothing.
     pub fn in_vain(self) -> Fault {
         match self.blocks {
-            true => fault(TPETIME, "nothing came within the blocking timeout; see tpsblktime"),
+            true => timed_out(),
             false => fault(TPEBLOCK, "nothing has come yet"),
         }
     }
 }
 
+pub fn timed_out() -> Fault {
+    fault(TPETIME, "nothing came within the blocking timeout; see tpsblktime")
+}
+
 /// This thread's session, if it has one. A forked child has none.
-#[inline]
+#[inline(always)]
 pub fn current() -> Option<Rc<Session>> {
     SESSION.with(|slot| slot.borrow().clone()).filter(|session| !session.generation.has_forked())
 }
 
 /// This thread's session, which is made on first use.
-#[inline]
+#[inline(always)]
 pub fn attached() -> Result<Rc<Session>> {
     current().map_or_else(attach_unasked, Ok)
 }

@@ -14,6 +14,7 @@ use crate::buffer::{self, Buffer, DEFAULT_SIZE, Kind, SUBTYPE, Sending, Type};
 use crate::error::{Result, entry, fault, require};
 
 const TYPE: usize = 8;
+/// In the order of [`Kind`].
 const NAMES: [(Kind, &str); 7] = [
     (Kind::Carray, "CARRAY"),
     (Kind::String, "STRING"),
@@ -24,9 +25,9 @@ const NAMES: [(Kind, &str); 7] = [
     (Kind::Start, "TPSTART"),
 ];
 
-#[inline]
+#[inline(always)]
 fn name_of(kind: Kind) -> &'static str {
-    NAMES.iter().find(|known| known.0 == kind).unwrap_or(&NAMES[0]).1
+    NAMES.get(kind as usize).unwrap_or(&NAMES[0]).1
 }
 
 fn has_subtype(kind: Kind) -> bool {
@@ -37,7 +38,7 @@ fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0))
 }
 
-#[inline]
+#[inline(always)]
 fn parse(name: &[u8], subtype: &[u8]) -> Option<Type> {
     let kind = NAMES.iter().find(|known| known.1.as_bytes() == name)?.0;
     Some(if has_subtype(kind) { Type { kind, subtype: padded(subtype) } } else { Type::of(kind) })
@@ -107,14 +108,14 @@ pub struct Outgoing<'a> {
 }
 
 impl Outgoing<'_> {
-    #[inline]
+    #[inline(never)]
     pub fn of(data: *mut c_char, len: c_long) -> Result<Self> {
         if data.is_null() {
             return Ok(Self::default());
         }
         let buffer = Buffer::find(data)?;
-        let Type { kind, subtype } = buffer.of();
-        let len = match (kind, usize::try_from(len)) {
+        let of = buffer.of();
+        let len = match (of.kind, usize::try_from(len)) {
             (Kind::Init | Kind::Start, _) => Err("a buffer of this type cannot be sent"),
             (Kind::String, _) => buffer.text_len().ok_or("the STRING has no NUL within its size"),
             (Kind::CType | Kind::Common, Ok(0)) => Ok(buffer.size()),
@@ -123,14 +124,12 @@ impl Outgoing<'_> {
             (_, Ok(len)) if len <= buffer.size() => Ok(len),
             _ => Err("the length is negative, or more than the buffer's size"),
         };
-        let label = match kind {
-            Kind::Unlabelled => "".into(),
-            _ if has_subtype(kind) => {
-                format!("{}/{}", name_of(kind), String::from_utf8_lossy(field(&subtype))).into()
-            }
-            _ => name_of(kind).into(),
-        };
         let bytes = buffer.bytes(len.map_err(|cause| fault(TPEINVAL, cause))?);
+        let label = match of.kind {
+            Kind::Unlabelled => "".into(),
+            Kind::CType | Kind::Common => label_with_subtype(&of).into(),
+            kind => name_of(kind).into(),
+        };
         Ok(Self { bytes, label, _sending: Some(buffer.sending()) })
     }
 
@@ -141,14 +140,60 @@ impl Outgoing<'_> {
         require(is_sized, TPEINVAL, "a buffer of this type needs a length").map(|()| outgoing)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn message(&self) -> Message<'_> {
         Message::new(self.bytes).label(&self.label)
     }
 }
 
+/// The short way for an [`Outgoing`] of one of the usual types, whose labels cost nothing to send.
+pub struct Usual<'a> {
+    bytes: &'a [u8],
+    kind: Kind,
+    _sending: Sending,
+}
+
+impl Usual<'_> {
+    /// Gives `None` for any other type, and for whatever is wrong.
+    #[inline(always)]
+    pub fn of(data: *mut c_char, len: c_long) -> Option<Self> {
+        let buffer = Buffer::at(data)?;
+        let kind = buffer.of().kind;
+        let len = match kind {
+            Kind::String => buffer.text_len()?,
+            Kind::Carray | Kind::Octet if len as usize <= buffer.size() => len as usize,
+            _ => return None,
+        };
+        Some(Self { bytes: buffer.bytes(len), kind, _sending: buffer.sending() })
+    }
+
+    /// Each label is a constant, so that the message is never built.
+    #[inline(always)]
+    pub fn send<T>(&self, send: impl FnOnce(Message<'_>) -> T) -> T {
+        match self.kind {
+            Kind::String => send(Message::new(self.bytes).label(name_of(Kind::String))),
+            Kind::Carray => send(Message::new(self.bytes).label(name_of(Kind::Carray))),
+            _ => send(Message::new(self.bytes).label(name_of(Kind::Octet))),
+        }
+    }
+}
+
+#[inline(always)]
+fn usual_kind(body: &Body) -> Option<Kind> {
+    match body.label() {
+        "CARRAY" => Some(Kind::Carray),
+        "STRING" => Some(Kind::String),
+        "X_OCTET" => Some(Kind::Octet),
+        _ => None,
+    }
+}
+
+fn label_with_subtype(of: &Type) -> String {
+    format!("{}/{}", name_of(of.kind), String::from_utf8_lossy(field(&of.subtype)))
+}
+
 /// The type of a body, or `None` if it stands for NULL.
-#[inline]
+#[inline(never)]
 fn type_of(body: &Body) -> Result<Option<Type>> {
     let label = body.label();
     if label.is_empty() {
@@ -165,9 +210,13 @@ pub fn is_known(body: &Body) -> bool {
 }
 
 /// Gives `borrower` a body in a buffer of the library's.
-#[inline]
+#[inline(always)]
 pub fn lend<T>(body: &Body, borrower: impl FnOnce(*mut c_char, c_long) -> T) -> Result<T> {
-    buffer::lend(type_of(body)?.map(|of| (of, &body[..])), borrower)
+    let of = match usual_kind(body) {
+        Some(kind) => Some(Type::of(kind)),
+        None => type_of(body)?,
+    };
+    buffer::lend(of.map(|of| (of, &body[..])), borrower)
 }
 
 /// The `char **data, long *len` into which a call receives.
@@ -180,20 +229,30 @@ pub struct Incoming {
 
 impl Incoming {
     /// Checks the arguments, before anything is taken that could then not be delivered.
-    #[inline]
+    #[inline(always)]
     pub fn to(data: Out<*mut c_char>, len: Out<c_long>, flags: c_long) -> Result<Self> {
         Buffer::find_mut(data.get()?)?;
         Ok(Self { data, len: len.check()?, keeps_type: flags & TPNOCHANGE != 0 })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn deliver(self, body: &Body) -> Result<()> {
+        match usual_kind(body) {
+            Some(kind) if !self.keeps_type && !body.is_empty() => {
+                self.fill(Buffer::find(self.data.get()?)?, Type::of(kind), body)
+            }
+            _ => self.deliver_any(body),
+        }
+    }
+
+    #[inline(never)]
+    fn deliver_any(self, body: &Body) -> Result<()> {
         let Some(sent) = type_of(body)?.filter(|of| of.kind == Kind::String || !body.is_empty())
         else {
             self.len.set(0);
             return Ok(());
         };
-        let mut buffer = Buffer::find(self.data.get()?)?;
+        let buffer = Buffer::find(self.data.get()?)?;
         let own = buffer.of();
         let of = match (sent.kind, own.kind) {
             (Kind::Unlabelled, Kind::Init | Kind::Start) => sent,
@@ -204,6 +263,11 @@ impl Incoming {
         };
         let same = || (name_of(of.kind), of.subtype) == (name_of(own.kind), own.subtype);
         require(!self.keeps_type || same(), TPEOTYPE, "the message is of another type")?;
+        self.fill(buffer, of, body)
+    }
+
+    #[inline(always)]
+    fn fill(self, mut buffer: Buffer, of: Type, body: &Body) -> Result<()> {
         self.len.set(buffer.fill(of, body)?);
         self.data.set(buffer.data());
         Ok(())

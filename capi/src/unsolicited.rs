@@ -53,8 +53,8 @@ impl Unsolicited {
         matches!(self.mode.get(), Some(Mode::Ignore | Mode::Refuse))
     }
 
-    #[inline]
-    fn is_handling(&self) -> bool {
+    #[inline(always)]
+    pub fn is_handling(&self) -> bool {
         self.handler.get().is_some() && matches!(self.mode.get(), None | Some(Mode::Handle))
     }
 
@@ -88,16 +88,23 @@ impl Unsolicited {
         // SAFETY: the program gave this function for these arguments.
         let run = |data, len| frame::call_back(|| unsafe { handler(data, len, 0) });
         if let Err(fault) = typed::lend(notice.body(), run) {
-            log(format_args!("an unsolicited message has lost its data: {}", fault.cause));
+            log(format_args!("an unsolicited message has lost its data: {}", fault.cause()));
             run(std::ptr::null_mut(), 0);
         }
         self.handled.set(self.handled.get().wrapping_add(1));
     }
 
     /// Runs the handler for whatever has come.
-    #[inline]
+    #[inline(always)]
     pub fn dip_in(&self, endpoint: &Endpoint) {
-        if self.is_handling() && !frame::is_in_callback() {
+        if self.is_handling() {
+            self.handle_all(endpoint);
+        }
+    }
+
+    #[inline(never)]
+    fn handle_all(&self, endpoint: &Endpoint) {
+        if !frame::is_in_callback() {
             self.seen.take().inspect(|notice| self.handle(notice));
             (0..MAX_TURNS).all(|_| endpoint.try_turn().is_ok_and(|turn| turn.served() > 0));
         }

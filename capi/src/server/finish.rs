@@ -10,19 +10,18 @@ use crate::abi::*;
 use crate::args::{Text, allow};
 use crate::buffer::Buffer;
 use crate::error::{Result, entry, fault, require};
-use crate::session;
-use crate::typed::Outgoing;
+use crate::typed::{Outgoing, Usual};
 
 const MAX_REASON: usize = 4096;
 
 /// Ends the routine's part with `answer`, unless it has left something open.
-#[inline]
+#[inline(always)]
 fn conclude(frame: &Frame<'_>, answer: impl FnOnce(Duty) -> Result<()>) {
     let duty = frame.duty.replace(Duty::Done);
-    let left_open = session::current().is_some_and(|session| {
+    let left_open = frame.session.is_some_and(|session| {
         let Some(Server { scheduler, .. }) = &session.server else { return false };
         let left_open = session.descriptors.end_run(&session.endpoint, scheduler.takes_replies());
-        scheduler.book_replies(&session);
+        scheduler.book_replies(session);
         left_open
     });
     let cause = "it ended with replies outstanding, or a conversation or a stream open";
@@ -38,7 +37,7 @@ fn conclude(frame: &Frame<'_>, answer: impl FnOnce(Duty) -> Result<()>) {
 }
 
 /// A caller that has gone or given up is no fault of the service's.
-#[inline]
+#[inline(always)]
 fn unless_unwanted(sent: ringbus::Result<()>) -> Result<()> {
     use ErrorKind::{Cancelled, PeerDied, TimedOut};
     match sent {
@@ -47,7 +46,7 @@ fn unless_unwanted(sent: ringbus::Result<()>) -> Result<()> {
     }
 }
 
-#[inline]
+#[inline(never)]
 fn reply(frame: &Frame<'_>, duty: Duty, success: bool, reply: Message<'_>) -> Result<()> {
     let reason = frame.reason.borrow();
     let reply = reply.reason(&reason);
@@ -56,15 +55,17 @@ fn reply(frame: &Frame<'_>, duty: Duty, success: bool, reply: Message<'_>) -> Re
             unless_unwanted(if success { request.reply(reply) } else { request.fail(reply) })
         }
         // The routine may have answered through the token already.
-        (Duty::Own(token), _) => {
-            tokens::take(token).map_or(Ok(()), |held| unless_unwanted(held.answer(success, reply)))
-        }
+        (Duty::Own(token), _) => reply_through(token, success, reply),
         _ => Ok(()),
     }
 }
 
+fn reply_through(token: u64, success: bool, reply: Message<'_>) -> Result<()> {
+    tokens::take(token).map_or(Ok(()), |held| unless_unwanted(held.answer(success, reply)))
+}
+
 /// The routine has come back, by a jump or not.
-#[inline]
+#[inline(always)]
 pub fn returned(frame: &Frame<'_>) {
     if frame.duty.get() != Duty::Done {
         conclude(frame, |duty| match duty {
@@ -76,16 +77,16 @@ pub fn returned(frame: &Frame<'_>) {
     }
 }
 
-/// Ends the current routine, frees `data`, and says whether there is a routine to jump out of.
-#[inline]
-fn end(data: *mut c_char, answer: impl FnOnce(&Frame<'_>, Duty) -> Result<()>) -> bool {
-    entry(frame::current().is_ok(), || {
+/// Ends the current routine, frees `data`, and says where to jump to, if there is a routine.
+#[inline(always)]
+fn end(data: *mut c_char, answer: impl FnOnce(&Frame<'_>, Duty) -> Result<()>) -> Landing {
+    entry(frame::current().ok().and_then(|frame| frame.landing.get()), || {
         let frame = frame::current()?;
         conclude(frame, |duty| answer(frame, duty));
-        if !data.is_null() {
-            _ = Buffer::find(data).map(Buffer::free);
+        if let Some(buffer) = Buffer::at(data) {
+            buffer.free();
         }
-        Ok(true)
+        Ok(frame.landing.get())
     })
 }
 
@@ -96,7 +97,7 @@ extern "C" fn rb_return(
     data: *mut c_char,
     len: c_long,
     flags: c_long,
-) -> bool {
+) -> Landing {
     end(data, |frame, duty| {
         if result == TPEXIT {
             super::rb_server_stop();
@@ -109,12 +110,26 @@ extern "C" fn rb_return(
         let success = result == TPSUCCESS;
         let in_turn = frame.cd.get() == 0 || frame.turn.is_mine.get() || !success && data.is_null();
         require(in_turn, TPESVCERR, "out of turn, it can only fail, and with no data")?;
+        if let (Duty::Direct, Some(request), true) = (duty, frame.request, success && code == 0)
+            && frame.reason.borrow().is_empty()
+            && let Some(usual) = Usual::of(data, len)
+        {
+            return unless_unwanted(usual.send(
+                #[inline(always)]
+                |reply| request.reply(reply),
+            ));
+        }
         reply(frame, duty, success, Outgoing::of(data, len)?.message().code(code as _))
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rb_forward(service: Text<'_>, data: *mut c_char, len: c_long, flags: c_long) -> bool {
+extern "C" fn rb_forward(
+    service: Text<'_>,
+    data: *mut c_char,
+    len: c_long,
+    flags: c_long,
+) -> Landing {
     end(data, |frame, duty| {
         allow(flags, TPNOREPLY | TPNOTRAN)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
@@ -138,10 +153,10 @@ extern "C" fn rb_may_return() -> c_int {
     entry(-1, || frame::current().map(|frame| frame.may_return.set(true)).map(|()| 0))
 }
 
-/// Whether a jump out of the code that is running would land in `rb_run_service`.
+/// Where a jump out of the code that is running would land, if that is a service routine.
 #[unsafe(no_mangle)]
-extern "C" fn rb_in_service() -> bool {
-    frame::current().is_ok() && super::is_this_process()
+extern "C" fn rb_landing() -> Landing {
+    frame::current().ok().filter(|_| super::is_this_process())?.landing.get()
 }
 
 /// A reason must be UTF-8, so other text is taken as ISO 8859-1, which loses no byte.

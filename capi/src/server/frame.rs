@@ -10,7 +10,8 @@ use super::{overrun, tokens};
 use crate::abi::*;
 use crate::conversation::{Turn, gives_turn};
 use crate::error::{Fault, Result, fault, log, require};
-use crate::{buffer, session, typed};
+use crate::session::{self, Session};
+use crate::{buffer, typed};
 
 thread_local! {
     /// Null unless the innermost of the program's code that is running is a service routine. A jump
@@ -42,8 +43,9 @@ pub struct Facts<'a> {
 }
 
 pub struct Frame<'a> {
-    /// `None` in `tpsvctimeout`.
+    /// Both are `None` in `tpsvctimeout`.
     pub request: Option<&'a Request<'a>>,
+    pub session: Option<&'a Session>,
     pub caller: ClientId,
     pub duty: Cell<Duty>,
     /// The descriptor of its conversation, or 0.
@@ -54,18 +56,37 @@ pub struct Frame<'a> {
     pub may_return: Cell<bool>,
     /// Why the caller gets TPESVCERR.
     pub error: Cell<Option<Fault>>,
+    /// Where `tpreturn` jumps to.
+    pub landing: Cell<Landing>,
 }
 
 impl<'a> Frame<'a> {
-    #[inline]
-    pub fn new(facts: &Facts<'_>, request: Option<&'a Request<'a>>, duty: Duty, cd: c_int) -> Self {
-        let (reason, may_return, error) = Default::default();
+    #[inline(always)]
+    pub fn new(
+        facts: &Facts<'_>,
+        served: Option<(&'a Request<'a>, &'a Session)>,
+        duty: Duty,
+        cd: c_int,
+    ) -> Self {
+        let (request, session) = served.unzip();
+        let (reason, may_return, error, landing) = Default::default();
         let (caller, turn) = (facts.caller, Turn::new(facts.flags & TPSENDONLY != 0));
-        Self { request, caller, duty: duty.into(), cd: cd.into(), turn, reason, may_return, error }
+        Self {
+            request,
+            session,
+            caller,
+            duty: duty.into(),
+            cd: cd.into(),
+            turn,
+            reason,
+            may_return,
+            error,
+            landing,
+        }
     }
 
     /// Runs `function` with this as the current frame.
-    #[inline]
+    #[inline(always)]
     pub fn run(&self, facts: &Facts<'_>, function: Service) -> Result<()> {
         typed::lend(facts.body, |data, len| {
             let Facts { name, flags, caller, .. } = *facts;
@@ -73,7 +94,7 @@ impl<'a> Frame<'a> {
             let mut info = ServiceInfo { name: *name, data, len, flags, cd, cltid };
             let outer = CURRENT.replace(std::ptr::from_ref(self).cast());
             // SAFETY: the program gave this function as a service. Any jump starts and lands in C.
-            unsafe { rb_run_service(function, &mut info) };
+            unsafe { rb_run_service(function, &mut info, self.landing.as_ptr()) };
             CURRENT.set(outer);
         })
     }
@@ -103,7 +124,7 @@ fn outside() -> Fault {
 }
 
 /// The frame of the routine that made this call. It must not be kept beyond the call.
-#[inline]
+#[inline(always)]
 pub fn current<'a>() -> Result<&'a Frame<'a>> {
     // SAFETY: it is set only while its routine runs, which outlasts any call that the routine makes.
     unsafe { CURRENT.get().cast::<Frame<'a>>().as_ref() }.ok_or_else(outside)
@@ -135,7 +156,8 @@ pub fn handler(
     let mut name = [0; SERVICE_NAME];
     name[..service.len()].copy_from_slice(service.as_bytes());
     move |request| {
-        serve(&name, function, request).map_err(|Fault { code, cause }| {
+        serve(&name, function, request).map_err(|fault| {
+            let (code, cause) = (fault.code(), fault.cause());
             log(format_args!("service {:?}: {cause}", request.service()));
             let kind = if code == TPEOTYPE { ErrorKind::WrongType } else { ErrorKind::Aborted };
             Error::new(kind, cause)
@@ -143,7 +165,7 @@ pub fn handler(
     }
 }
 
-#[inline]
+#[inline(always)]
 fn serve(name: &[u8; SERVICE_NAME], function: Service, request: &Request<'_>) -> Result<()> {
     let (session, body) = (session::current().ok_or_else(outside)?, request.body());
     let (flags, cd) = match request.is_conversation() {
@@ -152,7 +174,7 @@ fn serve(name: &[u8; SERVICE_NAME], function: Service, request: &Request<'_>) ->
         false => (if request.is_one_way() { TPNOREPLY } else { 0 }, 0),
     };
     let facts = Facts { name, body, flags, caller: request.caller().id() };
-    let frame = Frame::new(&facts, Some(request), Duty::Direct, cd);
+    let frame = Frame::new(&facts, Some((request, &session)), Duty::Direct, cd);
     session.descriptors.begin_run();
     overrun::watch(&facts, || {
         frame.run(&facts, function).map(|()| super::finish::returned(&frame))

@@ -19,12 +19,12 @@ static RUNNING: AtomicPtr<Facts<'static>> = AtomicPtr::new(null_mut());
 static READING: Mutex<()> = Mutex::new(());
 
 /// Lets `facts` be found during `run`.
-#[inline]
+#[inline(always)]
 pub fn watch<T>(facts: &Facts<'_>, run: impl FnOnce() -> T) -> T {
     struct Watch;
 
     impl Drop for Watch {
-        #[inline]
+        #[inline(always)]
         fn drop(&mut self) {
             if RUNNING.swap(null_mut(), Acquire).is_null() {
                 let _reading = READING.lock();
@@ -61,7 +61,7 @@ pub fn run(function: Service, token: Token) {
     let frame = Frame::new(&facts, None, Duty::Own(token), 0);
     frame.reason.replace("the service ran past its `time_limit`".into());
     if let Some(fault) = frame.run(&facts, function).err().or(frame.error.take()) {
-        log(format_args!("tpsvctimeout: {}", fault.cause));
+        log(format_args!("tpsvctimeout: {}", fault.cause()));
     }
     _ = tokens::take(token);
 }

@@ -65,13 +65,18 @@ impl Scheduler {
     }
 
     /// The engine's loop makes no passes, so there each reply for the callback is booked ahead.
-    #[inline]
+    #[inline(always)]
     pub fn book_replies(&self, session: &Session) {
         if self.takes_replies() && self.is_plain.get() {
-            for (call, cd) in session.descriptors.take_calls() {
-                _ = session.endpoint.on_reply(call, move |_, outcome| booked(cd, outcome));
-            }
+            book(session);
         }
+    }
+}
+
+#[inline(never)]
+fn book(session: &Session) {
+    for (call, cd) in session.descriptors.take_calls() {
+        _ = session.endpoint.on_reply(call, move |_, outcome| booked(cd, outcome));
     }
 }
 
@@ -92,10 +97,10 @@ fn give(callback: ReplyHandler, cd: c_int, outcome: ringbus::Result<Reply>) {
         frame::call_back(|| unsafe { callback(&mut info) });
     };
     let handed = answer(outcome).and_then(|(reply, verdict)| {
-        let errcode = verdict.err().map_or(0, |fault| fault.code);
+        let errcode = verdict.err().map_or(0, |fault| fault.code());
         typed::lend(reply.body(), |data, len| run(reply.code() as _, errcode, data, len))
     });
-    handed.unwrap_or_else(|fault| run(0, fault.code, std::ptr::null_mut(), 0));
+    handed.unwrap_or_else(|fault| run(0, fault.code(), std::ptr::null_mut(), 0));
 }
 
 /// Whether the code that is running is a server's main loop.
@@ -105,7 +110,6 @@ pub fn is_possible(session: &Session) -> bool {
 }
 
 /// One pass, which says what it found, or ends the process if it is time to.
-#[inline]
 fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Option<c_int>> {
     let (scheduler, endpoint) = (&server.scheduler, &session.endpoint);
     let handed = scheduler.takes_replies() && scheduler.hand_over(session)?;

@@ -136,6 +136,8 @@ impl Bus {
                     .split(' ')
                     .map(String::from),
             );
+            // Lets a program that counts allocations keep its own `malloc`.
+            words.push("--soname-synonyms=somalloc=nouserintercepts".into());
             words.push(format!("--log-file={}", self.host.path("valgrind.%p").display()));
         }
         words.push(program.display().to_string());
