@@ -224,7 +224,8 @@ impl Engine {
                 self.net.links.activate(id).opener().waiting();
             }
             if self.has_one_way(id) {
-                self.net.links[id].opener().ask_about_all();
+                let again = self.net.links[id].opener().ask_about_all();
+                self.net.nudge_at = self.net.nudge_at.min(again);
                 waiting = true;
             }
         }

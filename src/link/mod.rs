@@ -78,8 +78,9 @@ pub(crate) struct Link {
     outlet: Outlet,
     /// Only an opener has one.
     queue: Option<Queue>,
-    /// The position at which an opener has asked to hear of room.
+    /// The position at which an opener has asked to hear of room, and when it last asked.
     asked: Option<u64>,
+    asked_at: u64,
     intake: Intake,
     tally: Tally,
     /// Why this side closed it.
@@ -130,6 +131,7 @@ impl Link {
             outlet: Outlet::new(sender),
             queue,
             asked: None,
+            asked_at: 0,
             intake: Intake::default(),
             tally: Tally::new(socket.clone(), account),
             socket,

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use ringbus_ipc::Corrupt;
 use ringbus_ipc::layout::{CONTENTS, HEADER};
 use ringbus_ipc::ring::Head;
+use ringbus_ipc::{Corrupt, clock};
 
 use super::queue::{Queue, Ticket, Unstarted, Written};
 use super::wire::{self, Shape, kind};
@@ -18,6 +18,9 @@ use crate::protocol::sheet::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
 pub(super) const BUSY: usize = CONTENTS;
 /// And whether more of its links are active than the host has processors.
 pub(super) const CROWDED: usize = BUSY + 8;
+
+/// How long a sender that has asked for room waits before it first looks for itself.
+const PATIENCE: u64 = 1_000_000;
 
 /// Why there is no room.
 #[derive(Debug, Clone, Copy)]
@@ -111,28 +114,33 @@ impl Opener<'_> {
 
     /// Asks to hear when half of what is waiting has been taken, so that a fast sender is not
     /// woken for each request. If that has been asked already, asks to hear of the next one.
-    /// Returns whether asking again would ask for less.
-    pub fn ask_for_room(&mut self) -> bool {
+    /// Returns when to ask again.
+    #[must_use]
+    pub fn ask_for_room(&mut self) -> u64 {
         let index =
             if self.0.asked.is_none() { self.queue().len().saturating_sub(1) / 2 } else { 0 };
         self.0.record.set(WAITING, FOR_WINDOW);
-        self.ask_about(index);
-        index > 0
+        self.ask_about(index)
     }
 
-    /// Asks to hear when everything has been taken.
-    pub fn ask_about_all(&mut self) {
+    /// Asks to hear when everything has been taken. Returns when to ask again.
+    #[must_use]
+    pub fn ask_about_all(&mut self) -> u64 {
         let last = self.queue().len().saturating_sub(1);
-        self.ask_about(last);
+        self.ask_about(last)
     }
 
-    fn ask_about(&mut self, index: usize) {
+    /// The question can cross with the acceptor's taking that request, and then lies unread until
+    /// the handler returns. So the asker also looks for itself, ever more rarely.
+    fn ask_about(&mut self, index: usize) -> u64 {
+        let now = clock::now();
         if let Some(end) = self.queue().end_of(index)
             && self.0.asked.is_none_or(|asked| end < asked)
         {
-            self.0.asked = Some(end);
+            (self.0.asked, self.0.asked_at) = (Some(end), now);
             self.0.signal(wire::head_with_position(kind::WANT_ROOM, end));
         }
+        now + (now - self.0.asked_at).max(PATIENCE)
     }
 
     /// Commits a request that has passed its check, and returns its position.

@@ -1,7 +1,5 @@
 //! Chooses the instance that gets a request, and sends it there.
 
-use ringbus_ipc::clock;
-
 use super::Net;
 use super::routes::RouteId;
 use super::stall::{Attempt, Stall};
@@ -9,9 +7,6 @@ use crate::error::{Error, ErrorKind, Outcome};
 use crate::link::{Jam, Link, LinkId, Ticket, wire};
 use crate::message::{Buffer, Message};
 use crate::protocol::Standing;
-
-/// How long a sender waits for half of its window before it will settle for one place.
-const PATIENCE_FOR_HALF: u64 = 1_000_000;
 
 /// Says whether one of this endpoint's own services could take a request from it.
 pub(crate) type OwnService<'a> = &'a dyn Fn(u32) -> bool;
@@ -87,7 +82,7 @@ fn short_of_memory(net: &mut Net, link: LinkId, error: Error) -> Stall {
     if error.kind() != ErrorKind::Limit || opener.waiting() == 0 {
         return error.into();
     }
-    opener.ask_about_all();
+    net.nudge_at = net.nudge_at.min(opener.ask_about_all());
     Jam::Setting("link_memory", memory).into()
 }
 
@@ -150,12 +145,8 @@ fn choose(
         ))
         .into());
     };
-    let mut first = false;
     for hop in &route.hops {
-        first |= net.links.activate(hop.link).opener().ask_for_room();
-    }
-    if first {
-        net.nudge_at = net.nudge_at.min(clock::now() + PATIENCE_FOR_HALF);
+        net.nudge_at = net.nudge_at.min(net.links.activate(hop.link).opener().ask_for_room());
     }
     Err(blame(net, id, jam).into())
 }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -11,7 +12,7 @@ use ringbus::faults::{MockClient, MockLink, Script, fuzz, kind, tag};
 use ringbus::status::Backlog;
 use ringbus::supervisor::Policy;
 use ringbus::{Endpoint, ErrorKind, Outcome, Result};
-use ringbus_ipc::layout::{LINK_SIZE, MAGIC, OPENER_REQUESTS, READ, RELEASED, VERSION};
+use ringbus_ipc::layout::{CLAIMED, LINK_SIZE, MAGIC, OPENER_REQUESTS, READ, RELEASED, VERSION};
 use ringbus_ipc::ring::Head;
 use ringbus_ipc::segment::Segment;
 
@@ -275,7 +276,7 @@ fn lied_to(
     bus.until(|status| status.services.len() == 1);
     let request = link.first_request();
     // So that the call has nowhere else to go, and ends with this link's own error.
-    link.poke(ringbus_ipc::layout::CLAIMED, 1);
+    link.poke(CLAIMED, 1);
     let error = thread::scope(|scope| {
         scope.spawn(|| {
             lie(&mut link, request);
@@ -329,6 +330,31 @@ fn a_request_that_finds_its_link_just_closed_is_told_the_reason() {
         sent = client.send("mock", "");
     }
     mentions(ends(sent, ErrorKind::System, Outcome::NotStarted), "no room here");
+}
+
+#[test]
+fn a_blocked_sender_finds_the_room_that_a_busy_server_has_not_told_it_of() {
+    let sender = role(|endpoint| {
+        endpoint.send("mock", "first")?;
+        say("ready");
+        endpoint.send("mock", "second")?;
+        say("sent");
+        endpoint.flush(Duration::MAX)
+    });
+    let bus = Bus::with(|policy| policy.limits.window = 1);
+    let mut mock = MockClient::join(bus.path());
+    mock.advertise("mock");
+    let (mut sender, link) = (bus.start(&sender), mock.link());
+    link.greet();
+    // As a server that takes a request just as the question comes, and stays in its handler.
+    let take = |sender: &Process, position| {
+        until_asleep(sender);
+        [CLAIMED, RELEASED].into_iter().for_each(|cursor| link.poke(cursor, position));
+    };
+    take(&sender, 64);
+    sender.expect("sent");
+    take(&sender, 128);
+    sender.succeeds();
 }
 
 #[test]
