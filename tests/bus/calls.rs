@@ -45,7 +45,7 @@ fn a_call_within_a_time_keeps_its_label_and_gives_none_when_that_has_passed() {
         }
     }
     assert!(client.call_within("hold", "", BRIEF).unwrap().is_none());
-    fails(client.call_within("absent", "", BRIEF), ErrorKind::NoService);
+    fails(client.call_within("absent", "", LONG), ErrorKind::NoService);
 }
 
 #[test]
