@@ -4,7 +4,7 @@ use std::ffi::{c_char, c_int, c_long};
 use std::time::Instant;
 
 use ringbus::ErrorKind;
-use ringbus::queue::{Held, Queue, Source};
+use ringbus::queue::{Held, OnReply, Queue, Source};
 
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
@@ -41,8 +41,9 @@ extern "C" fn tpenq(
         let deadline = Instant::now().checked_add(session.wait(flags | TPSIGRSTRT).timeout);
         let message = deadline.into_iter().fold(outgoing.message(), ringbus::Message::deadline);
         let queue = Queue::new(&session.endpoint, name);
+        let on_reply = if flags & TPNOREPLY == 0 { OnReply::Keep } else { OnReply::Discard };
         let stored = match service {
-            Some(service) => queue.enqueue_call(service, message, flags & TPNOREPLY == 0),
+            Some(service) => queue.enqueue_call(service, message, on_reply),
             None => queue.enqueue(message),
         };
         stored.map(|_| 1).map_err(|error| match error.kind() {

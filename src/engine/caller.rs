@@ -12,7 +12,7 @@ use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Ticket, Unstarted};
-use crate::message::outgoing::{Parcel, too_large};
+use crate::message::outgoing::{Parcel, Via, too_large};
 use crate::message::{Body, Call, Message, Reply};
 use crate::net::Net;
 use crate::net::dispatch::{self, ANY_OWN, OwnService, Placed};
@@ -248,7 +248,7 @@ impl Caller {
         }
         extra.via = forward::extend(&extra.via, forwarder.uid())?;
         let mut message = Message::like(body);
-        (message.via, message.deadline) = (&extra.via, deadline);
+        (message.via, message.deadline) = (Via::Users(&extra.via), deadline);
         let ticket = Ticket { kind: kind::CALL, moves: 0, call: id, route };
         let request = Unstarted { ticket, parcel: Parcel::of(&message) };
         (slot.route, slot.place) = (route, Place::Backlog);

@@ -2,6 +2,7 @@
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::message::Message;
+use crate::message::outgoing::Via;
 use crate::name;
 
 /// How often a request can be passed on, which also ends a loop of forwards.
@@ -29,6 +30,7 @@ pub(crate) fn redirect<'a>(service: &'a str, request: Message<'a>) -> Result<Mes
 
 /// The request that its forwarder sends itself, since nobody is waiting for an answer.
 pub(crate) fn one_way<'a>(mut request: Message<'a>, via: &'a [u8], deadline: u64) -> Message<'a> {
-    (request.text, request.via, request.deadline) = ("", via, request.deadline.min(deadline));
+    (request.text, request.via, request.deadline) =
+        ("", Via::Users(via), request.deadline.min(deadline));
     request
 }

@@ -14,7 +14,7 @@ use super::store::Store;
 use super::wire;
 use crate::error::Result;
 use crate::message::Message;
-use crate::message::outgoing::Parcel;
+use crate::message::outgoing::{Parcel, Via};
 
 /// The record of requests is closed up at least this often.
 const MAX_HEAD: usize = 1024;
@@ -202,7 +202,8 @@ impl Queue {
             None => &*body,
         };
         let mut message = Message::new(bytes).label(body.label()).code(body.code());
-        (message.text, message.via, message.deadline) = (body.text(), body.via(), trailer.deadline);
+        (message.text, message.via, message.deadline) =
+            (body.text(), Via::Users(body.via()), trailer.deadline);
         sent.void = true;
         Some(Unstarted { ticket: sent.ticket, parcel: Parcel::of(&message) })
     }

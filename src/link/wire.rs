@@ -205,7 +205,7 @@ pub(crate) fn write(
         }
         crash::reached(Point::Filled);
         if flags & NOTES != 0 {
-            let notes = [message.label.as_bytes(), message.text.as_bytes(), message.via];
+            let notes = [message.label.as_bytes(), message.text.as_bytes(), &message.via];
             notes.into_iter().filter(|note| !note.is_empty()).for_each(|note| fill.put(note));
         }
         if let Some(Pooled { slab, lease, offset, len }) = pooled {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Body;
 use crate::error::Result;
-use crate::identity::{ClientId, Peer};
+use crate::identity::Peer;
 use crate::name;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, SubscriptionTerms};
 
@@ -119,6 +119,12 @@ impl<T: AsRef<str> + ?Sized> From<&T> for Subscribe {
     }
 }
 
+impl From<String> for Subscribe {
+    fn from(pattern: String) -> Self {
+        Self::to(pattern)
+    }
+}
+
 /// A notice or an event.
 #[derive(Debug, Clone)]
 pub struct Notice {
@@ -160,30 +166,5 @@ impl Notice {
     /// Who sent it.
     pub fn sender(&self) -> &Peer {
         &self.sender
-    }
-}
-
-/// What became of a notice or an event.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Delivery {
-    pub(crate) reached: usize,
-    pub(crate) dropped: usize,
-    pub(crate) missed: Vec<ClientId>,
-}
-
-impl Delivery {
-    /// The clients or subscriptions for which it is now queued.
-    pub fn reached(&self) -> usize {
-        self.reached
-    }
-
-    /// Those for which it was dropped and counted, in a lossy mode.
-    pub fn dropped(&self) -> usize {
-        self.dropped
-    }
-
-    /// The clients that should have had it and did not. Empty unless this is from an error.
-    pub fn missed(&self) -> &[ClientId] {
-        &self.missed
     }
 }

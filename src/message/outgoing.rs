@@ -21,6 +21,25 @@ pub(crate) enum Content<'a> {
     Shared(Lease),
 }
 
+/// The users who forwarded a request, four bytes each.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Via<'a> {
+    Users(&'a [u8]),
+    User([u8; 4]),
+}
+
+impl Deref for Via<'_> {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Users(users) => users,
+            Self::User(user) => user,
+        }
+    }
+}
+
 /// A body to send, and what travels with it.
 ///
 /// Every method that sends takes `impl Into<Message>`, so bytes, strings and [`Buffer`]s can be
@@ -38,8 +57,7 @@ pub struct Message<'a> {
     pub(crate) label: &'a str,
     /// A reason, an event's name or a service's, by the kind of frame.
     pub(crate) text: &'a str,
-    /// The users who forwarded a request, four bytes each.
-    pub(crate) via: &'a [u8],
+    pub(crate) via: Via<'a>,
     pub(crate) code: i64,
     pub(crate) deadline: u64,
     /// A pool other than the link's own whose slabs the receiver may see.
@@ -93,16 +111,25 @@ impl<'a> Message<'a> {
     }
 
     /// Says that a user other than the sender chose a request's body. The service finds that user
-    /// among its [forwarders](crate::Request::forwarders). `uid` is from [`u32::to_ne_bytes`].
-    pub fn on_behalf_of(mut self, uid: &'a [u8; 4]) -> Self {
-        self.via = uid;
+    /// among its [forwarders](crate::Request::forwarders).
+    pub fn on_behalf_of(mut self, uid: u32) -> Self {
+        self.via = Via::User(uid.to_ne_bytes());
         self
     }
 
     #[inline]
     pub(crate) fn of(content: Content<'a>, len: usize) -> Self {
         let audience = Audience::default();
-        Self { content, len, label: "", text: "", via: &[], code: 0, deadline: NEVER, audience }
+        Self {
+            content,
+            len,
+            label: "",
+            text: "",
+            via: Via::Users(&[]),
+            code: 0,
+            deadline: NEVER,
+            audience,
+        }
     }
 
     /// The body, if that is all there is. Inlined where the message is made, this costs nothing.
@@ -272,12 +299,13 @@ impl Parcel {
         let mut bytes = Vec::with_capacity(message.len);
         message.for_each_slice(|slice| bytes.extend_from_slice(slice));
         let Message { label, text, via, code, deadline, .. } = *message;
-        Self { bytes, label: label.into(), text: text.into(), via: via.into(), code, deadline }
+        Self { bytes, label: label.into(), text: text.into(), via: via.to_vec(), code, deadline }
     }
 
     pub fn message(&self) -> Message<'_> {
         let mut message = Message::new(&self.bytes).label(&self.label).code(self.code);
-        (message.text, message.via, message.deadline) = (&self.text, &self.via, self.deadline);
+        (message.text, message.via, message.deadline) =
+            (&self.text, Via::Users(&self.via), self.deadline);
         message
     }
 }

@@ -1,11 +1,14 @@
 //! What endpoints and the supervisor say to each other. No message body ever passes here.
 //!
-//! Messages are encoded by position, so new variants go at the end of each enum.
+//! Messages are encoded by position, and so are the policy and the status within them. A new variant
+//! goes at the end of its enum. A new field needs a new version, beside which this one is kept.
 
 pub(crate) mod connection;
 pub(crate) mod dial;
 pub(crate) mod journal;
 pub(crate) mod sheet;
+#[cfg(test)]
+mod tests;
 pub(crate) mod uplink;
 
 use serde::{Deserialize, Serialize};

@@ -31,20 +31,31 @@ const GRACE: Duration = Duration::from_secs(1);
 /// How long it may take to answer a consumer that does not want to wait for a message.
 const PROMPT: Duration = Duration::from_secs(10);
 
-/// One queue, as one endpoint uses it. Making one costs nothing, and asks nobody.
+/// One queue, as one endpoint uses it. Making one asks nobody.
 ///
 /// # Errors
 /// Every method gives [`NoService`](ErrorKind::NoService) if the bus has no such queue, and
 /// [`Denied`](ErrorKind::Denied) if its rules forbid the use. While the queue's service is being
 /// restarted, they wait for it.
-#[derive(Debug, Clone, Copy)]
-pub struct Queue<'e, 'n> {
+#[derive(Debug, Clone)]
+pub struct Queue<'e> {
     endpoint: &'e Endpoint,
-    name: &'n str,
+    name: String,
+}
+
+/// What becomes of the reply to a call that was [enqueued](Queue::enqueue_call).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnReply {
+    /// It is thrown away.
+    Discard,
+    /// It is stored among [`Source::Replies`].
+    Keep,
 }
 
 /// Which of a queue's messages to take.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Source {
     /// Those that were enqueued for no particular service.
     #[default]
@@ -58,15 +69,15 @@ pub enum Source {
 }
 
 /// What a queue knows of a message.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Envelope {
     /// Its number. Later messages have higher ones, and a queue never uses one twice.
     pub id: u64,
     /// The bytes in its body.
     pub size: u64,
-    /// When it was stored, as the time since 1970.
-    pub stored: Duration,
+    /// When it was stored.
+    pub stored: SystemTime,
     /// The user who enqueued or posted it.
     pub uid: u32,
     /// The tries that have failed.
@@ -79,10 +90,17 @@ pub struct Envelope {
     pub service: Option<String>,
 }
 
+impl Default for Envelope {
+    fn default() -> Self {
+        let (id, size, uid, tries, failure, event, service) = Default::default();
+        Self { id, size, stored: SystemTime::UNIX_EPOCH, uid, tries, failure, event, service }
+    }
+}
+
 impl Envelope {
     /// How long ago it was stored.
     pub fn age(&self) -> Duration {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(self.stored)
+        self.stored.elapsed().unwrap_or_default()
     }
 }
 
@@ -110,10 +128,10 @@ pub struct QueueStatus {
     pub dropped: u64,
 }
 
-impl<'e, 'n> Queue<'e, 'n> {
+impl<'e> Queue<'e> {
     /// The queue that the bus's configuration declares as `name`.
-    pub fn new(endpoint: &'e Endpoint, name: &'n str) -> Self {
-        Self { endpoint, name }
+    pub fn new(endpoint: &'e Endpoint, name: impl Into<String>) -> Self {
+        Self { endpoint, name: name.into() }
     }
 
     /// Stores a message with its label and code, and returns its id once it is synced to disk.
@@ -123,11 +141,11 @@ impl<'e, 'n> Queue<'e, 'n> {
     /// [`Limit`](ErrorKind::Limit) if the queue or its disk is full. After any error the message is
     /// not stored, unless the [outcome](Error::outcome) is unknown.
     pub fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
-        self.answer(self.endpoint.call(&Door::Enqueue.service(self.name), message))
+        self.answer(self.endpoint.call(&Door::Enqueue.service(&self.name), message))
     }
 
     /// As [`enqueue`](Self::enqueue), and the queue then calls `service` with the message until
-    /// that succeeds. With `keep_reply`, the reply is stored among [`Source::Replies`].
+    /// that succeeds.
     ///
     /// # Errors
     /// Also [`Denied`](ErrorKind::Denied) if this user may not call `service`.
@@ -135,10 +153,11 @@ impl<'e, 'n> Queue<'e, 'n> {
         &self,
         service: &str,
         message: impl Into<Message<'m>>,
-        keep_reply: bool,
+        on_reply: OnReply,
     ) -> Result<u64> {
+        let keep_reply = on_reply == OnReply::Keep;
         let target = Message::encode(&Target { service: service.into(), keep_reply })?;
-        let opened = self.endpoint.converse(&Door::Enqueue.service(self.name), message);
+        let opened = self.endpoint.converse(&Door::Enqueue.service(&self.name), message);
         self.answer(opened.and_then(|conversation| conclude(conversation, target)))
     }
 
@@ -146,7 +165,8 @@ impl<'e, 'n> Queue<'e, 'n> {
     /// endpoint ends. Their posters must be allowed to enqueue too, and do not wait for the disk.
     pub fn subscribe(&self, pattern: &str) -> Result<Subscription> {
         self.status(PROMPT)?;
-        self.endpoint.subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(self.name)))
+        self.endpoint
+            .subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(&self.name)))
     }
 
     /// Waits for the oldest message that nobody holds.
@@ -186,7 +206,7 @@ impl<'e, 'n> Queue<'e, 'n> {
             }
             Err(error) => Err(error),
         };
-        let service = Door::Dequeue.service(self.name);
+        let service = Door::Dequeue.service(&self.name);
         loop {
             let ask = Message::encode(&Ask::Take(source.clone(), left(timeout)))?;
             let opened = self.endpoint.converse_timeout(&service, ask, left(limit));
@@ -221,11 +241,11 @@ impl<'e, 'n> Queue<'e, 'n> {
 
     /// The queue as it is now. Whoever may enqueue, dequeue or administer the bus may ask.
     pub fn status(&self, timeout: Duration) -> Result<QueueStatus> {
-        self.answer(self.endpoint.call_timeout(&Door::Status.service(self.name), b"", timeout))
+        self.answer(self.endpoint.call_timeout(&Door::Status.service(&self.name), b"", timeout))
     }
 
     fn ask<T: Typed>(&self, ask: &Ask) -> Result<T> {
-        self.answer(self.endpoint.call(&Door::Dequeue.service(self.name), Message::encode(ask)?))
+        self.answer(self.endpoint.call(&Door::Dequeue.service(&self.name), Message::encode(ask)?))
     }
 
     fn answer<T: Typed>(&self, reply: Result<Reply>) -> Result<T> {

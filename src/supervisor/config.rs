@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::{CString, OsString};
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -162,11 +162,19 @@ impl Server {
         self.max_instances.unwrap_or(self.instances)
     }
 
-    /// Differs between two servers if a process of one cannot stand in for the other.
+    /// Differs between two servers if a process of one cannot stand in for the other. The ledger
+    /// holds it for the next supervisor, which may be of a later release, so it must never change.
     pub(super) fn fingerprint(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (&self.command, &self.env, &self.directory, &self.user).hash(&mut hasher);
-        hasher.finish()
+        let command: Vec<_> = self.command.iter().map(|word| word.as_bytes()).collect();
+        let directory = self.directory.as_ref().map(|path| path.as_os_str().as_bytes());
+        let user = self.user.as_ref().map(|Account { name, home, credentials: ids }| {
+            (name, home.as_os_str().as_bytes(), ids.uid, ids.gid, &ids.groups)
+        });
+        let bytes = postcard::to_allocvec(&(command, &self.env, directory, user));
+        // FNV-1a.
+        bytes.unwrap_or_default().into_iter().fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
+            (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01B3)
+        })
     }
 }
 

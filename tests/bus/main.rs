@@ -1,6 +1,7 @@
 //! The library, between real processes.
 
 mod access;
+mod api;
 mod asynchronous;
 mod bodies;
 mod calls;

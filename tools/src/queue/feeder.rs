@@ -86,8 +86,9 @@ impl Feeder {
                 self.jobs.insert(id, Job { line: line.clone(), service: service.clone(), stage });
                 held.insert(id);
                 busy += 1;
-                let author = facts.envelope.uid.to_ne_bytes();
-                match endpoint.try_begin(&service, stored.message().on_behalf_of(&author)) {
+                match endpoint
+                    .try_begin(&service, stored.message().on_behalf_of(facts.envelope.uid))
+                {
                     Ok(call) => _ = self.calls.insert(call, id),
                     Err(error) => self.failed(id, &error, held),
                 }

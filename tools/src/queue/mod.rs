@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use ringbus::queue::wire::Door;
-use ringbus::queue::{Envelope, Queue, Source};
+use ringbus::queue::{Envelope, OnReply, Queue, Source};
 use ringbus::{Endpoint, Error, ErrorKind, Result, Subscribe};
 use serde_json::json;
 
@@ -96,8 +96,9 @@ impl Enqueue {
         let endpoint = connect("ringbus enqueue", Duration::ZERO, self.timeout)?;
         let queue = Queue::new(&endpoint, &self.queue);
         let message = read_request(&endpoint, self.timeout)?;
+        let on_reply = if self.keep_reply { OnReply::Keep } else { OnReply::Discard };
         match &self.service {
-            Some(service) => queue.enqueue_call(service, message, self.keep_reply).map(drop),
+            Some(service) => queue.enqueue_call(service, message, on_reply).map(drop),
             None => queue.enqueue(message).map(drop),
         }
     }

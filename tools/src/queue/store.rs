@@ -391,7 +391,7 @@ fn facts(row: &Row<'_>) -> rusqlite::Result<Facts> {
     envelope.service = Some(service.clone()).filter(|service| !service.is_empty());
     (envelope.id, envelope.size) = (unsigned(row, 0)?, unsigned(row, 10)?);
     (envelope.tries, envelope.failure) = (row.get(5)?, row.get(6)?);
-    envelope.stored = Duration::from_micros(unsigned(row, 7)?);
+    envelope.stored = std::time::UNIX_EPOCH + Duration::from_micros(unsigned(row, 7)?);
     (envelope.uid, envelope.event) = (row.get(8)?, row.get(9)?);
     let line = match row.get(1)? {
         0 => Source::Messages,

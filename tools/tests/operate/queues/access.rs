@@ -1,5 +1,6 @@
 //! The bus's rules as they apply to queues, tried as the user "nobody".
 
+use ringbus::queue::OnReply;
 use std::os::unix::process::CommandExt;
 
 use nix::unistd::User;
@@ -89,7 +90,7 @@ fn a_queue_is_no_way_to_read_an_event_or_a_reply_that_is_forbidden() {
     endpoint.advertise("secret", |request| request.reply("answer")).unwrap();
     queue(&endpoint).subscribe("secret").unwrap();
     endpoint.post("secret", "event").unwrap();
-    queue(&endpoint).enqueue_call("secret", "question", true).unwrap();
+    queue(&endpoint).enqueue_call("secret", "question", OnReply::Keep).unwrap();
     let replies = ringbus::queue::Source::Replies("secret".into());
     queue(&endpoint).dequeue_from(&replies, LONG).unwrap().unwrap().release().unwrap();
     denied(&host, "dequeue q", "may not subscribe to \"secret\"");

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc::{self, Receiver};
 
-use ringbus::queue::Source;
+use ringbus::queue::{OnReply, Source};
 use ringbus::{Message, Workers};
 
 use super::*;
@@ -60,9 +60,11 @@ fn a_queue_has_as_many_calls_open_as_its_concurrency() {
 fn a_message_can_name_its_service_and_have_the_reply_kept() {
     let host = up("retry_delay = '5ms'");
     let endpoint = host.connect();
-    queue(&endpoint).enqueue_call("absent", "stuck", false).unwrap();
-    queue(&endpoint).enqueue_call("work", "forget", false).unwrap();
-    queue(&endpoint).enqueue_call("work", Message::new("keep").label("text"), true).unwrap();
+    queue(&endpoint).enqueue_call("absent", "stuck", OnReply::Discard).unwrap();
+    queue(&endpoint).enqueue_call("work", "forget", OnReply::Discard).unwrap();
+    queue(&endpoint)
+        .enqueue_call("work", Message::new("keep").label("text"), OnReply::Keep)
+        .unwrap();
     let (_workers, bodies) = work(&host);
     let replies = Source::Replies("work".into());
     let reply = queue(&endpoint).dequeue_from(&replies, LONG).unwrap().unwrap();
@@ -99,7 +101,7 @@ fn an_event_that_several_patterns_match_is_stored_once_in_each_queue() {
     let endpoint = host.connect();
     wait_until(|| host.status().events.len() == 2);
     let other = Queue::new(&endpoint, "r");
-    [queue(&endpoint), other].iter().for_each(|queue| _ = queue.subscribe("*.b").unwrap());
+    [&queue(&endpoint), &other].iter().for_each(|queue| _ = queue.subscribe("*.b").unwrap());
     assert_eq!(endpoint.post("a.b", "once").unwrap().reached(), 2);
     assert_eq!(empty(&endpoint), ["once"]);
     assert_eq!(other.status(LONG).unwrap().depth, 1);

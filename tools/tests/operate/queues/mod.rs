@@ -23,7 +23,7 @@ fn up(keys: &str) -> Host {
     Host::up(&format!("{QUEUE}{keys}"))
 }
 
-fn queue(endpoint: &Endpoint) -> Queue<'_, 'static> {
+fn queue(endpoint: &Endpoint) -> Queue<'_> {
     Queue::new(endpoint, "q")
 }
 

@@ -1,0 +1,174 @@
+//! Holds version 1 of the control messages to its bytes. Programs that were built long ago speak it.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::*;
+use crate::ErrorKind;
+use crate::policy::{Action, Rule, ServiceLimits, Users};
+use crate::status::*;
+
+const ID: ClientId = ClientId { uid: 1000, serial: 77 };
+const TIME: Duration = Duration::from_millis(1500);
+
+fn peer() -> Peer {
+    Peer { id: ID, pid: 2, gid: 3, groups: vec![4] }
+}
+
+fn refusal() -> Refusal {
+    Refusal { kind: ErrorKind::System, message: "why".into() }
+}
+
+fn charter() -> Box<Charter> {
+    let mut charter = Charter { owner: 5, ..Charter::default() };
+    let (policy, users) =
+        (&mut charter.policy, Users { everyone: false, uids: vec![6], gids: vec![7] });
+    policy.limits.links_per_user = Some(8);
+    policy.services.push(ServiceLimits {
+        pattern: "a.*".into(),
+        window: Some(9),
+        queue_depth: Some(10),
+        max_message: Some(11),
+        time_limit: Some(TIME),
+    });
+    policy.access.admin.everyone = true;
+    policy.access.rules.push(Rule::new(Action::Post, "b", users));
+    policy.feeds.insert("q".into(), "s".into());
+    Box::new(charter)
+}
+
+fn status() -> Box<Status> {
+    let latency = Latency { buckets: vec![(TIME, 1)], total: 2 * TIME };
+    let counts = Counts { calls: 1, failures: 2, refused: 3, latency: latency.clone() };
+    let instance = InstanceStatus {
+        client: ID,
+        calls: 4,
+        failures: 5,
+        refused: 6,
+        running: 7,
+        queued: 8,
+        latency,
+    };
+    let subscriber = SubscriberStatus { client: ID, lossy: true, service: None, dropped: 9 };
+    let process =
+        ProcessStatus { pid: 10, state: ProcessState::Draining, uptime: TIME, clients: vec![ID] };
+    Box::new(Status {
+        services: vec![ServiceStatus {
+            name: "s".into(),
+            paused: true,
+            instances: vec![instance],
+            counts,
+        }],
+        events: vec![EventStatus { name: "e".into(), subscribers: vec![subscriber] }],
+        clients: vec![ClientStatus {
+            id: ID,
+            name: Some("c".into()),
+            pid: 11,
+            links: 12,
+            memory: 13,
+            calls: 14,
+            unread: 15,
+            dropped: 16,
+        }],
+        waits: vec![Wait { waiter: ID, laggard: ID, backlog: Backlog::Events("e".into()) }],
+        servers: vec![ServerStatus {
+            name: "v".into(),
+            state: ServerState::Stopped,
+            wanted: 17,
+            instances: vec![process],
+            restarts: 18,
+            reason: None,
+        }],
+    })
+}
+
+fn to_supervisor() -> Vec<ToSupervisor> {
+    let name = || "n".to_owned();
+    let terms = SubscriptionTerms { pattern: "p".into(), lossy: true, service: Some(name()) };
+    let changes = [
+        Change::Advertise { id: 1, name: name() },
+        Change::Withdraw { id: 1 },
+        Change::WithdrawAll,
+        Change::Subscribe { id: 1, terms },
+        Change::Unsubscribe { id: 1 },
+        Change::Listen(true),
+        Change::Relay,
+    ];
+    let addresses = [
+        Address::Service(name()),
+        Address::Event(name()),
+        Address::Client(ID),
+        Address::Clients(None),
+    ];
+    let orders = [
+        Order::Status,
+        Order::Pause(name()),
+        Order::Resume(name()),
+        Order::Reload,
+        Order::Scale(name(), 2),
+        Order::Restart(name()),
+        Order::Down,
+        Order::Trace(name()),
+    ];
+    let mut all = vec![
+        ToSupervisor::Hello { resume: Some(ID), name: Some(name()), accepted: 1, badge: Some(2) },
+        ToSupervisor::Sheet,
+        ToSupervisor::Forget(Address::Client(ID)),
+        ToSupervisor::Opened(ID),
+        ToSupervisor::Closed(ID),
+        ToSupervisor::Released,
+        ToSupervisor::Memory(1),
+        ToSupervisor::Overrun { service: 1 },
+        ToSupervisor::Recovered,
+        ToSupervisor::Journal { service: 1, reader: 2, next: Ok(3) },
+    ];
+    all.extend(changes.map(|change| ToSupervisor::Change(9, change)));
+    all.extend(addresses.map(|address| ToSupervisor::Resolve { route: 9, address }));
+    all.extend(orders.map(ToSupervisor::Order));
+    all
+}
+
+fn from_supervisor() -> Vec<FromSupervisor> {
+    let terms = LinkTerms { notice_window: 1, window_bytes: 2, memory: 3 };
+    let targets = vec![Target { peer: ID, id: 1, lossy: true, service: Some("s".into()) }];
+    let grant = Grant { targets, standing: Standing::Starting, window: 2, max_message: 3 };
+    let reports = [
+        Report::Done,
+        Report::Status(status()),
+        Report::Begun,
+        Report::Journal { instance: peer(), service: 1, next: Ok(2) },
+        Report::Left(ID),
+    ];
+    let switches =
+        [Switch::On { service: 1, reader: 2 }, Switch::Off { service: 1 }, Switch::AllOff];
+    let mut all = vec![
+        FromSupervisor::Welcome { you: peer(), charter: charter() },
+        FromSupervisor::Refused(refusal()),
+        FromSupervisor::Charter(charter()),
+        FromSupervisor::Done(1, Err(refusal())),
+        FromSupervisor::Link { peer: peer(), role: Role::Acceptor, terms },
+        FromSupervisor::NoLink(ID, refusal()),
+        FromSupervisor::Route { route: 1, answer: Ok(grant) },
+        FromSupervisor::Stale { route: 1 },
+        FromSupervisor::Drain,
+    ];
+    all.extend(reports.map(|report| FromSupervisor::Report(Ok(report))));
+    all.extend(switches.map(FromSupervisor::Trace));
+    all
+}
+
+fn in_hex<T: Serialize + DeserializeOwned + PartialEq + Debug>(message: T) -> String {
+    let bytes = postcard::to_allocvec(&message).unwrap();
+    assert_eq!(postcard::from_bytes::<T>(&bytes).unwrap(), message);
+    bytes.iter().map(|byte| format!("{byte:02x}")).chain(["\n".into()]).collect()
+}
+
+#[test]
+fn every_message_has_the_bytes_that_it_had_in_version_1() {
+    let (to, from) = (to_supervisor().into_iter(), from_supervisor().into_iter());
+    let now: String = to.map(in_hex).chain(from.map(in_hex)).collect();
+    assert!(now == include_str!("version-1.hex"), "they are now:\n{now}");
+}
