@@ -1,4 +1,4 @@
-/* <qzdmmdta.h>. A transaction's identifier is a token, and its acknowledgement data a reply's code. */
+/* <qzdmmdta.h>. A transaction's identifier is a token, and its acknowledgement data a code. */
 #include <stdint.h>
 #include <stdio.h>
 #include <string.h>
@@ -59,14 +59,17 @@ static bool is_zero(const char *bytes, size_t len)
 }
 
 /* Finds the bytes to send, and says whether the descriptors are valid and hold that many. */
-static bool gather(const Qzdm_SRSP0100_t *head, const char *request, int length, struct iovec *parts)
+static bool gather(const Qzdm_SRSP0100_t *head, const char *request, int length,
+                   struct iovec *parts)
 {
-    int count = head->descriptor_count, offset = head->descriptor_offset, left = head->actual_length;
+    int count = head->descriptor_count, offset = head->descriptor_offset;
+    int left = head->actual_length;
     Qzdm_Descriptor_t descriptor;
 
     if (count < 0 || count > QZDM_MAX_DESCRIPTORS || left < 0 || left > QZDM_MAX_DATA)
         return false;
-    if (count > 0 && (offset < (int)sizeof *head || offset > length - count * (int)sizeof descriptor))
+    if (count > 0 &&
+        (offset < (int)sizeof *head || offset > length - count * (int)sizeof descriptor))
         return false;
     for (int at = 0; at < count; at++) {
         int used;

@@ -122,7 +122,7 @@ int ringbus_main(int argc, char **argv, const struct ringbus_server *server)
     if (dashes < argc) {
         static char **volatile own;
 
-        /* A copy, so that the command line stays as ps shows it. The program may keep it to its end. */
+        /* A copy, so that the command line stays as ps shows it. The program may keep it. */
         argc -= dashes;
         if (!(own = calloc((size_t)argc + 1, sizeof *own)))
             return EXIT_FAILURE;

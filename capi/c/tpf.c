@@ -95,7 +95,9 @@ static int unsent(void)
 /* The response is at fault, and the caller gets status 500 in its place. */
 static int refuse(ringbus_token token, int error, const char *reason)
 {
-    return ringbus_reply(token, TPFAIL, TPF_SRVC_ERROR, reason, NULL, 0) < 0 ? unsent() : fail(error);
+    if (ringbus_reply(token, TPFAIL, TPF_SRVC_ERROR, reason, NULL, 0) < 0)
+        return unsent();
+    return fail(error);
 }
 
 int tpf_srvcSendResponse(tpf_srvc_token connection, tpf_srvc_resp *response, int options)
@@ -123,8 +125,8 @@ int tpf_srvcSendResponse(tpf_srvc_token connection, tpf_srvc_resp *response, int
     rb_copy_readable(reason, answer.status_reason, MAX_REASON);
     rb_translate(reason, strlen(reason));
     body = (struct iovec){(void *)answer.body, (size_t)answer.bodylen};
-    if (ringbus_replyv(token, answer.status < 400 ? TPSUCCESS : TPFAIL, answer.status, reason, &body,
-                       1) < 0)
+    if (ringbus_replyv(token, answer.status < 400 ? TPSUCCESS : TPFAIL, answer.status, reason,
+                       &body, 1) < 0)
         return unsent();
     return 0;
 }

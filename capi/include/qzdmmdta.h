@@ -1,4 +1,4 @@
-/* For programs that answer over OptiConnect. The type names and ringbus_ calls are those of ringbus. */
+/* For programs that answer over OptiConnect. The type names and ringbus_ calls are our own. */
 #ifndef RINGBUS_QZDMMDTA_H
 #define RINGBUS_QZDMMDTA_H
 

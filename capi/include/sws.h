@@ -1,4 +1,4 @@
-/* For Shadow Web Server transactions. The values, and the arguments of SWSERROR, are those of ringbus. */
+/* For Shadow Web Server transactions. The values, and the arguments of SWSERROR, are our own. */
 #ifndef RINGBUS_SWS_H
 #define RINGBUS_SWS_H
 

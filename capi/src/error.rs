@@ -1,4 +1,4 @@
-//! What a call leaves behind for its thread: `tperrno`, `tpurcode`, and the words that go with them.
+//! What a call leaves behind for its thread: `tperrno`, `tpurcode`, and the words for them.
 
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};

@@ -59,7 +59,7 @@ impl Session {
     pub fn endpoint_for_descriptor(&self) -> &'static Endpoint {
         // SAFETY: a session stays in its `Rc`, and drops its descriptors before its endpoint. One
         // that is in use during a wait is held by a call that also holds the session.
-        unsafe { &*&raw const self.endpoint }
+        unsafe { &*std::ptr::from_ref(&self.endpoint) }
     }
 
     /// Applies the flags that say how to wait, and uses up a timeout that was set for one call.

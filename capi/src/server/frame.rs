@@ -126,7 +126,7 @@ fn outside() -> Fault {
 /// The frame of the routine that made this call. It must not be kept beyond the call.
 #[inline(always)]
 pub fn current<'a>() -> Result<&'a Frame<'a>> {
-    // SAFETY: it is set only while its routine runs, which outlasts any call that the routine makes.
+    // SAFETY: it is set only while its routine runs, which outlasts the calls that it makes.
     unsafe { CURRENT.get().cast::<Frame<'a>>().as_ref() }.ok_or_else(outside)
 }
 

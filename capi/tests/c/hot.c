@@ -1,4 +1,4 @@
-/* Counts the allocations of hot calls. With -DSERVER it is their server, whose count is the code. */
+/* Counts the allocations of hot calls. With -DSERVER it is the server, whose code is its count. */
 #include "check.h"
 
 static long allocations;

@@ -201,10 +201,8 @@ fn pkg_config_serves_for_shared_and_static_linking() {
         (bus.host.path(name), dynamic.contains("libringbus-xatmi.so.0"))
     };
     let shared = link("shared", "$(pkg-config --libs ringbus-xatmi)");
-    let whole = link(
-        "static",
-        "$(pkg-config --static --libs ringbus-xatmi | sed 's/-lringbus-xatmi/-l:libringbus-xatmi.a/')",
-    );
+    let archive = "sed s/-lringbus-xatmi/-l:libringbus-xatmi.a/";
+    let whole = link("static", &format!("$(pkg-config --static --libs ringbus-xatmi | {archive})"));
     assert!(shared.1 && !whole.1);
     let flags = ["-f", "old.c -l:libringbus-xatmi.a", "-s", "first"];
     let server = bus.build("buildserver", "server", &flags);

@@ -46,6 +46,14 @@ fn a_server_that_cannot_start_says_why() {
 }
 
 #[test]
+fn tpsvrdown_in_a_service_ends_the_server_after_it() {
+    let Some(bus) = Bus::up("") else { return };
+    let server = bus.serve("plain", &[], "ready");
+    assert_eq!(bus.host.connect().call("DOWN", b"").unwrap().body(), "still answered");
+    assert_eq!(server.succeeds(), "done\n");
+}
+
+#[test]
 fn the_supervisor_runs_replaces_and_stops_a_server() {
     let Some(mut bus) = Bus::up("") else { return };
     let command = bus.words(&bus.kit.program("servers/plain"));

@@ -114,6 +114,7 @@ int main(void)
     the_environment_is_read_by_label();
     without_a_bus_calls_fail();
 
+    CHECK(ringbus_main(0, NULL, NULL) == 2);
     CHECK(userlog(NULL) == -1);
     CHECK(userlog("%d lines\nin \033[1mone\n", 2) > 0);
     setenv("ULOGPFX", "ULOG", 1);

@@ -177,8 +177,9 @@ static void each_mode_of_sending_meets_a_full_client_in_its_own_way(void)
 static void a_broadcast_picks_by_names(void)
 {
     static const char *const names[][3] = {
-        {NULL, NULL, "yes"},     {"a.user", NULL, "yes"}, {NULL, "till", "yes"}, {"a", NULL, NULL},
-        {"a.user", "till", "yes"}, {"a.user", "desk", NULL}, {"till", NULL, NULL},  {NULL, ">", NULL},
+        {NULL, NULL, "yes"},       {"a.user", NULL, "yes"}, {NULL, "till", "yes"},
+        {"a.user", "till", "yes"}, {"a", NULL, NULL},       {"a.user", "desk", NULL},
+        {"till", NULL, NULL},      {NULL, ">", NULL},
     };
 
     start("a.user", "till", TPUNSOL_POLL);

@@ -1,5 +1,5 @@
 /* A UCS gateway. It saves each caller's context, sends the request as a line to the loopback port
-   that its argument names, and relays the line that comes back. Lines start with a slot's number. */
+   that its argument names, and relays the line that comes back. A line starts with its slot. */
 #include <arpa/inet.h>
 #include <sys/socket.h>
 

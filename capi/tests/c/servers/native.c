@@ -36,7 +36,8 @@ static void *stream_from_a_thread(void *unused)
 
 SERVICE(THREAD)
 {
-    CHECK((held = ringbus_defer()) && pthread_create(&worker, NULL, stream_from_a_thread, NULL) == 0);
+    CHECK((held = ringbus_defer()));
+    CHECK(pthread_create(&worker, NULL, stream_from_a_thread, NULL) == 0);
     answer("unseen");
 }
 

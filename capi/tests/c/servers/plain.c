@@ -219,6 +219,12 @@ SERVICE(EXIT)
     tpreturn(TPEXIT, 3, string("leaving"), 0, 0);
 }
 
+SERVICE(DOWN)
+{
+    CHECK(tpsvrdown() == 1);
+    answer("still answered");
+}
+
 SERVICE(DIE)
 {
     _exit(9);

@@ -105,8 +105,13 @@ SERVICE(QZDM)
     int length = sizeof good, too_small = 4;
 
     good = (struct response){
-        {.actual_length = QZDM_MAX_DATA, .ack_data = "\xff" "ACK", .descriptor_offset = 48, .descriptor_count = 3},
-        {{.buffer = "one", .length = 3}, {.buffer = "two", .length = 3}, {.buffer = rest, .length = sizeof rest}},
+        {.actual_length = QZDM_MAX_DATA,
+         .ack_data = "\xff" "ACK",
+         .descriptor_offset = 48,
+         .descriptor_count = 3},
+        {{.buffer = "one", .length = 3},
+         {.buffer = "two", .length = 3},
+         {.buffer = rest, .length = sizeof rest}},
     };
     FAILS(ringbus_qzdm_accept(NULL, NULL), TPEINVAL);
     OK(ringbus_qzdm_accept(good.head.stream_id, good.head.transaction_id));
