@@ -63,4 +63,5 @@ pub use name::check_service_name;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/guide.md")]
+#[doc = include_str!("../docs/queues.md")]
 struct Manual;

@@ -42,13 +42,20 @@ impl Endpoint {
 
     /// As [`advertise`](Self::advertise), with values for bodies. A request of another type fails
     /// with [`WrongType`](crate::ErrorKind::WrongType), and the handler does not run.
+    ///
+    /// To answer with a [failure](Request::fail), the handler returns an error of the kind
+    /// [`Failed`](crate::ErrorKind::Failed), whose message becomes the reason.
     pub fn advertise_typed<Q: Typed, R: Typed>(
         &self,
         service: &str,
         mut handler: impl FnMut(Q) -> Result<R> + Send + 'static,
     ) -> Result<()> {
-        self.advertise(service, move |request| {
-            request.reply(Message::encode(&handler(request.body().decode()?)?)?)
+        self.advertise(service, move |request| match handler(request.body().decode()?) {
+            Ok(reply) => request.reply(Message::encode(&reply)?),
+            Err(error) if error.kind() == crate::ErrorKind::Failed => {
+                request.fail(Message::default().reason(error.message()))
+            }
+            Err(error) => Err(error),
         })
     }
 

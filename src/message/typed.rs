@@ -51,6 +51,17 @@ impl Message<'static> {
 }
 
 impl Body {
+    /// The bytes as text. It is a copy, since bytes that are [in place](Self::is_in_place) could
+    /// change after they were checked.
+    ///
+    /// # Errors
+    /// [`WrongType`](ErrorKind::WrongType) if they are not UTF-8.
+    pub fn to_text(&self) -> Result<String> {
+        String::from_utf8(self.to_vec()).map_err(|cause| {
+            Error::new(ErrorKind::WrongType, format!("expected a body of text, and got {cause}"))
+        })
+    }
+
     /// The value that was [encoded](Message::encode).
     ///
     /// # Errors

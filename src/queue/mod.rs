@@ -141,7 +141,7 @@ impl<'e> Queue<'e> {
     /// [`Limit`](ErrorKind::Limit) if the queue or its disk is full. After any error the message is
     /// not stored, unless the [outcome](Error::outcome) is unknown.
     pub fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
-        self.answer(self.endpoint.call(&Door::Enqueue.service(&self.name), message))
+        answer(&self.name, self.endpoint.call(&Door::Enqueue.service(&self.name), message))
     }
 
     /// As [`enqueue`](Self::enqueue), and the queue then calls `service` with the message until
@@ -155,10 +155,9 @@ impl<'e> Queue<'e> {
         message: impl Into<Message<'m>>,
         on_reply: OnReply,
     ) -> Result<u64> {
-        let keep_reply = on_reply == OnReply::Keep;
-        let target = Message::encode(&Target { service: service.into(), keep_reply })?;
+        let target = target(service, on_reply)?;
         let opened = self.endpoint.converse(&Door::Enqueue.service(&self.name), message);
-        self.answer(opened.and_then(|conversation| conclude(conversation, target)))
+        answer(&self.name, opened.and_then(|conversation| conclude(conversation, target)))
     }
 
     /// Has the events that `pattern` matches stored in the queue, until the subscription or this
@@ -222,7 +221,7 @@ impl<'e> Queue<'e> {
                 Ok(None) => {}
                 // Taking changes nothing on disk, so it is safe to ask the service's successor.
                 Err(error) if error.kind() == ErrorKind::PeerDied => {}
-                Err(error) => return Err(self.explain(error)),
+                Err(error) => return Err(explain(&self.name, error)),
             }
         }
     }
@@ -241,27 +240,38 @@ impl<'e> Queue<'e> {
 
     /// The queue as it is now. Whoever may enqueue, dequeue or administer the bus may ask.
     pub fn status(&self, timeout: Duration) -> Result<QueueStatus> {
-        self.answer(self.endpoint.call_timeout(&Door::Status.service(&self.name), b"", timeout))
+        answer(
+            &self.name,
+            self.endpoint.call_timeout(&Door::Status.service(&self.name), b"", timeout),
+        )
     }
 
     fn ask<T: Typed>(&self, ask: &Ask) -> Result<T> {
-        self.answer(self.endpoint.call(&Door::Dequeue.service(&self.name), Message::encode(ask)?))
+        answer(
+            &self.name,
+            self.endpoint.call(&Door::Dequeue.service(&self.name), Message::encode(ask)?),
+        )
     }
+}
 
-    fn answer<T: Typed>(&self, reply: Result<Reply>) -> Result<T> {
-        reply.map_err(|error| self.explain(error))?.body().decode()
-    }
+/// Tells a queue which service to call with a message.
+pub(crate) fn target(service: &str, on_reply: OnReply) -> Result<Message<'static>> {
+    Message::encode(&Target { service: service.into(), keep_reply: on_reply == OnReply::Keep })
+}
 
-    fn explain(&self, error: Error) -> Error {
-        if error.kind() != ErrorKind::NoService {
-            return error;
-        }
-        let message = format!(
-            "no queue {:?} is running; see `[queues]` in the bus's configuration, and its status",
-            self.name
-        );
-        Error::new(ErrorKind::NoService, message)
+/// What the service of the queue `name` has answered.
+pub(crate) fn answer<T: Typed>(name: &str, reply: Result<Reply>) -> Result<T> {
+    reply.map_err(|error| explain(name, error))?.body().decode()
+}
+
+fn explain(name: &str, error: Error) -> Error {
+    if error.kind() != ErrorKind::NoService {
+        return error;
     }
+    let message = format!(
+        "no queue {name:?} is running; see `[queues]` in the bus's configuration, and its status"
+    );
+    Error::new(ErrorKind::NoService, message)
 }
 
 /// A message that no other consumer is offered while this lasts. Dropping it, or dying, counts as

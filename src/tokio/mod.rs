@@ -10,6 +10,7 @@
 //! ```
 
 mod driver;
+mod queue;
 mod receivers;
 mod request;
 mod shared;
@@ -25,6 +26,7 @@ use ringbus_ipc::clock::{self, NEVER};
 use tokio::task::coop;
 
 use self::driver::Offer;
+pub use self::queue::Queue;
 pub use self::receivers::{Conversation, Stream, Subscription};
 pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};

@@ -148,3 +148,32 @@ fn values_are_called_and_posted_and_the_wrong_type_is_an_error_that_says_so() {
     client.post("order", Message::encode(&order).unwrap()).unwrap();
     assert_eq!(client.receive(orders).unwrap().body().decode::<Order>().unwrap(), order);
 }
+
+#[test]
+fn a_typed_handler_answers_with_a_failure_by_returning_one() {
+    let stock = server(|endpoint| {
+        endpoint.advertise_typed("stock", |count: u32| match count {
+            0 => Err(ringbus::Error::new(ErrorKind::Invalid, "a fault")),
+            1 => Ok(count),
+            _ => Err(ringbus::Error::new(ErrorKind::Failed, "sold out")),
+        })
+    });
+    let bus = Bus::new();
+    let (_server, client) = (bus.start(&stock), bus.connect());
+    let call = |count: u32| client.call_typed::<_, u32>("stock", &count);
+    let failure = ends(call(2), ErrorKind::Failed, Outcome::Answered);
+    assert_eq!(failure.reply().unwrap().reason(), Some("sold out"));
+    ends(call(0), ErrorKind::Aborted, Outcome::Unknown);
+}
+
+#[test]
+fn a_body_is_read_as_text_only_if_it_is_utf8() {
+    let upper = server(|endpoint| {
+        endpoint
+            .advertise("upper", |request| request.reply(request.body().to_text()?.to_uppercase()))
+    });
+    let bus = Bus::new();
+    let (_server, client) = (bus.start(&upper), bus.connect());
+    assert_eq!(client.call("upper", "thé").unwrap().body().to_text().unwrap(), "THÉ");
+    fails(client.call("upper", b"th\xe9"), ErrorKind::WrongType);
+}

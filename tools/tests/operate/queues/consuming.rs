@@ -171,3 +171,23 @@ fn a_mistake_in_a_queues_table_is_named() {
         assert!(said.contains(complaint), "{said}");
     }
 }
+
+#[tokio::test]
+async fn a_task_enqueues_messages_and_calls() {
+    use ringbus::queue::{OnReply, Source};
+    use ringbus::tokio::{Endpoint, Queue};
+
+    let host = up("");
+    let (producer, consumer) = (Endpoint::connect(&host.builder()).await.unwrap(), host.connect());
+    let orders = Queue::new(&producer, "q");
+    let id = orders.enqueue("tea").await.unwrap();
+    let held = queue(&consumer).dequeue().unwrap();
+    assert_eq!((held.envelope().id, &**held.body()), (id, &b"tea"[..]));
+
+    orders.enqueue_call("brew", "coffee", OnReply::Discard).await.unwrap();
+    let call = queue(&consumer).dequeue_from(&Source::Calls("brew".into()), LONG).unwrap();
+    assert_eq!(call.unwrap().body(), "coffee");
+
+    let missing = Queue::new(&producer, "other").enqueue("tea").await.unwrap_err();
+    assert!(missing.to_string().contains("no queue \"other\""), "{missing}");
+}
