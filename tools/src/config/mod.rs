@@ -37,6 +37,8 @@ pub struct Settings {
     pub effective: String,
     /// What is allowed, and would fail on this host as it is now.
     pub warnings: Vec<String>,
+    /// Whether the file holds nothing but white space and comments.
+    pub is_blank: bool,
 }
 
 pub fn load(path: &Path) -> Result<Settings> {
@@ -59,6 +61,7 @@ fn parse(bytes: &[u8], folder: &Path) -> Result<Settings, (usize, String)> {
     let text = text::decode(bytes)?;
     let mut reader = Reader { text: &text, folder, settings: Settings::default() };
     let root = DeTable::parse(&text).map_err(|error| syntax_fault(&text, &error));
+    reader.settings.is_blank = root.as_ref().is_ok_and(|root| root.get_ref().is_empty());
     match root.and_then(|root| reader.read(Section::root(root.get_ref()))) {
         Ok(()) => Ok(reader.settings),
         Err(Fault { offset, message }) => Err((text::line_at(&text, offset), message)),

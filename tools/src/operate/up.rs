@@ -24,8 +24,9 @@ pub fn run(file: Option<PathBuf>) -> Result<()> {
         _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     let settings = file.as_deref().map(load).transpose()?.unwrap_or_default();
+    let has_servers = !settings.config.servers.is_empty();
     let supervisor = Supervisor::bind(ringbus::default_directory(), settings.config)?;
-    let mut host = Host { file, metrics: None };
+    let mut host = Host { file, has_servers, metrics: None };
     host.serve_metrics(settings.metrics)?;
     let handle = supervisor.handle();
     thread::Builder::new().name("signals".into()).spawn(move || obey(signals, &handle))?;
@@ -54,6 +55,8 @@ fn obey(mut signals: Signals, supervisor: &Handle) {
 
 struct Host {
     file: Option<PathBuf>,
+    /// Whether the settings in effect declare a server, a queue or a bridge.
+    has_servers: bool,
     /// The address as the file gives it.
     metrics: Option<(SocketAddr, Listener)>,
 }
@@ -77,7 +80,17 @@ impl Hooks for Host {
             return Err(Error::new(ErrorKind::Invalid, message));
         };
         let settings = load(file)?;
+        // An editor or a full disk can leave a file so, and it would drain every server.
+        if settings.is_blank && self.has_servers {
+            let message = format!(
+                "{} has no settings, and may have been cut short; to remove every server and \
+                 queue, write the one line [servers] in it",
+                file.display()
+            );
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
         self.serve_metrics(settings.metrics)?;
+        self.has_servers = !settings.config.servers.is_empty();
         Ok(settings.config)
     }
 

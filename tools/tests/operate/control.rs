@@ -130,6 +130,27 @@ fn a_bad_file_on_reload_changes_nothing_and_sighup_applies_a_good_one() {
 }
 
 #[test]
+fn a_blank_file_is_not_reloaded_over_servers_and_an_empty_table_removes_them() {
+    let host = Host::up(SLEEPER);
+    let pids = host.pids();
+    for blank in ["", " \n\n", "\u{feff}", "# The servers of this ho"] {
+        host.configure(blank);
+        assert!(host.refusal(&["reload"], 2).contains("write the one line [servers]"));
+        assert_eq!(host.pids(), pids);
+    }
+    host.configure("[servers]");
+    host.order(&["reload"]);
+    assert!(host.status().servers.is_empty());
+    host.configure("");
+    host.order(&["reload"]);
+
+    host.configure("[queues.q]\npath = 'q.db'");
+    host.order(&["reload"]);
+    host.configure("");
+    host.refusal(&["reload"], 2);
+}
+
+#[test]
 fn with_no_file_the_bus_works_and_has_nothing_to_reload_or_scale() {
     let mut host = Host::new("");
     host.start_with(host.command(&["up"]).stderr(Stdio::null()));
