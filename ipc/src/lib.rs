@@ -1,12 +1,6 @@
 //! The parts of ringbus that touch shared memory and the kernel. This crate knows nothing of
 //! services, and its interface changes with any release of `ringbus`, its only user.
 
-#[cfg(not(target_os = "linux"))]
-compile_error!("ringbus runs only on Linux: it needs sealed memfds, epoll and SCM_RIGHTS");
-// Elsewhere a 64-bit atomic load may be made of a write, which faults on a read-only mapping.
-#[cfg(not(target_pointer_width = "64"))]
-compile_error!("ringbus needs a 64-bit target: it loads 64-bit words from read-only memory");
-
 pub mod bell;
 pub mod claim;
 pub mod layout;

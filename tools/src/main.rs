@@ -7,13 +7,14 @@ mod client;
 mod config;
 mod demo;
 mod exit;
+mod manual;
 mod observe;
 mod operate;
 mod queue;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A message broker for the processes of one Linux host.
 ///
@@ -42,6 +43,13 @@ enum Command {
     Bridge(Box<bridge::Options>),
     /// Measure this host
     Bench(ringbus_bench::Options),
+    /// Print a shell's completions for this command
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, in roff
+    Man,
 }
 
 fn main() -> ExitCode {
@@ -53,5 +61,7 @@ fn main() -> ExitCode {
         Command::Queue(command) => command.run(),
         Command::Bridge(options) => bridge::run(*options),
         Command::Bench(options) => bench::run(&options),
+        Command::Completions { shell } => manual::completions(Arguments::command(), shell),
+        Command::Man => manual::page(Arguments::command()),
     })
 }

@@ -4,6 +4,7 @@ mod clients;
 mod control;
 mod flow;
 mod host;
+mod manual;
 mod observe;
 mod queues;
 mod servers;
