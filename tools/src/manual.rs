@@ -40,7 +40,7 @@ fn describe_subcommands(parent: &Command, page: &mut Vec<u8>) -> Result<()> {
         writeln!(page, ".SS \"{}\"", command.get_bin_name().unwrap_or_default())?;
         let mut command = command.clone().mut_arg("help", |help| help.hide(true));
         let (man, mut sections) = (Man::new(command.clone()), Vec::new());
-        // As `--help` gives it: the generator's own has the operands of a group out of order.
+        // As `--help` gives it, since the generator ignores a usage that is overridden.
         let usage = command.render_usage().to_string().replace('-', "\\-");
         writeln!(page, "{}", usage.trim_start_matches("Usage: "))?;
         man.render_description_section(&mut sections)?;

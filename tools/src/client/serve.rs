@@ -16,6 +16,8 @@ const SIGNALLED: i32 = 128;
 
 #[derive(Debug, Args)]
 #[command(group = clap::ArgGroup::new("handler").required(true).args(["echo", "command"]))]
+// clap would print the group before the name, which is not an order that it accepts.
+#[command(override_usage = "ringbus serve [OPTIONS] <NAME> <--echo|-- CMD...>")]
 pub struct Serve {
     /// The service
     name: String,

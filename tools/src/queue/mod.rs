@@ -43,6 +43,8 @@ pub enum Manage {
     },
     /// Put dead letters back, with all their tries
     #[command(group = clap::ArgGroup::new("which").required(true).args(["id", "all"]))]
+    // clap would print the group before the queue, which is not an order that it accepts.
+    #[command(override_usage = "ringbus queue revive <QUEUE> <ID|--all>")]
     Revive {
         /// The queue
         queue: String,

@@ -51,3 +51,10 @@ fn the_manual_page_has_every_command_and_formats_without_a_warning() {
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(text.contains("--keep-reply") && text.contains("the peer died"), "{text}");
 }
+
+#[test]
+fn usages_give_operands_in_the_order_in_which_they_are_read() {
+    assert!(printed(&["serve", "--help"]).contains("<NAME> <--echo|-- CMD...>"));
+    assert!(printed(&["queue", "revive", "--help"]).contains("<QUEUE> <ID|--all>"));
+    assert!(printed(&["man"]).contains("ringbus queue revive <QUEUE> <ID|"));
+}
