@@ -107,6 +107,9 @@ fn orders_are_priced_and_shipped_and_outlive_the_bus() {
     assert_eq!(shop.buy(&client, "2 tea"), (0, "order 1 costs 700 cents".into()));
     assert_eq!(shop.buy(&client, "1 piano"), (1, "buy: we do not sell \"piano\"".into()));
     assert!(shop.buy(&client, "tea").1.contains("write a count and an item"));
+    let mut status = Command::new(programs().join("ringbus"));
+    let status = status.arg("status").env("RINGBUS_DIR", &shop.bus).output().unwrap().stdout;
+    assert!(String::from_utf8(status).unwrap().contains(" front (pid "));
     drop(shop);
 
     // Shipping starts only once there is a subscriber to hear it.

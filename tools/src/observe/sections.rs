@@ -65,20 +65,30 @@ pub struct Sections<'a> {
     status: &'a Status,
     queues: &'a [QueueReading],
     clients: HashMap<ClientId, &'a ClientStatus>,
+    /// The managed server to which an endpoint belongs.
+    servers: HashMap<ClientId, &'a str>,
 }
 
 impl<'a> Sections<'a> {
     pub fn new(Reading { status, queues }: &'a Reading) -> Self {
         let clients = status.clients.iter().map(|client| (client.id, client)).collect();
-        Self { status, queues, clients }
+        let mut servers = HashMap::new();
+        for server in &status.servers {
+            let ids = server.instances.iter().flat_map(|process| &process.clients);
+            servers.extend(ids.map(|&id| (id, server.name.as_str())));
+        }
+        Self { status, queues, clients, servers }
     }
 
-    /// An endpoint as an operator would look for it: by its name and its process.
+    /// An endpoint as an operator would look for it: by its name, or else its server's, and its
+    /// process.
     pub fn who(&self, id: ClientId) -> String {
-        match self.clients.get(&id) {
-            Some(ClientStatus { name: Some(name), pid, .. }) => format!("{name} (pid {pid})"),
-            Some(ClientStatus { pid, .. }) => format!("pid {pid}"),
-            None => id.to_string(),
+        let Some(ClientStatus { name, pid, .. }) = self.clients.get(&id) else {
+            return id.to_string();
+        };
+        match name.as_deref().or_else(|| self.servers.get(&id).copied()) {
+            Some(name) => format!("{name} (pid {pid})"),
+            None => format!("pid {pid}"),
         }
     }
 
