@@ -160,7 +160,7 @@ fn a_reload_touches_only_the_queues_that_have_changed_and_keeps_their_messages()
     reload(&format!("{QUEUE}max_messages = 1"));
     host.refusal(&["enqueue", "new"], 3);
     host.refusal(&["enqueue", "q"], 6);
-    reload("");
+    reload("[servers]");
     reload(QUEUE);
     assert_eq!(empty(&endpoint), ["kept"]);
 }
