@@ -60,7 +60,7 @@ pub fn call(service: &str, request: Message<'_>, flags: c_long) -> Result<Answer
     let session = session::attached()?;
     let (wait, endpoint) = (session.wait(flags), &session.endpoint);
     if wait.blocks {
-        return conclude(&session, endpoint.call_within(service, request, wait.timeout));
+        return conclude(&session, endpoint.call_or_cancel(service, request, wait.timeout));
     }
     let call = begin(&session, service, request, wait)?;
     let outcome = endpoint.wait_timeout(call, wait.timeout);
@@ -95,7 +95,7 @@ extern "C" fn tpcall(
         let timeout = session.wait(flags).timeout;
         let outcome = request.send(
             #[inline(always)]
-            |request| session.endpoint.call_within(service, request, timeout),
+            |request| session.endpoint.call_or_cancel(service, request, timeout),
         );
         match &outcome {
             Ok(Some(reply)) if !session.unsolicited.is_handling() => {

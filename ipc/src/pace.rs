@@ -49,17 +49,23 @@ impl Pace {
         self.run = self.run.wrapping_add(1);
     }
 
-    /// The lane is empty, and its reader is about to spin on it. A writer that `awaits_replies`
-    /// stops sooner, so it is left for less long.
+    /// The lane is empty. Returns how many frames had been waiting.
     #[inline(always)]
-    pub fn caught_up(&mut self, awaits_replies: bool) {
-        if self.run == 0 {
+    pub fn caught_up(&mut self) -> u32 {
+        std::mem::take(&mut self.run)
+    }
+
+    /// The reader has caught up after `run` frames, and is about to spin. A writer that
+    /// `awaits_replies` stops sooner, so it is left for less long.
+    #[inline(always)]
+    pub fn before_spinning(&mut self, run: u32, awaits_replies: bool) {
+        if run == 0 {
             self.lone = self.lone.wrapping_add(1);
             if !self.lone.is_multiple_of(PROBE_EVERY) {
                 return;
             }
         }
-        let frames = u64::from(std::mem::take(&mut self.run)) + 1;
-        stand_back((frames * PER_FRAME).min(if awaits_replies { LONGEST / 2 } else { LONGEST }));
+        let longest = if awaits_replies { LONGEST / 2 } else { LONGEST };
+        stand_back(((u64::from(run) + 1) * PER_FRAME).min(longest));
     }
 }

@@ -16,13 +16,20 @@ const PROBE_SPIN: u64 = 3_000;
 const LOOKS_PER_READING: u32 = 64;
 /// Long enough for a sleeping peer to wake and answer.
 const MAX_YIELD: u64 = 100_000;
+const NETWORK_YIELD: u64 = 400_000;
 const MIN_YIELD: u64 = 5_000;
 /// A yield that takes this long went to something that does not yield back.
 const SLOW_YIELD: u64 = 1_000_000;
 /// In a crowd a yield lasts while everyone has a turn, so they are counted and not timed.
 const CROWD_YIELDS: u32 = 8;
+/// In a crowd of this size, even those that dare not yield do not spin. Their time slices would make
+/// the others' yields slow, until nobody yielded.
+const THRONG: u64 = 8;
 /// What a quick yield spares in sleeping and waking.
 const YIELD_GAIN: u64 = 10_000;
+/// A wait that brings more frames than this has spared their sender a wake-up for each.
+const SMALL_BATCH: u32 = 16;
+const BATCH_GAIN: u64 = 2_000;
 /// The time that slow yields may lose, beyond what quick ones have gained.
 const MAX_DEBT: u64 = 8_000_000;
 const MIN_PENALTY: u64 = 4_000_000;
@@ -57,6 +64,46 @@ enum Phase {
     Sleeping,
 }
 
+/// Yields, and keeps account of whether that pays.
+#[derive(Debug, Default)]
+struct Yielder {
+    debt: u64,
+    /// How long it last abstained.
+    penalty: u64,
+    not_until: u64,
+}
+
+impl Yielder {
+    #[inline]
+    fn allows(&mut self, now: u64) -> bool {
+        if self.debt > MAX_DEBT {
+            self.penalty = (4 * self.penalty).clamp(MIN_PENALTY, MAX_PENALTY);
+            (self.debt, self.not_until) = (MAX_DEBT, now + self.penalty);
+        }
+        now >= self.not_until
+    }
+
+    #[inline]
+    fn yield_now(&mut self, before: u64) -> u64 {
+        std::thread::yield_now();
+        let now = clock::now();
+        match now - before {
+            took @ ..=SLOW_YIELD => self.gain(took + YIELD_GAIN),
+            // A stranger that comes now and then would have delayed a sleeper too.
+            took => self.debt += took.min(MAX_DEBT / 2),
+        }
+        now
+    }
+
+    #[inline]
+    fn gain(&mut self, nanos: u64) {
+        self.debt = self.debt.saturating_sub(nanos);
+        if self.debt < MAX_DEBT / 2 {
+            self.penalty = 0;
+        }
+    }
+}
+
 /// One endpoint's way of waiting.
 #[derive(Debug)]
 pub struct Waiter {
@@ -67,11 +114,11 @@ pub struct Waiter {
     began: u64,
     spin_for: u64,
     yield_for: u64,
+    max_yield: u64,
     waits: u32,
-    no_yield_until: u64,
-    penalty: u64,
-    debt: u64,
+    yielder: Yielder,
     crowded: bool,
+    throng: bool,
 }
 
 impl Default for Waiter {
@@ -83,11 +130,11 @@ impl Default for Waiter {
             began: 0,
             spin_for: PROBE_SPIN,
             yield_for: MAX_YIELD,
+            max_yield: MAX_YIELD,
             waits: 0,
-            no_yield_until: 0,
-            penalty: 0,
-            debt: 0,
+            yielder: Yielder::default(),
             crowded: false,
+            throng: false,
         }
     }
 }
@@ -105,10 +152,58 @@ impl Waiter {
         self.spin_for >= MIN_SPIN && !self.crowded
     }
 
-    /// Says whether processes outnumber processors at the time `now`. Spinning then pays only those
-    /// that happen to be running, and starves the rest.
-    pub fn set_crowded(&mut self, crowded: bool, now: u64) {
-        self.crowded = crowded && now >= self.no_yield_until;
+    /// Says how many processes there are for each processor at the time `now`, or 0 if no more than
+    /// one. In a crowd, spinning pays only those that happen to be running, and starves the rest.
+    pub fn set_crowd(&mut self, crowd: u64, now: u64) {
+        self.throng = crowd >= THRONG;
+        self.crowded = self.throng || crowd > 0 && now >= self.yielder.not_until;
+    }
+
+    /// Stays awake for as long as a round trip through a nearby network takes, while waits keep
+    /// ending that soon.
+    pub fn expect_a_network(&mut self) {
+        self.max_yield = NETWORK_YIELD;
+    }
+
+    /// The last wait brought `frames` frames.
+    #[inline]
+    pub fn found_batch(&mut self, frames: u32) {
+        if frames > SMALL_BATCH {
+            self.yielder.gain(u64::from(frames) * BATCH_GAIN);
+        }
+    }
+
+    /// Yields once, if a wait would start with that. It spares a caller that expects a frame on one
+    /// lane the whole of a wait, whose code and data are cold after a change of process.
+    #[inline]
+    pub fn yield_for_a_frame(&mut self) {
+        self.count_wait();
+        if !self.spins() && self.yields_at_all() {
+            let now = clock::now();
+            if self.may_yield(now) {
+                self.yielder.yield_now(now);
+            }
+        }
+    }
+
+    #[inline]
+    fn yields_at_all(&self) -> bool {
+        self.yield_for >= MIN_YIELD || self.crowded
+    }
+
+    #[inline]
+    fn may_yield(&mut self, now: u64) -> bool {
+        let allowed = self.yielder.allows(now);
+        self.crowded &= allowed || self.throng;
+        allowed
+    }
+
+    #[inline]
+    fn count_wait(&mut self) {
+        self.waits = self.waits.wrapping_add(1);
+        if self.spin_for < MIN_SPIN && self.waits.is_multiple_of(PROBE_EVERY) {
+            self.spin_for = PROBE_SPIN;
+        }
     }
 
     /// A look found nothing. Passes a little time, and says what to do next.
@@ -131,10 +226,7 @@ impl Waiter {
     #[inline]
     fn begin(&mut self) {
         (self.looks, self.yields, self.began) = (0, 0, 0);
-        self.waits = self.waits.wrapping_add(1);
-        if self.spin_for < MIN_SPIN && self.waits.is_multiple_of(PROBE_EVERY) {
-            self.spin_for = PROBE_SPIN;
-        }
+        self.count_wait();
         self.phase = if self.spins() { Phase::Spinning } else { Phase::Yielding };
     }
 
@@ -154,31 +246,12 @@ impl Waiter {
         if self.phase == Phase::Yielding {
             self.yields += 1;
             let early = waited < self.yield_for || self.crowded && self.yields <= CROWD_YIELDS;
-            if (self.yield_for >= MIN_YIELD || self.crowded) && early && now >= self.no_yield_until
-            {
-                return Step::Check(self.yield_now(now));
+            if self.yields_at_all() && early && self.may_yield(now) {
+                return Step::Check(self.yielder.yield_now(now));
             }
             self.phase = Phase::Sleeping;
         }
         Step::Sleep
-    }
-
-    fn yield_now(&mut self, before: u64) -> u64 {
-        std::thread::yield_now();
-        let now = clock::now();
-        let took = now - before;
-        if took <= SLOW_YIELD {
-            self.debt = self.debt.saturating_sub(took + YIELD_GAIN);
-            self.penalty = if self.debt < MAX_DEBT / 2 { 0 } else { self.penalty };
-        } else if self.debt + took.min(MAX_DEBT / 2) <= MAX_DEBT {
-            // A stranger that comes now and then would have delayed a sleeper too.
-            self.debt += took.min(MAX_DEBT / 2);
-        } else {
-            self.debt = MAX_DEBT;
-            self.penalty = (4 * self.penalty).clamp(MIN_PENALTY, MAX_PENALTY);
-            (self.no_yield_until, self.crowded) = (now + self.penalty, false);
-        }
-        now
     }
 
     /// A look found something, so the wait is over.
@@ -187,14 +260,14 @@ impl Waiter {
         match std::mem::take(&mut self.phase) {
             Phase::Fresh => {}
             Phase::Spinning => self.spin_for = (2 * self.spin_for).min(MAX_SPIN),
-            Phase::Yielding => self.yield_for = MAX_YIELD,
+            Phase::Yielding => self.yield_for = self.max_yield,
             Phase::Sleeping => self.slept(),
         }
     }
 
     fn slept(&mut self) {
-        let brief = clock::now() - self.began < 2 * MAX_YIELD;
-        self.yield_for = if brief { MAX_YIELD } else { self.yield_for / 2 };
+        let brief = clock::now() - self.began < 2 * self.max_yield;
+        self.yield_for = if brief { self.max_yield } else { self.yield_for / 2 };
     }
 
     /// The wait is over although nothing was found.

@@ -10,7 +10,6 @@ use crate::directory::default_directory;
 use crate::engine::pump::Pump;
 use crate::error::{ErrorKind, Result};
 use crate::name;
-use crate::protocol::Change;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RETRY: Duration = Duration::from_millis(50);
@@ -88,6 +87,7 @@ impl Builder {
     ///
     /// A relay's requests and events never reach a relay, itself included, so nothing that came
     /// from elsewhere is sent out again. Its services get requests only while no other instance can.
+    /// While it is busy, it stays awake for 400 µs rather than 100, to cover a network's round trip.
     pub fn relay(mut self) -> Self {
         self.relay = true;
         self
@@ -122,7 +122,7 @@ impl Builder {
                     pause = (2 * pause).min(MAX_RETRY);
                 }
                 Ok(mut pump) if self.relay => {
-                    pump.engine.net.change_unheeded(Change::Relay);
+                    pump.become_relay();
                     return Ok(pump);
                 }
                 result => return result,

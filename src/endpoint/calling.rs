@@ -44,10 +44,11 @@ impl Endpoint {
         self.call_with(service, request)
     }
 
-    /// As [`call`](Self::call), but gives the call up after `timeout`, and then gives `None`. The
-    /// service is told no deadline, so a reply that comes at once costs no look at the clock.
+    /// As [`call`](Self::call), but [cancels](Self::cancel) the call after `timeout`, and then gives
+    /// `None`. Unlike [`call_timeout`](Self::call_timeout), it tells the service no deadline and the
+    /// caller no outcome. In return, a reply that comes at once costs no look at the clock.
     #[inline(always)]
-    pub fn call_within<'m>(
+    pub fn call_or_cancel<'m>(
         &self,
         service: &str,
         request: impl Into<Message<'m>>,

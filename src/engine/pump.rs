@@ -20,6 +20,7 @@ use crate::link::{LinkId, Stage};
 use crate::message::{Body, Call, Filter, Message, Notice, Reply};
 use crate::net::control;
 use crate::net::stall::Attempt;
+use crate::protocol::Change;
 
 const WAKER: u64 = 1;
 const TIMER: u64 = 2;
@@ -72,7 +73,7 @@ pub(crate) struct Pump {
     ready: Vec<Ready>,
     /// Whether the last poll reported anything.
     any_ready: bool,
-    waiter: Waiter,
+    pub(super) waiter: Waiter,
     /// The active link at which the next look starts.
     cursor: usize,
     /// Whether notices and callbacks, or else requests, go first in the next look.
@@ -107,6 +108,12 @@ impl Pump {
             foreign: None,
             interrupted: false,
         })
+    }
+
+    /// Makes the endpoint one that stands in for other hosts.
+    pub fn become_relay(&mut self) {
+        self.engine.net.change_unheeded(Change::Relay);
+        self.waiter.expect_a_network();
     }
 
     pub fn poller(&self) -> &Arc<Poller> {
@@ -250,8 +257,7 @@ impl Pump {
             self.poll(Some(Duration::ZERO));
         }
         if self.slow {
-            let crowded = self.engine.net.links.is_in_a_crowd();
-            self.waiter.set_crowded(crowded, self.coarse);
+            self.waiter.set_crowd(self.engine.net.links.crowd(), self.coarse);
             self.engine.net.control.flush();
             self.engine.net.links.announce(true);
             self.engine.net.links.park();

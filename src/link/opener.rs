@@ -16,8 +16,6 @@ use crate::protocol::sheet::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
 
 /// Where an acceptor's page says how many handlers it is running.
 pub(super) const BUSY: usize = CONTENTS;
-/// And whether more of its links are active than the host has processors.
-pub(super) const CROWDED: usize = BUSY + 8;
 
 /// How long a sender that has asked for room waits before it first looks for itself.
 const PATIENCE: u64 = 1_000_000;

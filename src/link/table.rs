@@ -11,12 +11,13 @@ use std::sync::atomic::Ordering;
 use foldhash::HashMap;
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Fd;
+use ringbus_ipc::layout::CROWD;
 use ringbus_ipc::poll::{Interest, Poller};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 use ringbus_ipc::{bell, wait};
 
-use super::opener::{BUSY, CROWDED};
+use super::opener::BUSY;
 use super::packet::{self, tag};
 use super::{Link, Stage};
 use crate::crash::{self, Point};
@@ -314,16 +315,20 @@ impl Links {
         }
     }
 
-    /// Whether this endpoint, or one that it is calling, has more active links than the host has
-    /// processors. Tells its own callers.
-    pub fn is_in_a_crowd(&self) -> bool {
-        let crowded = self.active.len() > wait::processors();
-        if let Some((page, ..)) = &self.load.page {
+    /// The most active links for each processor that this endpoint has, or a peer that it is busy
+    /// with. Tells those peers its own number.
+    pub fn crowd(&self) -> u64 {
+        let own = self.active.len().saturating_sub(1) / wait::processors();
+        // Rounded, since the word shares a line with the bell and so should seldom change.
+        let own = own.checked_ilog2().map_or(0, |doublings| 1 << doublings);
+        self.active.iter().map(|&id| &self.links[id]).fold(own, |most, link| {
             // Relaxed: a hint for how to wait.
-            page.word(CROWDED).store(crowded.into(), Ordering::Relaxed);
-        }
-        let page = |&id: &LinkId| self.links[id].receiver.load.as_ref();
-        crowded || self.active.iter().filter_map(page).any(|page| page.load(CROWDED) != 0)
+            let word = link.own.word(CROWD);
+            if word.load(Ordering::Relaxed) != own {
+                word.store(own, Ordering::Relaxed);
+            }
+            most.max(link.receiver.peer.as_ref().map_or(0, |peer| peer.load(CROWD)))
+        })
     }
 
     #[inline(always)]

@@ -39,13 +39,13 @@ fn a_call_within_a_time_keeps_its_label_and_gives_none_when_that_has_passed() {
     // Often enough that each also takes the short way, on which some travel in the header.
     for label in ["", "STRING", "CARRAY", "X_OCTET", "STRINGS"].repeat(20) {
         for body in [vec![], pattern(1, 32), pattern(2, 100_000)] {
-            let reply = client.call_within("mirror", Message::new(&body).label(label), LONG);
+            let reply = client.call_or_cancel("mirror", Message::new(&body).label(label), LONG);
             let reply = reply.unwrap().unwrap().into_body();
             assert!(reply == body && reply.label() == label, "{label:?}");
         }
     }
-    assert!(client.call_within("hold", "", BRIEF).unwrap().is_none());
-    fails(client.call_within("absent", "", LONG), ErrorKind::NoService);
+    assert!(client.call_or_cancel("hold", "", BRIEF).unwrap().is_none());
+    fails(client.call_or_cancel("absent", "", LONG), ErrorKind::NoService);
 }
 
 #[test]

@@ -141,10 +141,13 @@ pub(crate) fn call(
     crash::reached(Point::StreakBegun);
     caller.calls.pass_over(call);
     body.find_room();
-    let looks = patience(pump);
+    let (may_linger, looks) = (may_linger(&pump.engine), patience(pump));
     let (_, link) = pump.engine.net.last_path();
     let is_open = link.opener().wake();
     link.opener().expect_another(written);
+    if looks == 0 && may_linger && is_open {
+        pump.waiter.yield_for_a_frame();
+    }
     if is_open
         && let Some(frame) = link.await_message(looks)
         && (frame.head.kind, frame.head.id) == (kind::REPLY, head.id)
@@ -166,13 +169,17 @@ fn leave_open(engine: &mut Engine, call: Call, deadline: u64, written: Written, 
     }
 }
 
+/// Whether a reply can be waited for on its link alone.
+#[inline(always)]
+fn may_linger(Engine { net, server, .. }: &Engine) -> bool {
+    // A server must not keep its own callers waiting for this.
+    (net.links.active().len() == 1 || server.services.is_empty()) && !net.is_batching()
+}
+
 /// How often to look for a reply on one link.
 #[inline(always)]
 fn patience(pump: &Pump) -> u32 {
-    let Engine { net, server, .. } = &pump.engine;
-    // A server must not keep its own callers waiting for this.
-    let alone = net.links.active().len() == 1 || server.services.is_empty();
-    if alone && !net.is_batching() { pump.looks() } else { 0 }
+    if may_linger(&pump.engine) { pump.looks() } else { 0 }
 }
 
 /// Collects the reply to `call`, if that is the next thing to come on its link, and soon.

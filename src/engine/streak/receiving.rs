@@ -21,8 +21,12 @@ pub(crate) fn notice(pump: &mut Pump, filter: Filter, may_spin: bool) -> Option<
     }
     if link.has_message() {
         inbox.pace.found();
-    } else if looks > 0 {
-        inbox.pace.caught_up(false);
+    } else {
+        let run = inbox.pace.caught_up();
+        pump.waiter.found_batch(run);
+        if looks > 0 {
+            inbox.pace.before_spinning(run, false);
+        }
     }
     let frame = link.await_message(looks)?;
     if frame.head.kind != kind::NOTICE || !filter.picks(frame.head.id) {

@@ -68,9 +68,13 @@ impl Streak {
                 if running.kind == kind::CALL {
                     link.expect_another(running.reply);
                 }
+                let run = self.pace.caught_up();
+                pump.waiter.found_batch(run);
                 if alone && looks > 0 {
-                    self.pace.caught_up(running.kind == kind::CALL);
+                    self.pace.before_spinning(run, running.kind == kind::CALL);
                     link.acceptor().spin(looks);
+                } else if alone {
+                    pump.waiter.yield_for_a_frame();
                 }
                 link.acceptor().front()?
             }
