@@ -1,10 +1,11 @@
 //! The blocking and pollable front on the engine.
 //!
 //! [`Endpoint`] has no state of its own beyond its driver. Its methods stand by topic: the loop
-//! here, and the rest in `calling`, `serving` and `notices`.
+//! here, and the rest in `calling`, `collecting`, `serving` and `notices`.
 
 pub(crate) mod builder;
 mod calling;
+mod collecting;
 mod conversation;
 pub(crate) mod driver;
 mod notices;

@@ -52,7 +52,8 @@ fn a_relay_serves_only_when_nothing_else_does_and_never_another_relay() {
     let turn = || relay.turn_timeout(Duration::from_millis(1)).unwrap().served();
     until(|| turn() == 0 && client.wait_for_service("gate", BRIEF).is_ok());
     let call = client.begin("gate", "").unwrap();
-    until(|| turn() > 0);
+    // The call may have gone to the dead instance, and only its caller can move it on.
+    until(|| client.try_turn().is_ok() && turn() > 0);
     assert_eq!(client.wait(call).unwrap().body(), "relay");
     for caller in [&relay, &other] {
         until(|| caller.call("gate", "").unwrap_err().kind() == ErrorKind::NoService);
