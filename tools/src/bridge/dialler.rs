@@ -1,7 +1,7 @@
 //! Keeps a session with NATS open, by trying the servers in turn.
 
 use std::fs;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_nats::{ConnectErrorKind, ConnectOptions, Event};
@@ -99,7 +99,8 @@ fn invalid(message: String) -> Error {
 
 async fn connect(options: &Options, server: &Server) -> Result<Arc<Session>> {
     let lost = CancellationToken::new();
-    let watcher = lost.clone();
+    let (watcher, was_connected) = (lost.clone(), Arc::new(OnceLock::new()));
+    let reconnecting = was_connected.clone();
     let settings = ConnectOptions::new()
         .name("ringbus bridge")
         .ping_interval(PING)
@@ -107,9 +108,12 @@ async fn connect(options: &Options, server: &Server) -> Result<Arc<Session>> {
         .client_capacity(OUTGOING)
         .subscription_capacity(INCOMING)
         .ignore_discovered_servers()
-        // The client cannot be told not to reconnect. With one immediate try, what it still holds
-        // is either sent at once or dropped with it.
-        .max_reconnects(1)
+        // The client cannot be told not to reconnect, and would then send what it still holds, for
+        // callers who have been given an error. Unwinding ends its task, and prints nothing.
+        .reconnect_delay_callback(move |_| match reconnecting.get() {
+            Some(()) => std::panic::resume_unwind(Box::new(())),
+            None => Duration::ZERO,
+        })
         .event_callback(move |event| {
             match event {
                 Event::Disconnected | Event::Closed => watcher.cancel(),
@@ -128,6 +132,7 @@ async fn connect(options: &Options, server: &Server) -> Result<Arc<Session>> {
         };
         Error::new(kind, format!("cannot connect to {server}: {error}"))
     })?;
+    _ = was_connected.set(());
     Session::open(client, lost).await
 }
 

@@ -33,7 +33,9 @@ fn it_shows_who_is_holding_up_whom() {
         let caller = caller.connect().unwrap();
         (0..3).for_each(|_| caller.send_timeout("slow", "", LONG).unwrap());
     });
-    let status = wait_for(|| Some(json(&host)).filter(|it| it["waits"][0]["name"] == "slow"));
+    wait_until(|| json(&host)["waits"][0]["name"] == "slow");
+    // A status is not read in one instant, so only the next is sure to have all that led to the wait.
+    let status = json(&host);
     assert_eq!(status["waits"][0]["laggard"], idle.id().to_string());
     assert_eq!(status["services"][0]["queued"], 2);
     let (text, pid) = (output(&host, &["status"]), std::process::id());
