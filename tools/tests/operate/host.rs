@@ -59,8 +59,18 @@ pub fn is_alive(pid: u32) -> bool {
     fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
+/// After SIGSTOP it waits for every thread to stop, since those that are running work on for a while.
 pub fn signal(pid: u32, signal: Signal) {
     kill(Pid::from_raw(pid as i32), signal).unwrap();
+    let has_stopped = |thread: fs::DirEntry| {
+        let status = fs::read_to_string(thread.path().join("status"));
+        status.ok().is_none_or(|status| status.contains("State:\tT"))
+    };
+    if signal == Signal::SIGSTOP {
+        wait_until(|| {
+            fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().all(has_stopped)
+        });
+    }
 }
 
 pub fn stderr(output: &Output) -> String {
