@@ -18,7 +18,7 @@ impl Endpoint {
     /// Begins a call, waiting for room if need be, and leaves its reply to be collected later.
     ///
     /// # Errors
-    /// As [`send`](Self::send), and [`Limit`](ErrorKind::Limit) if too many are uncollected.
+    /// As [`send`](Self::send), and [`Limit`](crate::ErrorKind::Limit) if too many are uncollected.
     #[inline]
     pub fn begin<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Call> {
         self.begin_any(service, request.into(), Patience::FOREVER)
@@ -81,8 +81,8 @@ impl Endpoint {
     /// Waits for the reply to one call. Replies to others are kept.
     ///
     /// # Errors
-    /// As [`call`](Self::call), which ends the call. [`Invalid`](ErrorKind::Invalid) if it has been
-    /// collected or cancelled. After [`Interrupted`](ErrorKind::Interrupted) it is still collectable.
+    /// As [`call`](Self::call), which ends the call. [`Invalid`](crate::ErrorKind::Invalid) if it has been
+    /// collected or cancelled. After [`Interrupted`](crate::ErrorKind::Interrupted) it is still collectable.
     pub fn wait(&self, call: Call) -> Result<Reply> {
         self.wait_within(call, Patience::FOREVER)?.ok_or_else(endless)
     }
@@ -109,7 +109,7 @@ impl Endpoint {
     /// Waits for whichever call ends first, and returns it with its outcome.
     ///
     /// # Errors
-    /// [`Invalid`](ErrorKind::Invalid) if no call is left to wait for.
+    /// [`Invalid`](crate::ErrorKind::Invalid) if no call is left to wait for.
     pub fn wait_any(&self) -> Result<(Call, Result<Reply>)> {
         let none = || Error::invalid("there is no call to wait for");
         self.wait_any_within(Patience::FOREVER)?.ok_or_else(none)
@@ -154,7 +154,7 @@ impl Endpoint {
     /// Has `callback` take the outcome of `call`, during a later wait or [turn](Self::turn).
     ///
     /// # Errors
-    /// [`Invalid`](ErrorKind::Invalid) if the call has been collected or cancelled, or has one.
+    /// [`Invalid`](crate::ErrorKind::Invalid) if the call has been collected or cancelled, or has one.
     pub fn on_reply(
         &self,
         call: Call,
@@ -169,7 +169,7 @@ impl Endpoint {
     /// that it is no longer wanted, and its reply is discarded. Its callback does not run.
     ///
     /// # Errors
-    /// [`Invalid`](ErrorKind::Invalid) if it has been collected or cancelled.
+    /// [`Invalid`](crate::ErrorKind::Invalid) if it has been collected or cancelled.
     pub fn cancel(&self, call: Call) -> Result<Outcome> {
         let outcome = self
             .driver
