@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::message::{Delivery, Reply};
+use crate::received::{Delivery, Reply};
 
 /// The result of a ringbus operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -200,6 +200,7 @@ impl From<Error> for std::io::Error {
     }
 }
 
+#[doc(hidden)]
 impl From<ringbus_ipc::Corrupt> for Error {
     #[cold]
     fn from(cause: ringbus_ipc::Corrupt) -> Self {
@@ -207,6 +208,7 @@ impl From<ringbus_ipc::Corrupt> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<ringbus_ipc::segment::SegmentError> for Error {
     #[cold]
     fn from(cause: ringbus_ipc::segment::SegmentError) -> Self {

@@ -38,6 +38,7 @@ mod net;
 mod policy;
 mod protocol;
 pub mod queue;
+mod received;
 pub mod status;
 pub mod supervisor;
 mod sync;
@@ -54,10 +55,10 @@ pub use endpoint::{
 pub use error::{Error, ErrorKind, Outcome, Result};
 pub use identity::{ClientId, Peer};
 pub use message::{
-    Body, Buffer, Call, Delivery, Filter, Message, Mode, Notice, NoticeKind, Piece, Reply,
-    Subscribe, Subscription, Typed,
+    Buffer, Filter, Message, Mode, Notice, NoticeKind, Subscribe, Subscription, Typed,
 };
 pub use name::check_service_name;
+pub use received::{Body, Call, Delivery, Piece, Reply};
 
 /// Has the tests compile the code in the manual.
 #[cfg(doctest)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::door::{self, Door};
+use crate::door::Door;
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::name;
@@ -206,6 +206,9 @@ pub(crate) fn within(setting: &str, value: Option<usize>, low: usize, high: usiz
     Err(Error::invalid(format!("`{setting}` is {value}, and must be {range}")))
 }
 
+/// How the names of the bus's own services and events start, now and in later releases.
+const RESERVED: &str = "ringbus.";
+
 /// A policy, with the user who runs the bus.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Charter {
@@ -253,8 +256,8 @@ impl Charter {
         }
         self.may_connect(peer)?;
         match (action, Door::of(name)) {
-            (Action::Advertise, _) if name.starts_with(door::PREFIX) => {
-                let message = format!("only the bus's own user and root may advertise {name:?}");
+            (Action::Advertise | Action::Post, _) if name.starts_with(RESERVED) => {
+                let message = format!("{name:?} is reserved for the bus's own user and root");
                 Err(Error::new(ErrorKind::Denied, message))
             }
             (Action::Call, Some((Door::Enqueue, queue))) => self.may_enqueue(peer, queue),

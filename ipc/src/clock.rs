@@ -35,7 +35,10 @@ pub fn nanos(duration: Duration) -> u64 {
 /// The time when `duration` will have passed.
 #[inline]
 pub fn after(duration: Duration) -> u64 {
-    now().saturating_add(nanos(duration))
+    match nanos(duration) {
+        NEVER => NEVER,
+        nanos => now().saturating_add(nanos),
+    }
 }
 
 /// How long it is until `time`, or `None` for [`NEVER`].

@@ -9,13 +9,14 @@ use super::driver::{Patience, Serve, block};
 use crate::engine::calls::Collect;
 use crate::engine::pump::Pump;
 use crate::engine::streak::{self, Outgoing};
-use crate::engine::{Engine, caller};
+use crate::engine::{Engine, caller, has_passed};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::{Plain, kind};
-use crate::message::{Body, Buffer, Call, Message, Reply, Typed};
+use crate::message::{Buffer, Message, Typed};
 use crate::net::dispatch;
 use crate::net::routes::To;
 use crate::net::stall::Stall;
+use crate::received::{Body, Call, Reply};
 
 impl Endpoint {
     /// Calls `service`, and waits for its reply. A streamed reply is collected whole.
@@ -28,7 +29,10 @@ impl Endpoint {
     /// [`Error::outcome`] says whether it is safe to try again.
     #[inline]
     pub fn call<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Reply> {
-        self.call_with(service, request.into())
+        match Plain::of(request.into()) {
+            Ok(plain) => self.call_plain(service, plain),
+            Err(request) => self.call_message(service, request, Duration::MAX)?.ok_or_else(endless),
+        }
     }
 
     /// As [`call`](Self::call), with a [deadline](Message::deadline) of `timeout` from now.
@@ -41,12 +45,13 @@ impl Endpoint {
     ) -> Result<Reply> {
         let mut request = request.into();
         request.deadline = request.deadline.min(clock::after(timeout));
-        self.call_with(service, request)
+        self.call(service, request)
     }
 
-    /// As [`call`](Self::call), but [cancels](Self::cancel) the call after `timeout`, and then gives
-    /// `None`. Unlike [`call_timeout`](Self::call_timeout), it tells the service no deadline and the
-    /// caller no outcome. In return, a reply that comes at once costs no look at the clock.
+    /// For the C library, whose every call has a timeout. As [`call`](Self::call), but cancels the
+    /// call after `timeout`, and then gives `None`. A reply that comes at once costs no look at the
+    /// clock, since the service is told no deadline.
+    #[doc(hidden)]
     #[inline(always)]
     pub fn call_or_cancel<'m>(
         &self,
@@ -55,45 +60,8 @@ impl Endpoint {
         timeout: Duration,
     ) -> Result<Option<Reply>> {
         match Plain::of(request.into()) {
-            Ok(plain) => self.call_plain(service, plain, timeout),
-            Err(request) => self.call_for_a_while(service, request, None, timeout),
-        }
-    }
-
-    #[inline(never)]
-    fn call_plain(
-        &self,
-        service: &str,
-        request: Plain<'_>,
-        timeout: Duration,
-    ) -> Result<Option<Reply>> {
-        let mut body = Body::default();
-        match self.call_in_streak(service, &request, &mut body) {
-            Ok(()) => Ok(Some(Reply(body))),
-            Err(begun) => self.call_for_a_while(service, request.message(), begun, timeout),
-        }
-    }
-
-    #[inline(never)]
-    fn call_for_a_while(
-        &self,
-        service: &str,
-        mut request: Message<'_>,
-        mut begun: Option<Call>,
-        timeout: Duration,
-    ) -> Result<Option<Reply>> {
-        request.text = "";
-        if begun.is_none() {
-            let mut body = Body::default();
-            match self.call_in_streak(service, &request, &mut body) {
-                Ok(()) => return Ok(Some(Reply(body))),
-                Err(call) => begun = call,
-            }
-        }
-        let due = clock::after(timeout);
-        match self.call_until(service, &request, begun, due) {
-            Err(error) if error.kind() == ErrorKind::TimedOut && clock::now() >= due => Ok(None),
-            outcome => outcome.map(Some),
+            Ok(plain) => self.call_plain_or_cancel(service, plain, timeout),
+            Err(request) => self.call_message(service, request, timeout),
         }
     }
 
@@ -106,62 +74,68 @@ impl Endpoint {
         reply.body().decode().map_err(|error| error.with_outcome(Outcome::Answered))
     }
 
-    #[inline(always)]
-    fn call_with(&self, service: &str, request: Message<'_>) -> Result<Reply> {
-        match request.into_bare_bytes() {
-            Ok(bytes) => self.call_bytes(service, bytes),
-            Err(request) => self.call_message(service, request),
-        }
+    #[inline(never)]
+    fn call_plain(&self, service: &str, request: Plain<'_>) -> Result<Reply> {
+        self.call_in_streak(service, &request, |begun| {
+            self.call_and_wait(service, &request.message(), begun, Duration::MAX)?
+                .ok_or_else(endless)
+        })
     }
 
-    fn call_bytes(&self, service: &str, request: &[u8]) -> Result<Reply> {
-        let mut body = Body::default();
-        match self.call_in_streak(service, request, &mut body) {
-            Ok(()) => Ok(Reply(body)),
-            Err(begun) => self.call_and_wait(service, &request.into(), begun),
-        }
-    }
-
-    fn call_message(&self, service: &str, mut request: Message<'_>) -> Result<Reply> {
-        request.text = "";
-        if let Some(bytes) = request.as_bare_bytes() {
-            return self.call_bytes(service, bytes);
-        }
-        let mut body = Body::default();
-        match self.call_in_streak(service, &request, &mut body) {
-            Ok(()) => Ok(Reply(body)),
-            Err(begun) => self.call_and_wait(service, &request, begun),
-        }
-    }
-
-    /// Gets the reply's body, or else gives the call if it has been begun.
-    #[inline(always)]
-    fn call_in_streak(
+    #[inline(never)]
+    fn call_plain_or_cancel(
         &self,
         service: &str,
-        request: &(impl Outgoing + ?Sized),
-        body: &mut Body,
-    ) -> Result<(), Option<Call>> {
-        streak::call(&mut *self.driver.quickly().ok_or(None)?, service, request, body)
+        request: Plain<'_>,
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        self.call_in_streak(service, &request, |begun| {
+            self.call_and_wait(service, &request.message(), begun, timeout)
+        })
     }
 
+    #[inline(never)]
+    fn call_message(
+        &self,
+        service: &str,
+        request: Message<'_>,
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        let request = &request.reason("");
+        self.call_in_streak(service, request, |begun| {
+            self.call_and_wait(service, request, begun, timeout)
+        })
+    }
+
+    /// If the streak gets no reply, `otherwise` takes over, with the call if it has been begun.
+    #[inline(always)]
+    fn call_in_streak<T: From<Reply>>(
+        &self,
+        service: &str,
+        request: &impl Outgoing,
+        otherwise: impl FnOnce(Option<Call>) -> Result<T>,
+    ) -> Result<T> {
+        let mut body = Body::default();
+        let replied = match self.driver.quickly() {
+            Some(mut pump) => streak::call(&mut pump, service, request, &mut body),
+            None => Err(None),
+        };
+        match replied {
+            Ok(()) => Ok(Reply(body).into()),
+            Err(begun) => otherwise(begun),
+        }
+    }
+
+    /// Gives `None` if it has cancelled the call after `timeout`.
     #[inline(never)]
     fn call_and_wait(
         &self,
         service: &str,
         request: &Message<'_>,
-        begun: Option<Call>,
-    ) -> Result<Reply> {
-        self.call_until(service, request, begun, clock::NEVER)
-    }
-
-    fn call_until(
-        &self,
-        service: &str,
-        request: &Message<'_>,
         mut begun: Option<Call>,
-        due: u64,
-    ) -> Result<Reply> {
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        let due = clock::after(timeout);
         let serves = self.driver.serves_while_waiting;
         let patience = Patience::Until(due).within(request.deadline);
         let replied = block(self, patience, Serve::IfAllowed, |pump| {
@@ -175,7 +149,10 @@ impl Endpoint {
                 Some(caller.begin(net, service, request, (kind::CALL, Collect::Alone), &own)?);
             Err(Stall::Pending)
         });
-        replied.map_err(|stall| self.give_up(service, begun, stall))
+        match replied.map_err(|stall| self.give_up(service, begun, stall)) {
+            Err(error) if error.kind() == ErrorKind::TimedOut && has_passed(due) => Ok(None),
+            outcome => outcome.map(Some),
+        }
     }
 
     #[cold]
@@ -222,21 +199,16 @@ impl Endpoint {
 
     #[inline(always)]
     fn send_new(&self, service: &str, request: Message<'_>, patience: Patience) -> Result<()> {
-        match request.into_bare_bytes() {
-            Ok(bytes) if self.send_in_streak(service, bytes) => Ok(()),
-            Ok(bytes) => self.send_within(service, &bytes.into(), patience),
-            Err(mut request) => {
-                request.text = "";
-                match self.send_in_streak(service, &request) {
-                    true => Ok(()),
-                    false => self.send_within(service, &request, patience),
-                }
-            }
+        match Plain::of(request).map_err(|request| request.reason("")) {
+            Ok(plain) if self.send_in_streak(service, &plain) => Ok(()),
+            Ok(plain) => self.send_within(service, &plain.message(), patience),
+            Err(request) if self.send_in_streak(service, &request) => Ok(()),
+            Err(request) => self.send_within(service, &request, patience),
         }
     }
 
     #[inline(never)]
-    fn send_in_streak(&self, service: &str, request: &(impl Outgoing + ?Sized)) -> bool {
+    fn send_in_streak(&self, service: &str, request: &impl Outgoing) -> bool {
         let Some(mut pump) = self.driver.quickly() else { return false };
         streak::send(&mut pump.engine, service, request)
     }

@@ -9,10 +9,11 @@ use crate::engine::calls::Collect;
 use crate::engine::pump::Pump;
 use crate::engine::streak::{self, Outgoing};
 use crate::error::{Error, Outcome, Result};
-use crate::link::wire::kind;
-use crate::message::{Call, Message, Reply};
+use crate::link::wire::{Plain, kind};
+use crate::message::Message;
 use crate::net::dispatch::ANY_OWN;
 use crate::net::stall::{Stall, optional};
+use crate::received::{Call, Reply};
 
 impl Endpoint {
     /// Begins a call, waiting for room if need be, and leaves its reply to be collected later.
@@ -47,19 +48,18 @@ impl Endpoint {
         let wait = |request: &Message<'_>| {
             self.begin_within(service, request, (kind::CALL, Collect::Any), patience)
         };
-        match request.into_bare_bytes() {
-            Ok(bytes) => {
-                self.begin_in_streak(service, bytes).map_or_else(|| wait(&bytes.into()), Ok)
+        match Plain::of(request).map_err(|request| request.reason("")) {
+            Ok(plain) => {
+                self.begin_in_streak(service, &plain).map_or_else(|| wait(&plain.message()), Ok)
             }
-            Err(mut request) => {
-                request.text = "";
+            Err(request) => {
                 self.begin_in_streak(service, &request).map_or_else(|| wait(&request), Ok)
             }
         }
     }
 
     #[inline(never)]
-    fn begin_in_streak(&self, service: &str, request: &(impl Outgoing + ?Sized)) -> Option<Call> {
+    fn begin_in_streak(&self, service: &str, request: &impl Outgoing) -> Option<Call> {
         streak::begin(&mut self.driver.quickly()?.engine, service, request, Collect::Any)
     }
 

@@ -9,8 +9,9 @@ use super::driver::{Patience, Serve, block};
 use crate::engine::pieces::{self, Unread};
 use crate::engine::pump::Pump;
 use crate::error::Result;
-use crate::message::{Call, Message, Piece, Reply};
+use crate::message::Message;
 use crate::net::stall::optional;
+use crate::received::{Call, Piece, Reply};
 
 /// A session with one instance of a service, with ordered messages both ways.
 ///

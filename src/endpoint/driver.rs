@@ -16,9 +16,10 @@ use crate::engine::server::Job;
 use crate::engine::streak::Streak;
 use crate::engine::{Engine, has_passed, services};
 use crate::error::{Error, ErrorKind, Result};
-use crate::message::{Call, Notice, Reply};
+use crate::message::Notice;
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::Change;
+use crate::received::{Call, Reply};
 
 /// The rounds that an operation gets after its time is up, for what had arrived by then.
 const LAST_LOOKS: u32 = 8;

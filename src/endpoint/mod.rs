@@ -51,7 +51,8 @@ const TURN_BUDGET: usize = 64;
 /// Operations that can wait come in threes. `x` waits as long as it takes, `x_timeout` for a time,
 /// and `try_x` not at all, except for the supervisor when it has to be asked for a route. When
 /// there is no room to send, `try_x` gives [`Full`] and `x_timeout` gives [`TimedOut`]. When there
-/// is nothing to receive, both give `Ok(None)`.
+/// is nothing to receive, both give `Ok(None)`. Those that wait for a state of the bus, such as
+/// [`flush`](Self::flush), have one form, which takes a timeout.
 ///
 /// While it waits, an endpoint keeps receiving, and [by default](Builder::serve_while_waiting) runs
 /// its handlers and callbacks. A handler is never entered while it is running already.
@@ -77,6 +78,7 @@ pub struct Endpoint {
 
 /// What to [watch](Endpoint::watch) a descriptor for. A hang-up or an error is always reported.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Interest {
     /// Something to read.
     Read,

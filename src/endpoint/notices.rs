@@ -10,10 +10,11 @@ use crate::engine::pump::Pump;
 use crate::engine::streak;
 use crate::error::{ErrorKind, Result};
 use crate::identity::ClientId;
-use crate::message::{Buffer, Delivery, Filter, Message, Mode, Notice, Subscribe, Subscription};
+use crate::message::{Buffer, Filter, Message, Mode, Notice, Subscribe, Subscription};
 use crate::net::routes::To;
 use crate::net::stall::{Stall, optional};
 use crate::protocol::Change;
+use crate::received::Delivery;
 
 impl Endpoint {
     /// Sends a notice to one client.

@@ -20,9 +20,10 @@ use crate::engine::{Engine, forward, has_passed};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::link::wire::{Plain, kind};
-use crate::message::{Body, Buffer, Message, Piece};
+use crate::message::{Buffer, Message};
 use crate::net::stall::optional;
 use crate::policy::Action;
+use crate::received::{Body, Piece};
 
 /// A request that has been started. It gets one answer: a [reply](Self::reply), a
 /// [failure](Self::fail) or a [forward](Self::forward), now or through a [`Token`].
@@ -169,8 +170,8 @@ impl<'e> Request<'e> {
     pub fn reply<'m>(&self, reply: impl Into<Message<'m>>) -> Result<()> {
         match Plain::of(reply.into()) {
             Ok(Plain { flags, body }) => self.reply_with(body, flags),
-            Err(reply) => match reply.as_bare_bytes() {
-                Some(bytes) => self.reply_with(bytes, 0),
+            Err(reply) => match Plain::within(&reply) {
+                Some(Plain { flags, body }) => self.reply_with(body, flags),
                 None => self.answer(kind::REPLY, reply),
             },
         }

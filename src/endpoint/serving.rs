@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use super::writer::Sink;
 use super::{Endpoint, Request, Token, driver};
 use crate::engine::exchange::Exchange;
 use crate::engine::pump::Pump;
-use crate::engine::services;
+use crate::engine::{answer, services};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
-use crate::message::{Message, Typed};
+use crate::message::Typed;
 use crate::name;
 use crate::policy::Action;
 use crate::protocol::Change;
@@ -50,12 +51,10 @@ impl Endpoint {
         service: &str,
         mut handler: impl FnMut(Q) -> Result<R> + Send + 'static,
     ) -> Result<()> {
-        self.advertise(service, move |request| match handler(request.body().decode()?) {
-            Ok(reply) => request.reply(Message::encode(&reply)?),
-            Err(error) if error.kind() == crate::ErrorKind::Failed => {
-                request.fail(Message::default().reason(error.message()))
-            }
-            Err(error) => Err(error),
+        self.advertise(service, move |request| {
+            answer::typed(handler(request.body().decode()?), |kind, typed| {
+                request.answer(kind, typed)
+            })
         })
     }
 
@@ -103,26 +102,17 @@ impl Endpoint {
         self.driver.read(|engine| engine.net.control.charter.may(peer, action, name))
     }
 
-    /// Sets what runs when a handler passes its service's `time_limit`. It gets the service's name,
-    /// on another thread, after the caller has been told and while the handler is still stuck.
-    /// A second later the supervisor may kill the process, if it manages it.
-    pub fn on_time_limit(&self, hook: impl Fn(&str) + Send + Sync + 'static) -> Result<()> {
-        let hook = Arc::new(move |overdue: Arc<Exchange>| hook(&overdue.facts.service));
-        self.driver.pump()?.engine.server.watchdog.set_hook(hook, false);
-        Ok(())
-    }
-
-    /// As [`on_time_limit`](Self::on_time_limit), in place of that hook, but before the caller has
-    /// been told, and with a token to answer for the stuck handler. If the hook returns without
-    /// doing so, or takes more than a second, the caller gets the usual error.
-    pub fn answer_on_time_limit(
-        &self,
-        hook: impl Fn(&str, Token) + Send + Sync + 'static,
-    ) -> Result<()> {
+    /// Sets what runs when a handler passes its service's `time_limit`: on another thread, while
+    /// the handler is still stuck, with the service's name and a token to answer in its place.
+    ///
+    /// If the hook returns without answering, or takes more than a second, the caller gets
+    /// [`TimedOut`](crate::ErrorKind::TimedOut). The supervisor may then kill the process, if it
+    /// manages it.
+    pub fn on_time_limit(&self, hook: impl Fn(&str, Token) + Send + Sync + 'static) -> Result<()> {
         let hook = Arc::new(move |overdue: Arc<Exchange>| {
             hook(&overdue.facts.service, Token::spare(overdue.clone()));
         });
-        self.driver.pump()?.engine.server.watchdog.set_hook(hook, true);
+        self.driver.pump()?.engine.server.watchdog.set_hook(hook);
         Ok(())
     }
 }

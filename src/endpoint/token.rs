@@ -14,8 +14,9 @@ use crate::engine::has_passed;
 use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::link::wire::kind;
-use crate::message::{Buffer, Message, Piece};
+use crate::message::{Buffer, Message};
 use crate::net::stall::{Attempt, Stall, optional};
+use crate::received::Piece;
 
 /// The right to answer one call, once, from any thread. Dropping it fails the call.
 ///

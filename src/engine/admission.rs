@@ -7,10 +7,10 @@ use super::{answer, has_passed};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::Link;
 use crate::link::wire::{self, kind};
-use crate::message::Body;
 use crate::message::outgoing::too_large;
 use crate::net::control::Control;
 use crate::policy::Action;
+use crate::received::Body;
 
 /// Takes a request into an empty body. Returns its deadline if it is to be started, and otherwise
 /// has told its caller why not.

@@ -1,10 +1,10 @@
 //! The frames with which a service ends its part in a call.
 
-use crate::error::{Error, Outcome, Result};
+use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::Sender;
 use crate::link::wire::{self, kind};
-use crate::message::Message;
 use crate::message::outgoing::MAX_REASON;
+use crate::message::{Message, Typed};
 
 /// Sends a reply, a failure or a forward. If that cannot be done, the caller is told why instead.
 #[inline]
@@ -32,4 +32,18 @@ pub(super) fn fault(sender: &mut Sender, call: u32, error: &Error, outcome: Outc
         sender.fail(error);
     }
     sender.wake();
+}
+
+/// Has `send` give the kind of answer that a typed handler's result stands for.
+pub(crate) fn typed(
+    result: Result<impl Typed>,
+    send: impl FnOnce(u8, Message<'_>) -> Result<()>,
+) -> Result<()> {
+    match result {
+        Ok(reply) => send(kind::REPLY, Message::encode(&reply)?),
+        Err(error) if error.kind() == ErrorKind::Failed => {
+            send(kind::FAILURE, Message::default().reason(error.message()))
+        }
+        Err(error) => Err(error),
+    }
 }

@@ -12,13 +12,14 @@ use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Ticket, Unstarted};
+use crate::message::Message;
 use crate::message::outgoing::{Parcel, Via, too_large};
-use crate::message::{Body, Call, Message, Reply};
 use crate::net::Net;
 use crate::net::dispatch::{self, ANY_OWN, OwnService, Placed};
 use crate::net::routes::{RouteId, To};
 use crate::net::stall::{Attempt, Stall};
 use crate::policy::Action;
+use crate::received::{Body, Call, Reply};
 
 /// Deadlines that fall closer together than this are dealt with in one pass.
 const EXPIRY_STEP: u64 = 1_000_000;

@@ -10,9 +10,9 @@ use ringbus_ipc::clock::NEVER;
 
 use super::credit::Channel;
 use crate::error::{Error, Result};
-use crate::message::{Call, Reply};
 use crate::net::dispatch::Placed;
 use crate::net::routes::RouteId;
+use crate::received::{Call, Reply};
 
 /// The low bits of a call's number are its slot, and the rest count that slot's uses.
 const SLOT_BITS: u32 = 20;

@@ -9,8 +9,8 @@ use std::collections::VecDeque;
 use ringbus_ipc::{Corrupt, clock};
 
 use crate::link::Jam;
-use crate::message::Body;
 use crate::protocol::LinkTerms;
+use crate::received::Body;
 
 /// A stream gains nothing from more, and this much stays in the cache.
 const MAX_STREAM_WINDOW: usize = 1 << 20;

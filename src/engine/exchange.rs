@@ -15,11 +15,12 @@ use crate::identity::Peer;
 use crate::link::wire::{self, kind};
 use crate::link::{Sender, SharedSender};
 use crate::message::outgoing::Parcel;
-use crate::message::{Body, Buffer, Message, Piece};
+use crate::message::{Buffer, Message};
 use crate::name;
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::LinkTerms;
 use crate::protocol::sheet::service::FAILURES;
+use crate::received::{Body, Piece};
 use crate::sync::lock;
 use crate::trace::Ending;
 

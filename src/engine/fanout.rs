@@ -9,12 +9,13 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{Jam, LinkId, Ticket};
 use crate::memory::pool::Pool;
-use crate::message::{Buffer, Delivery, Message};
+use crate::message::{Buffer, Message};
 use crate::net::Net;
 use crate::net::dispatch::{self, ANY_OWN};
 use crate::net::routes::{Hop, To};
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::sheet::link::{FOR_FLOW, NOTICES, WAITING};
+use crate::received::Delivery;
 
 /// One notice or event, until every receiver has had its chance.
 #[derive(Debug)]

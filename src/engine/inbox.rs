@@ -13,12 +13,13 @@ use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::link::LinkId;
 use crate::link::wire::{self, kind};
-use crate::message::{Body, Filter, Notice, NoticeKind, Subscription};
+use crate::message::{Filter, Notice, NoticeKind, Subscription};
 use crate::name;
 use crate::net::Net;
 use crate::policy::Action;
 use crate::protocol::sheet::link::NOTICES;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, ToSupervisor};
+use crate::received::Body;
 
 const NOTICE_FLOWS: [u32; 2] = [DIRECT_FLOW, BROADCAST_FLOW];
 

@@ -4,7 +4,7 @@
 //! This file joins the parts: it says which of them hears of each frame, death and timer.
 
 mod admission;
-mod answer;
+pub(crate) mod answer;
 pub(crate) mod caller;
 pub(crate) mod calls;
 mod credit;
@@ -43,13 +43,13 @@ use self::watched::Watched;
 use crate::error::{Error, ErrorKind, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Links, Stage, Ticket, Unstarted};
-use crate::message::Body;
 use crate::net::Net;
 use crate::net::control::Control;
 use crate::net::routes::To;
 use crate::net::stall::{Attempt, Stall};
 use crate::policy::Action;
 use crate::protocol::{Change, Role, ToSupervisor};
+use crate::received::Body;
 
 /// What is added to a link's id to make its key in the poller.
 const LINK_KEYS: u64 = 2 << 32;

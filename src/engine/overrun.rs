@@ -33,8 +33,7 @@ struct Watch {
 struct State {
     /// One for each handler that is running under a limit, outermost first.
     watches: Vec<Watch>,
-    /// With whether it may answer the call, whose caller is then told after it and not before.
-    hook: Option<(Hook, bool)>,
+    hook: Option<Hook>,
     /// When the thread will next look, so that most calls need not wake it.
     wakes_at: u64,
     closed: bool,
@@ -58,8 +57,8 @@ impl Watchdog {
         Self { shared, started: false, generation: Generation::current() }
     }
 
-    pub fn set_hook(&self, hook: Hook, answers: bool) {
-        lock(&self.shared.state).hook = Some((hook, answers));
+    pub fn set_hook(&self, hook: Hook) {
+        lock(&self.shared.state).hook = Some(hook);
     }
 
     pub fn watch(&mut self, exchange: Arc<Exchange>, service: u32, limit: Duration) {
@@ -130,22 +129,20 @@ pub(crate) fn too_long(limit: Duration) -> Error {
     Error::new(ErrorKind::TimedOut, format!("the handler ran too long: `time_limit` is {limit:?}"))
 }
 
-fn overran(exchange: &Arc<Exchange>, limit: Duration, hook: Option<(Hook, bool)>) {
+fn overran(exchange: &Arc<Exchange>, limit: Duration, hook: Option<Hook>) {
     let service = &exchange.facts.service;
     tracing::warn!("a handler of {service:?} has run past its time limit of {limit:?}");
-    if !matches!(hook, Some((_, true))) {
-        exchange.abort(|| too_long(limit));
-    }
-    let Some((hook, _)) = hook else { return };
-    // On a thread of its own, because it may need a lock that the stuck handler holds.
-    let (running, done) = mpsc::channel::<()>();
-    let overdue = exchange.clone();
-    let run = move || {
-        hook(overdue);
-        drop(running);
-    };
-    if thread::Builder::new().name("ringbus-timeout".into()).spawn(run).is_ok() {
-        _ = done.recv_timeout(HOOK_TIME);
+    if let Some(hook) = hook {
+        // On a thread of its own, because it may need a lock that the stuck handler holds.
+        let (running, done) = mpsc::channel::<()>();
+        let overdue = exchange.clone();
+        let run = move || {
+            hook(overdue);
+            drop(running);
+        };
+        if thread::Builder::new().name("ringbus-timeout".into()).spawn(run).is_ok() {
+            _ = done.recv_timeout(HOOK_TIME);
+        }
     }
     exchange.abort(|| too_long(limit));
 }

@@ -4,9 +4,10 @@ use super::calls::{Calls, Place, State};
 use crate::error::{Error, ErrorKind, Outcome};
 use crate::link::Jam;
 use crate::link::wire::{self, kind};
-use crate::message::{Body, Call, Message, Piece};
+use crate::message::Message;
 use crate::net::Net;
 use crate::net::stall::{Attempt, Stall};
+use crate::received::{Body, Call, Piece};
 
 /// The next piece. An error comes only after all the pieces that were sent before it.
 pub(crate) fn receive(net: &mut Net, calls: &mut Calls, call: Call) -> Attempt<Piece> {

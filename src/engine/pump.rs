@@ -17,10 +17,11 @@ use super::{Engine, LINK_KEYS, watched};
 use crate::error::{Error, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Stage};
-use crate::message::{Body, Call, Filter, Message, Notice, Reply};
+use crate::message::{Filter, Message, Notice};
 use crate::net::control;
 use crate::net::stall::Attempt;
 use crate::protocol::Change;
+use crate::received::{Body, Call, Reply};
 
 const WAKER: u64 = 1;
 const TIMER: u64 = 2;

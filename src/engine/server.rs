@@ -17,9 +17,10 @@ use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::wire::{self, Plain, kind};
 use crate::link::{LinkId, Stage};
-use crate::message::{Body, Buffer, Message};
+use crate::message::{Buffer, Message};
 use crate::net::Net;
 use crate::protocol::sheet::service::FAILURES;
+use crate::received::Body;
 use crate::trace::Ending;
 
 /// A request whose handler is to run now. Follow with [`Server::finish`].
@@ -221,7 +222,7 @@ impl Server {
         depth: usize,
         reply: Plain<'_>,
     ) -> Option<Result<()>> {
-        let Plain { flags, body } = reply;
+        let body = reply.body;
         let running = self.running.get_mut(depth)?;
         let fits = body.len() <= net.control.charter.limits().max_message;
         if !(fits && matches!(running.progress, Progress::Open)) {
@@ -233,8 +234,7 @@ impl Server {
         }
         let (link, load) = net.links.with_load(running.link);
         load.set(depth as u64);
-        let is_there =
-            link.try_send(Head { flags, ..wire::head(kind::REPLY, running.call, 0) }, body)?;
+        let is_there = link.try_send(wire::head(kind::REPLY, running.call, 0), reply)?;
         (running.progress, running.reply) = (Progress::Passed, body.len());
         if !is_there {
             running.ending = Ending::Disconnected;

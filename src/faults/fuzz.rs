@@ -13,11 +13,12 @@ use crate::identity::{ClientId, Peer};
 use crate::link::{Link, Links, Ticket, wire};
 use crate::memory::budget::Budget;
 use crate::memory::counters::Sheets;
-use crate::message::{Body, Message};
+use crate::message::Message;
 use crate::protocol::connection::{Decoder, MAX_FROM_SUPERVISOR, MAX_TO_SUPERVISOR};
 use crate::protocol::sheet::Kind;
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{FromSupervisor, LinkTerms, Role, ToSupervisor};
+use crate::received::Body;
 
 /// Has a real link, on real segments and a real socket, read what a mock makes of `input`.
 pub fn frames(input: &[u8]) {

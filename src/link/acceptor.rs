@@ -10,8 +10,8 @@ use super::packet::REQUEST_LANE;
 use super::wire::{self, kind};
 use super::{Link, Stage};
 use crate::crash::{self, Point};
-use crate::message::Body;
 use crate::protocol::sheet::link::{COUNT, FOR_REPLIES_READ, WAITING};
+use crate::received::Body;
 
 #[derive(Debug, Default)]
 pub(super) struct Intake {

@@ -41,15 +41,15 @@ pub(crate) use self::sender::{Sender, SharedSender};
 use self::store::Store;
 pub(crate) use self::table::{LinkId, Links};
 use self::tally::Tally;
-use self::wire::kind;
+use self::wire::{Plain, kind};
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::memory::budget::{Budget, Charge};
 use crate::memory::counters::{Record, Sheets};
-use crate::message::Body;
 use crate::protocol::sheet::{Kind, link::WAITING};
 use crate::protocol::{LinkTerms, Role};
+use crate::received::Body;
 
 /// How far a link is from its end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -170,12 +170,12 @@ impl Link {
         error.into_iter().for_each(|error| self.fail(error));
     }
 
-    /// Sends bare bytes and wakes the peer, if that takes no lock and no more room. Returns whether
+    /// Sends a plain message and wakes the peer, if that takes no lock and no more room. Returns whether
     /// the peer is still there.
     #[inline(always)]
-    pub fn try_send(&mut self, head: Head, body: &[u8]) -> Option<bool> {
+    pub fn try_send(&mut self, head: Head, plain: Plain<'_>) -> Option<bool> {
         let sender = self.outlet.unshared()?;
-        sender.try_post(head, body).then(|| sender.wake())?;
+        sender.try_post(head, plain).then(|| sender.wake())?;
         let gone = sender.is_gone();
         if sender.is_broken() {
             self.fail_for_sender();

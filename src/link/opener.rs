@@ -7,7 +7,7 @@ use ringbus_ipc::ring::Head;
 use ringbus_ipc::{Corrupt, clock};
 
 use super::queue::{Queue, Ticket, Unstarted, Written};
-use super::wire::{self, Shape, kind};
+use super::wire::{self, Plain, Shape, kind};
 use super::{Link, Stage};
 use crate::error::Result;
 use crate::memory::counters::Sheets;
@@ -166,11 +166,11 @@ impl Opener<'_> {
         Ok(Written { position, pooled: pooled.map(|pooled| (pooled.lease, pooled.len)) })
     }
 
-    /// As [`write`](Self::write) for bare bytes, if there is room in the ring as it is.
+    /// As [`write`](Self::write) for a plain message, if there is room in the ring as it is.
     #[inline(always)]
-    pub fn try_write(&mut self, head: Head, body: &[u8]) -> Option<Written> {
+    pub fn try_write(&mut self, head: Head, plain: Plain<'_>) -> Option<Written> {
         self.0.return_buffers();
-        let position = wire::try_write(&mut self.queue().lane.writer, head, body)?;
+        let position = wire::try_write(&mut self.queue().lane.writer, head, plain)?;
         self.0.record.add(COUNT, 1);
         Some(Written { position, pooled: None })
     }

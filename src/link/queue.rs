@@ -201,7 +201,7 @@ impl Queue {
             Some((lease, len)) => store.lease(lease).filter(|lease| lease.len() == len as usize)?,
             None => &*body,
         };
-        let mut message = Message::new(bytes).label(body.label()).code(body.code());
+        let mut message = Message::new(bytes).label(body.label()).code(body.code()).id(body.id());
         (message.text, message.via, message.deadline) =
             (body.text(), Via::Users(body.via()), trailer.deadline);
         sent.void = true;

@@ -23,9 +23,9 @@ use super::tally;
 use super::wire::{self, MAX_INLINE, Pooled};
 use crate::crash::{self, Point};
 use crate::error::{Error, Result};
-use crate::message::Body;
-use crate::message::body::{Held, Returns};
 use crate::protocol::{PAGE, Role};
+use crate::received::Body;
+use crate::received::body::{Held, Returns};
 
 /// The rings that may wait for one lane to reach them.
 const MAX_NEXT_RINGS: usize = 256;

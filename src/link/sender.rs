@@ -14,7 +14,7 @@ use ringbus_ipc::socket::Socket;
 use super::lane::Lane;
 use super::packet::{self, tag};
 use super::store::Store;
-use super::wire::{self, Shape};
+use super::wire::{self, Plain, Shape};
 use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::message::{Buffer, Message};
@@ -62,6 +62,9 @@ impl Sender {
     /// Commits a message that has passed its check. Follow with [`wake`](Self::wake).
     #[inline]
     pub fn post(&mut self, head: Head, message: &Message<'_>) -> Result<()> {
+        if Plain::within(message).is_some_and(|plain| self.try_post(head, plain)) {
+            return Ok(());
+        }
         let shape = Shape::of(message);
         self.reserve(shape.len)?;
         let pooled = if shape.is_pooled() { Some(self.store.place(message)?) } else { None };
@@ -73,10 +76,10 @@ impl Sender {
         Ok(())
     }
 
-    /// As [`post`](Self::post) for bare bytes, if there is room in the ring as it is.
+    /// As [`post`](Self::post) for a plain message, if there is room in the ring as it is.
     #[inline(always)]
-    pub fn try_post(&mut self, head: Head, body: &[u8]) -> bool {
-        wire::try_write(&mut self.lane.writer, head, body).is_some()
+    pub fn try_post(&mut self, head: Head, plain: Plain<'_>) -> bool {
+        wire::try_write(&mut self.lane.writer, head, plain).is_some()
     }
 
     /// Commits a frame with no payload. The protocol depends on these, so a failure breaks the link.

@@ -5,6 +5,7 @@
 //! notes    if NOTES: the label, the text, and the users who forwarded it
 //! 16       if POOLED: slab, lease, offset and length, four bytes each
 //!  8       if DEADLINE: nanoseconds on the host's monotonic clock
+//!  8       if ID
 //!  8       if CODE
 //!  4       if NOTES: the lengths of the label (1), the forwarders (1) and the text (2)
 //! ```
@@ -19,9 +20,10 @@ use ringbus_ipc::ring::{Head, Writer};
 use super::deadline;
 use crate::crash::{self, Point};
 use crate::error::{ErrorKind, Outcome};
-use crate::message::body::{COMMON_LABELS, Notes};
+use crate::message::Message;
 use crate::message::outgoing::Content;
-use crate::message::{Body, Message};
+use crate::received::Body;
+use crate::received::body::{COMMON_LABELS, Notes};
 
 /// What a frame is. Each says what the header's `id` and `arg` hold.
 pub(crate) mod kind {
@@ -71,6 +73,8 @@ const POOLED: u8 = 1;
 const DEADLINE: u8 = 2;
 const CODE: u8 = 4;
 const NOTES: u8 = 8;
+/// Comes only with `CODE`, since alone it would stand for a label.
+const ID: u8 = 16;
 /// Where the number of a common label starts. They count from 1.
 const LABEL_SHIFT: u8 = 4;
 
@@ -110,6 +114,11 @@ pub(crate) fn is_copied_to_pool(message: &Message<'_>) -> bool {
     message.len > MAX_INLINE && !matches!(message.content, Content::Shared(_))
 }
 
+#[inline(always)]
+fn has_numbers(message: &Message<'_>) -> bool {
+    message.code as u64 | message.id | !message.deadline != 0
+}
+
 /// A message whose payload is its body alone.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Plain<'a> {
@@ -118,21 +127,42 @@ pub(crate) struct Plain<'a> {
 }
 
 impl<'a> Plain<'a> {
-    /// Gives the message back if it is not plain. Where it is known to be, none is ever built.
+    /// Gives the message back unless it is plain, and borrows its body. Inlined where the message
+    /// is made, this costs nothing, and none is ever built.
     #[inline(always)]
     pub fn of(message: Message<'a>) -> Result<Self, Message<'a>> {
-        let [first, second, third] = COMMON_LABELS;
-        let (label, number) = match message.label {
-            "" => ("", 0),
-            label if label == first => (label, 1),
-            label if label == second => (label, 2),
-            label if label == third => (label, 3),
-            _ => return Err(message),
-        };
-        match message.label("").into_bare_bytes() {
-            Ok(body) => Ok(Self { flags: number << LABEL_SHIFT, body }),
-            Err(message) => Err(message.label(label)),
+        match (&message.content, Self::flags(&message)) {
+            (&Content::Slice(body), Some(flags)) => {
+                std::mem::forget(message);
+                Ok(Self { flags, body })
+            }
+            _ => Err(message),
         }
+    }
+
+    /// The same for a message that has been built, and that may own its body.
+    #[inline(always)]
+    pub fn within(message: &'a Message<'_>) -> Option<Self> {
+        let body = match &message.content {
+            Content::Slice(body) => *body,
+            Content::Owned(body) => body,
+            Content::Slices(_) | Content::Shared(_) => return None,
+        };
+        Self::flags(message).map(|flags| Self { flags, body })
+    }
+
+    #[inline(always)]
+    fn flags(message: &Message<'_>) -> Option<u8> {
+        let [first, second, third] = COMMON_LABELS;
+        let number = match message.label {
+            "" => 0,
+            label if label == first => 1,
+            label if label == second => 2,
+            label if label == third => 3,
+            _ => return None,
+        };
+        let is_plain = message.text.is_empty() && message.via.is_empty() && !has_numbers(message);
+        is_plain.then_some(number << LABEL_SHIFT)
     }
 
     pub fn message(self) -> Message<'a> {
@@ -168,12 +198,13 @@ impl Shape {
     pub fn of(message: &Message<'_>) -> Self {
         let (mut flags, mut len) = if is_pooled(message) { (POOLED, 16) } else { (0, message.len) };
         let notes = message.label.len() + message.text.len() + message.via.len();
-        if notes as u64 | message.code as u64 | !message.deadline == 0 {
+        if notes == 0 && !has_numbers(message) {
             return Self { flags, len };
         }
         for (present, flag, size) in [
             (message.deadline != NEVER, DEADLINE, 8),
-            (message.code != 0, CODE, 8),
+            (message.id != 0, ID, 8),
+            (message.code != 0 || message.id != 0, CODE, 8),
             (notes != 0, NOTES, notes + 4),
         ] {
             if present {
@@ -214,6 +245,9 @@ pub(crate) fn write(
         if flags & DEADLINE != 0 {
             fill.put(&deadline::to_wire(message.deadline).to_ne_bytes());
         }
+        if flags & ID != 0 {
+            fill.put(&message.id.to_ne_bytes());
+        }
         if flags & CODE != 0 {
             fill.put(&message.code.to_ne_bytes());
         }
@@ -224,13 +258,14 @@ pub(crate) fn write(
     })
 }
 
-/// As [`write`] for bare bytes, if there is room in the ring as it is.
+/// As [`write`] for a plain message, if there is room in the ring as it is.
 #[inline(always)]
-pub(crate) fn try_write(writer: &mut Writer, head: Head, body: &[u8]) -> Option<u64> {
+pub(crate) fn try_write(writer: &mut Writer, head: Head, plain: Plain<'_>) -> Option<u64> {
+    let Plain { flags, body } = plain;
     if body.len() > MAX_INLINE {
         return None;
     }
-    writer.try_push(head, body, || crash::reached(Point::BareFilled))
+    writer.try_push(Head { flags, ..head }, body, || crash::reached(Point::BareFilled))
 }
 
 /// What a payload holds besides a [`Body`].
@@ -243,7 +278,9 @@ pub(crate) struct Trailer {
 /// Makes a body of a private copy of a payload that has no flags.
 #[inline]
 pub(crate) fn plain(payload: Vec<u8>) -> Body {
-    Body { len: payload.len() as u32, bytes: payload, notes: Notes::default(), code: 0, held: None }
+    let mut body = Body::default();
+    (body.len, body.bytes) = (payload.len() as u32, payload);
+    body
 }
 
 /// Takes the trailer off a [`plain`] body whose frame had `flags`.
@@ -258,7 +295,7 @@ pub(crate) fn parse(flags: u8, body: &mut Body) -> Result<Trailer, Corrupt> {
         label_plain(flags, body);
         return Ok(Trailer { deadline: NEVER, pooled: None });
     }
-    if flags & !(POOLED | DEADLINE | CODE | NOTES) != 0 {
+    if flags & !(POOLED | DEADLINE | CODE | NOTES | ID) != 0 {
         return Err(Corrupt("a frame has unknown flags"));
     }
     let mut rest = body.bytes.as_slice();
@@ -269,6 +306,9 @@ pub(crate) fn parse(flags: u8, body: &mut Body) -> Result<Trailer, Corrupt> {
     }
     if flags & CODE != 0 {
         body.code = i64::from_ne_bytes(take(&mut rest)?);
+    }
+    if flags & ID != 0 {
+        body.id = u64::from_ne_bytes(take(&mut rest)?);
     }
     if flags & DEADLINE != 0 {
         trailer.deadline = deadline::from_wire(u64::from_ne_bytes(take(&mut rest)?));

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::Body;
 use crate::error::Result;
 use crate::identity::Peer;
 use crate::name;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, SubscriptionTerms};
+use crate::received::Body;
 
 /// What a sender of a notice does when a receiver has no room.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]

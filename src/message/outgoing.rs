@@ -6,9 +6,9 @@ use std::time::Instant;
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Generation;
 
-use super::Body;
 use crate::error::{Error, Result};
 use crate::memory::pool::{Audience, Lease, Loan};
+use crate::received::Body;
 
 const MAX_LABEL: usize = 255;
 pub(crate) const MAX_REASON: usize = 4096;
@@ -59,6 +59,7 @@ pub struct Message<'a> {
     pub(crate) text: &'a str,
     pub(crate) via: Via<'a>,
     pub(crate) code: i64,
+    pub(crate) id: u64,
     pub(crate) deadline: u64,
     /// A pool other than the link's own whose slabs the receiver may see.
     pub(crate) audience: Audience,
@@ -77,15 +78,23 @@ impl<'a> Message<'a> {
         Self::of(Content::Slices(slices), len)
     }
 
-    /// A message with the bytes, label and code of one that was received.
+    /// A message with the bytes, label, code and id of one that was received.
     pub fn like(body: &'a Body) -> Self {
-        Self::new(body).label(body.label()).code(body.code())
+        Self::new(body).label(body.label()).code(body.code()).id(body.id())
     }
 
     /// Sets a number whose meaning is the application's.
     #[inline]
     pub fn code(mut self, code: i64) -> Self {
         self.code = code;
+        self
+    }
+
+    /// Sets a number by which the receiver can recognise a message that is sent again. The bus
+    /// only carries it. A queue that feeds a service gives each message its own.
+    #[inline]
+    pub fn id(mut self, id: u64) -> Self {
+        self.id = id;
         self
     }
 
@@ -127,35 +136,9 @@ impl<'a> Message<'a> {
             text: "",
             via: Via::Users(&[]),
             code: 0,
+            id: 0,
             deadline: NEVER,
             audience,
-        }
-    }
-
-    /// The body, if that is all there is. Inlined where the message is made, this costs nothing.
-    #[inline(always)]
-    pub(crate) fn as_bare_bytes(&self) -> Option<&[u8]> {
-        let bare = self.label.is_empty()
-            && self.text.is_empty()
-            && self.via.is_empty()
-            && self.code == 0
-            && self.deadline == NEVER;
-        match &self.content {
-            Content::Slice(bytes) if bare => Some(bytes),
-            Content::Owned(bytes) if bare => Some(bytes),
-            _ => None,
-        }
-    }
-
-    /// The same for a borrowed body, so that no message is left to be built or dropped.
-    #[inline(always)]
-    pub(crate) fn into_bare_bytes(self) -> Result<&'a [u8], Self> {
-        match self.content {
-            Content::Slice(bytes) if self.as_bare_bytes().is_some() => {
-                std::mem::forget(self);
-                Ok(bytes)
-            }
-            _ => Err(self),
         }
     }
 
@@ -291,6 +274,7 @@ pub(crate) struct Parcel {
     text: String,
     via: Vec<u8>,
     code: i64,
+    id: u64,
     deadline: u64,
 }
 
@@ -298,12 +282,20 @@ impl Parcel {
     pub fn of(message: &Message<'_>) -> Self {
         let mut bytes = Vec::with_capacity(message.len);
         message.for_each_slice(|slice| bytes.extend_from_slice(slice));
-        let Message { label, text, via, code, deadline, .. } = *message;
-        Self { bytes, label: label.into(), text: text.into(), via: via.to_vec(), code, deadline }
+        let Message { label, text, via, code, id, deadline, .. } = *message;
+        Self {
+            bytes,
+            label: label.into(),
+            text: text.into(),
+            via: via.to_vec(),
+            code,
+            id,
+            deadline,
+        }
     }
 
     pub fn message(&self) -> Message<'_> {
-        let mut message = Message::new(&self.bytes).label(&self.label).code(self.code);
+        let mut message = Message::new(&self.bytes).label(&self.label).code(self.code).id(self.id);
         (message.text, message.via, message.deadline) =
             (&self.text, Via::Users(&self.via), self.deadline);
         message

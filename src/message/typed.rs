@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Body, Message};
+use super::Message;
 use crate::error::{Error, ErrorKind, Result};
+use crate::received::Body;
 
 /// A type that can be a body.
 ///

@@ -20,8 +20,6 @@ pub(crate) struct Path {
     pub max_message: usize,
     /// Whether the service has other instances.
     pub has_rivals: bool,
-    /// A batch will wake the instance.
-    pub batched: bool,
 }
 
 /// Equality without a call to `memcmp`, for names of the usual lengths.
@@ -98,9 +96,9 @@ impl Net {
             window: route.window,
             max_message: route.max_message,
             has_rivals: route.hops.len() > 1,
-            batched: false,
         };
-        self.path.batched = self.puts_off_waking(self.path.link);
+        // The path is forgotten before any batch is woken, so this holds for as long as it does.
+        self.puts_off_waking(self.path.link);
         Some(())
     }
 }

@@ -168,10 +168,9 @@ impl Decoder {
             return Err(broken(&format!("a message is {len} bytes, and the most is {}", self.max)));
         }
         let Some(encoded) = rest.get(..len) else { return Ok(None) };
-        let message = match postcard::take_from_bytes(encoded) {
-            Ok((message, [])) => message,
-            _ => return Err(broken("a message is malformed")),
-        };
+        // What is left over is a later release's addition.
+        let (message, _) =
+            postcard::take_from_bytes(encoded).map_err(|_| broken("a message is malformed"))?;
         self.used += 4 + len;
         Ok(Some((message, header & HAS_FD != 0)))
     }

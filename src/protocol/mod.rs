@@ -1,7 +1,8 @@
 //! What endpoints and the supervisor say to each other. No message body ever passes here.
 //!
-//! Messages are encoded by position, and so are the policy and the status within them. A new variant
-//! goes at the end of its enum. A new field needs a new version, beside which this one is kept.
+//! Messages are encoded by position, and so are the policy and the status within them. A new field
+//! of one of those is therefore skipped by serde, and travels at the end of the message. A new
+//! variant goes last in its enum, and only to a side that knows it. See docs/protocol.md.
 
 pub(crate) mod connection;
 pub(crate) mod dial;

@@ -172,3 +172,16 @@ fn every_message_has_the_bytes_that_it_had_in_version_1() {
     let now: String = to.map(in_hex).chain(from.map(in_hex)).collect();
     assert!(now == include_str!("version-1.hex"), "they are now:\n{now}");
 }
+
+#[test]
+fn what_a_later_release_appends_to_a_message_is_passed_over() {
+    let mut decoder = connection::Decoder::new(connection::MAX_TO_SUPERVISOR);
+    decoder.extend(b"ringbus\0\x01\0\0\0");
+    for message in to_supervisor() {
+        let mut bytes = postcard::to_allocvec(&message).unwrap();
+        bytes.extend(b"more");
+        decoder.extend(&(bytes.len() as u32).to_le_bytes());
+        decoder.extend(&bytes);
+        assert_eq!(decoder.next().unwrap(), Some((message, false)));
+    }
+}

@@ -88,12 +88,15 @@ pub struct Envelope {
     pub event: Option<String>,
     /// The service for which it was enqueued, or whose reply it is.
     pub service: Option<String>,
+    /// For a kept reply, the id of the call that it answers.
+    pub answers: Option<u64>,
 }
 
 impl Default for Envelope {
     fn default() -> Self {
-        let (id, size, uid, tries, failure, event, service) = Default::default();
-        Self { id, size, stored: SystemTime::UNIX_EPOCH, uid, tries, failure, event, service }
+        let (id, size, uid, tries, failure, event, service, answers) = Default::default();
+        let stored = SystemTime::UNIX_EPOCH;
+        Self { id, size, stored, uid, tries, failure, event, service, answers }
     }
 }
 
@@ -232,10 +235,15 @@ impl<'e> Queue<'e> {
         self.ask(&Ask::ListDead(after)).map(|Envelopes(envelopes)| envelopes)
     }
 
-    /// Puts the dead letter `id`, or every one, back in its old place with all its tries. Returns
-    /// how many that was. It needs the rights both to dequeue and to enqueue.
-    pub fn revive(&self, id: Option<u64>) -> Result<u64> {
-        self.ask(&Ask::Revive(id))
+    /// Puts the dead letter `id` back in its old place, with all its tries. Returns false if there
+    /// is none that nobody holds. It needs the rights both to dequeue and to enqueue.
+    pub fn revive(&self, id: u64) -> Result<bool> {
+        self.ask(&Ask::Revive(Some(id))).map(|count: u64| count > 0)
+    }
+
+    /// As [`revive`](Self::revive), for every dead letter. Returns how many were put back.
+    pub fn revive_all(&self) -> Result<u64> {
+        self.ask(&Ask::Revive(None))
     }
 
     /// The queue as it is now. Whoever may enqueue, dequeue or administer the bus may ask.

@@ -74,3 +74,56 @@ macro_rules! typed {
 }
 
 typed!(Target, Ask, Offer, Verdict, Envelopes, QueueStatus);
+
+#[cfg(test)]
+mod tests {
+    use std::time::UNIX_EPOCH;
+
+    use super::*;
+
+    fn line<T: Typed>(value: T) -> String {
+        let bytes = postcard::to_allocvec(&value).unwrap();
+        let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+        format!("{} {hex}\n", T::NAME)
+    }
+
+    #[test]
+    fn every_body_has_the_label_and_the_bytes_that_it_had_in_version_1() {
+        let (name, time) = (|| "n".to_owned(), Duration::from_millis(1500));
+        let envelope = Envelope {
+            id: 1,
+            size: 2,
+            stored: UNIX_EPOCH + time,
+            uid: 3,
+            tries: 4,
+            failure: Some("f".into()),
+            event: Some("e".into()),
+            service: Some("s".into()),
+            answers: Some(5),
+        };
+        let status = QueueStatus {
+            name: name(),
+            depth: 1,
+            age: Some(time),
+            held: 2,
+            dead: 3,
+            size: 4,
+            waiting: 5,
+            refused: 6,
+            dropped: 7,
+        };
+        let sources =
+            [Source::Messages, Source::Calls(name()), Source::Replies(name()), Source::DeadLetters];
+        let now = [
+            line(Target { service: name(), keep_reply: true }),
+            sources.map(|source| line(Ask::Take(source, time))).concat(),
+            [Ask::ListDead(1), Ask::Revive(Some(2))].map(line).concat(),
+            [Offer::Message(envelope.clone()), Offer::Nothing, Offer::AskAgain].map(line).concat(),
+            [Verdict::Acknowledge, Verdict::Fail(name()), Verdict::Release].map(line).concat(),
+            line(Envelopes(vec![envelope])),
+            line(status),
+        ];
+        let now = now.concat();
+        assert!(now == include_str!("version-1.hex"), "they are now:\n{now}");
+    }
+}

@@ -19,7 +19,7 @@ use crate::engine::overrun::too_long;
 use crate::engine::pump::{Duties, Found, Lull, Work};
 use crate::engine::server::Job;
 use crate::error::Result;
-use crate::message::Body;
+use crate::received::Body;
 
 /// The looks that find something before other tasks get a turn.
 const BUDGET: usize = 256;

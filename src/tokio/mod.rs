@@ -35,15 +35,16 @@ use crate::engine::calls::Collect;
 use crate::engine::fanout::{self, Posting};
 use crate::engine::hub::Hub;
 use crate::engine::pump::Duties;
-use crate::engine::{caller, streak};
+use crate::engine::{answer, caller, streak};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::ClientId;
 use crate::link::wire::kind;
-use crate::message::{Buffer, Call, Delivery, Message, Mode, Reply, Subscribe, Typed};
+use crate::message::{Buffer, Message, Mode, Subscribe, Typed};
 use crate::net::dispatch::{self, ANY_OWN};
 use crate::net::routes::To;
 use crate::net::stall::{Stall, optional};
 use crate::protocol::Change;
+use crate::received::{Call, Delivery, Reply};
 
 /// How many of one service's handlers run at once, unless another limit is given.
 const CONCURRENCY: usize = 1 << 14;
@@ -339,6 +340,22 @@ impl Endpoint {
         F: Future<Output = Result<()>> + Send + 'static,
     {
         self.advertise_limited(service, CONCURRENCY, handler).await
+    }
+
+    /// As [`advertise`](Self::advertise), with values for bodies.
+    pub async fn advertise_typed<Q: Typed, R: Typed, F>(
+        &self,
+        service: &str,
+        handler: impl Fn(Q) -> F + Send + Sync + 'static,
+    ) -> Result<()>
+    where
+        F: Future<Output = Result<R>> + Send + 'static,
+    {
+        let untyped = move |request: Request| {
+            let handling = request.body().decode().map(&handler);
+            async move { answer::typed(handling?.await, |kind, typed| request.answer(kind, typed)) }
+        };
+        self.advertise(service, untyped).await
     }
 
     /// As [`advertise`](Self::advertise), running up to `limit` handlers at once. Further requests

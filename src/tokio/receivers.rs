@@ -12,10 +12,11 @@ use super::Endpoint;
 use crate::engine::calls::Calls;
 use crate::engine::pieces::{self, Unread};
 use crate::error::{Error, Result};
-use crate::message::{self, Call, Filter, Message, Notice, NoticeKind, Piece, Reply};
+use crate::message::{self, Filter, Message, Notice, NoticeKind};
 use crate::net::Net;
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::Change;
+use crate::received::{Call, Piece, Reply};
 
 /// A session with one instance of a service, as the [blocking one](crate::Conversation) is.
 /// One task at a time may receive, while others send.

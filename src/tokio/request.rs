@@ -18,8 +18,9 @@ use crate::engine::forward;
 use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::link::wire::kind;
-use crate::message::{Body, Buffer, Message, Piece};
+use crate::message::{Buffer, Message};
 use crate::net::stall::{Attempt, Stall};
+use crate::received::{Body, Piece};
 
 /// Fails the call if it is unanswered once both the request and its handler have gone.
 #[derive(Debug)]
@@ -106,7 +107,7 @@ impl Request {
         self.exchange().lock()?.reject(error)
     }
 
-    fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
+    pub(super) fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
         answer.deadline = NEVER;
         self.exchange().lock()?.answer(kind, &answer)
     }

@@ -16,10 +16,11 @@ use crate::engine::calls::Collect;
 use crate::engine::pump::Pump;
 use crate::engine::{Engine, streak};
 use crate::error::{Error, ErrorKind, Result};
-use crate::message::{Call, Message};
+use crate::message::Message;
 use crate::net::routes::To;
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::{Address, Change};
+use crate::received::Call;
 use crate::sync::{lock, remember};
 
 type Gate = tokio::sync::Mutex<()>;
@@ -130,11 +131,7 @@ impl Shared {
         let mut state = self.lock_in_streak().ok().filter(|state| state.gates.is_empty())?;
         state.rouse();
         state.pump.beat();
-        let engine = &mut state.pump.engine;
-        let call = match request.as_bare_bytes() {
-            Some(bytes) => streak::begin(engine, service, bytes, collect),
-            None => streak::begin(engine, service, request, collect),
-        };
+        let call = streak::begin(&mut state.pump.engine, service, request, collect);
         state.wake_waiters();
         call
     }

@@ -62,6 +62,27 @@ fn many_tasks_share_one_client_and_each_gets_its_own_replies() {
 }
 
 #[test]
+fn a_typed_handler_replies_or_fails_and_is_given_no_other_type() {
+    let halver = role(|_| {
+        serve(async |endpoint| {
+            let halve = async |number: u32| match number % 2 {
+                0 => Ok(number / 2),
+                _ => Err(ringbus::Error::new(ErrorKind::Failed, "it is odd")),
+            };
+            endpoint.advertise_typed("halve", halve).await
+        })
+    });
+    let bus = Bus::new();
+    let _server = bus.start(&halver);
+    on_both(&bus, async |client| {
+        assert_eq!(client.call_typed::<u32, u32>("halve", &8).await.unwrap(), 4);
+        let odd = client.call_typed::<u32, u32>("halve", &7).await.unwrap_err();
+        assert_eq!(odd.reply().unwrap().reason(), Some("it is odd"));
+        fails(client.call("halve", "8").await, ErrorKind::WrongType);
+    });
+}
+
+#[test]
 fn ten_thousand_calls_are_in_flight_on_one_thread_while_its_timers_run() {
     let barrier = role(|_| {
         serve(async |endpoint| {

@@ -25,7 +25,7 @@ fn bodies_of_every_size_arrive_whole_and_one_more_byte_is_refused() {
 }
 
 #[test]
-fn a_call_within_a_time_keeps_its_label_and_gives_none_when_that_has_passed() {
+fn a_call_keeps_its_label_code_and_id_and_gives_none_when_its_time_has_passed() {
     let mirror = server(|endpoint| {
         let mut held = Vec::new();
         endpoint.advertise("hold", move |request| request.defer().map(|token| held.push(token)))?;
@@ -42,6 +42,15 @@ fn a_call_within_a_time_keeps_its_label_and_gives_none_when_that_has_passed() {
             let reply = client.call_or_cancel("mirror", Message::new(&body).label(label), LONG);
             let reply = reply.unwrap().unwrap().into_body();
             assert!(reply == body && reply.label() == label, "{label:?}");
+        }
+    }
+    for (label, code, id) in [("", 0, 1), ("STRING", 0, 2), ("other", -3, u64::MAX), ("", 4, 0)] {
+        for body in [vec![], pattern(2, 100_000)] {
+            let request = Message::new(&body).label(label).code(code).id(id);
+            let reply = client.call("mirror", request).unwrap().into_body();
+            assert!(
+                reply == body && (reply.label(), reply.code(), reply.id()) == (label, code, id)
+            );
         }
     }
     assert!(client.call_or_cancel("hold", "", BRIEF).unwrap().is_none());

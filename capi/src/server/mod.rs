@@ -104,7 +104,7 @@ extern "C" fn rb_server_open(name: Text<'_>, done: unsafe extern "C" fn(), late:
         let (services, scheduler, status) = Default::default();
         let server = Server { stage: Stage::Starting.into(), services, scheduler, done, status };
         let endpoint = &session::attach(&builder, Some(server))?.endpoint;
-        endpoint.answer_on_time_limit(move |_, token| overrun::run(late, token))?;
+        endpoint.on_time_limit(move |_, token| overrun::run(late, token))?;
         _ = RUNNING.set((endpoint.stopper(), Generation::current()));
         Ok(0)
     })

@@ -10,27 +10,16 @@ use crate::engine::pump::Pump;
 use crate::engine::{Engine, has_passed};
 use crate::link::wire::{self, Plain, kind};
 use crate::link::{Link, LinkId, Opener, Ticket, Written};
-use crate::message::{Body, Call, Message};
+use crate::message::Message;
 use crate::net::dispatch::Placed;
+use crate::received::{Body, Call};
 
-/// A request: bare bytes, for which most checks fall away, or a whole message.
+/// A request: a plain one, for which most checks fall away, or a whole message.
 pub(crate) trait Outgoing {
     fn deadline(&self) -> u64;
 
     /// Commits it, unless the general path has to.
     fn write(&self, opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written>;
-}
-
-impl Outgoing for [u8] {
-    #[inline(always)]
-    fn deadline(&self) -> u64 {
-        NEVER
-    }
-
-    #[inline(always)]
-    fn write(&self, mut opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written> {
-        if self.len() > max_message { None } else { opener.try_write(head, self) }
-    }
 }
 
 impl Outgoing for Plain<'_> {
@@ -40,8 +29,8 @@ impl Outgoing for Plain<'_> {
     }
 
     #[inline(always)]
-    fn write(&self, opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written> {
-        Outgoing::write(self.body, opener, Head { flags: self.flags, ..head }, max_message)
+    fn write(&self, mut opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written> {
+        if self.body.len() > max_message { None } else { opener.try_write(head, *self) }
     }
 }
 
@@ -53,22 +42,26 @@ impl Outgoing for Message<'_> {
 
     #[inline(always)]
     fn write(&self, mut opener: Opener<'_>, head: Head, max_message: usize) -> Option<Written> {
-        let plain = self.is_within(max_message)
+        if let Some(plain) = Plain::within(self) {
+            return plain.write(opener, head, max_message);
+        }
+        let routine = self.is_within(max_message)
             && !wire::is_copied_to_pool(self)
             && !has_passed(self.deadline);
-        if plain { opener.write(head, self).ok() } else { None }
+        if routine { opener.write(head, self).ok() } else { None }
     }
 }
 
 /// Sends a one-way request. Returns whether it did.
 #[inline(always)]
-pub(crate) fn send(engine: &mut Engine, service: &str, request: &(impl Outgoing + ?Sized)) -> bool {
+pub(crate) fn send(engine: &mut Engine, service: &str, request: &impl Outgoing) -> bool {
+    let batching = engine.net.is_batching();
     let Some((path, link)) = engine.net.beaten_path(service) else { return false };
     let head = wire::head(kind::SEND, 0, path.service);
     let Some(written) = request.write(link.opener(), head, path.max_message) else { return false };
     link.opener().note(Ticket { kind: kind::SEND, moves: 0, call: 0, route: path.route }, written);
     link.opener().expect_stream();
-    path.batched || link.opener().wake() || too_late_to_cancel(link, written.position)
+    batching || link.opener().wake() || too_late_to_cancel(link, written.position)
 }
 
 #[cold]
@@ -76,20 +69,27 @@ fn too_late_to_cancel(link: &mut Link, position: u64) -> bool {
     !link.opener().cancel(position)
 }
 
-/// Begins a call.
+/// Commits a call's request, which is still to be [opened](open) unless it is answered first.
 #[inline(always)]
-pub(crate) fn begin(
-    engine: &mut Engine,
-    service: &str,
-    request: &(impl Outgoing + ?Sized),
-    collect: Collect,
-) -> Option<Call> {
+fn commit(engine: &mut Engine, service: &str, request: &impl Outgoing) -> Option<(Call, Written)> {
     let Engine { net, caller, .. } = engine;
     let call = caller.calls.next(net.control.charter.limits().max_calls)?;
     let (path, link) = net.beaten_path(service)?;
     let head = wire::head(kind::CALL, call.0 as u32, path.service);
     let written = request.write(link.opener(), head, path.max_message)?;
     crash::reached(Point::StreakBegun);
+    Some((call, written))
+}
+
+/// Begins a call.
+#[inline(always)]
+pub(crate) fn begin(
+    engine: &mut Engine,
+    service: &str,
+    request: &impl Outgoing,
+    collect: Collect,
+) -> Option<Call> {
+    let (call, written) = commit(engine, service, request)?;
     // Before the wake-up, whose fence must wait for the frame's cache line anyway.
     let id = open(engine, call, collect, request.deadline(), written);
     let (batching, link) = (engine.net.is_batching(), &mut engine.net.links[id]);
@@ -130,18 +130,14 @@ fn open(
 pub(crate) fn call(
     pump: &mut Pump,
     service: &str,
-    request: &(impl Outgoing + ?Sized),
+    request: &impl Outgoing,
     body: &mut Body,
 ) -> Result<(), Option<Call>> {
-    let Engine { net, caller, .. } = &mut pump.engine;
-    let call = caller.calls.next(net.control.charter.limits().max_calls).ok_or(None)?;
-    let (path, link) = net.beaten_path(service).ok_or(None)?;
-    let head = wire::head(kind::CALL, call.0 as u32, path.service);
-    let written = request.write(link.opener(), head, path.max_message).ok_or(None)?;
-    crash::reached(Point::StreakBegun);
-    caller.calls.pass_over(call);
+    let (call, written) = commit(&mut pump.engine, service, request).ok_or(None)?;
+    pump.engine.caller.calls.pass_over(call);
     body.find_room();
-    let (may_linger, looks) = (may_linger(&pump.engine), patience(pump));
+    let may_linger = may_linger(&pump.engine);
+    let looks = if may_linger { pump.looks() } else { 0 };
     let (_, link) = pump.engine.net.last_path();
     let is_open = link.opener().wake();
     link.opener().expect_another(written);
@@ -150,7 +146,7 @@ pub(crate) fn call(
     }
     if is_open
         && let Some(frame) = link.await_message(looks)
-        && (frame.head.kind, frame.head.id) == (kind::REPLY, head.id)
+        && (frame.head.kind, frame.head.id) == (kind::REPLY, call.0 as u32)
         && link.take_message(&frame, body).is_some()
     {
         crash::reached(Point::StreakAnswered);
@@ -174,12 +170,6 @@ fn leave_open(engine: &mut Engine, call: Call, deadline: u64, written: Written, 
 fn may_linger(Engine { net, server, .. }: &Engine) -> bool {
     // A server must not keep its own callers waiting for this.
     (net.links.active().len() == 1 || server.services.is_empty()) && !net.is_batching()
-}
-
-/// How often to look for a reply on one link.
-#[inline(always)]
-fn patience(pump: &Pump) -> u32 {
-    if may_linger(&pump.engine) { pump.looks() } else { 0 }
 }
 
 /// Collects the reply to `call`, if that is the next thing to come on its link, and soon.
@@ -211,7 +201,7 @@ fn reply(
     spin: bool,
     wanted: impl Fn(&Slot) -> bool,
 ) -> Option<(Call, Body)> {
-    let looks = if spin { patience(pump) } else { 0 };
+    let looks = if spin && may_linger(&pump.engine) { pump.looks() } else { 0 };
     let Engine { net, caller, .. } = &mut pump.engine;
     // First, while there is nothing else to do.
     let mut body = Body::spare();

@@ -3,8 +3,9 @@
 use crate::engine::Engine;
 use crate::engine::pump::Pump;
 use crate::link::wire::kind;
-use crate::message::{Body, Filter, Notice};
+use crate::message::{Filter, Notice};
 use crate::protocol::Role;
+use crate::received::Body;
 
 /// Takes the next notice, if there is only one link on which it could come, and it comes soon.
 #[inline(always)]

@@ -9,7 +9,7 @@ use crate::engine::pump::Pump;
 use crate::engine::running::Progress;
 use crate::link::Stage;
 use crate::link::wire::kind;
-use crate::message::Body;
+use crate::received::Body;
 use crate::trace::Ending;
 
 /// The requests that one caller has served in a row while other links are active.

@@ -10,6 +10,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use ringbus::{Body, Error, ErrorKind, Message, Outcome, Reply, Result};
 
 const CODE: &str = "Ringbus-Code";
+const ID: &str = "Ringbus-Id";
 const LABEL: &str = "Ringbus-Label";
 const MODE: &str = "Ringbus-Mode";
 const ORIGIN: &str = "Ringbus-Origin";
@@ -93,6 +94,7 @@ pub struct Letter {
     pub body: Bytes,
     pub label: String,
     pub code: i64,
+    pub id: u64,
     pub reason: String,
     pub mode: Mode,
     pub timeout: Option<Duration>,
@@ -106,8 +108,8 @@ pub struct Letter {
 
 impl Letter {
     pub fn like(body: &Body) -> Self {
-        let (label, code) = (body.label().into(), body.code());
-        Self { body: Bytes::copy_from_slice(body), label, code, ..Self::default() }
+        let (label, code, id) = (body.label().into(), body.code(), body.id());
+        Self { body: Bytes::copy_from_slice(body), label, code, id, ..Self::default() }
     }
 
     pub fn of_reply(reply: &Reply) -> Self {
@@ -129,7 +131,7 @@ impl Letter {
 
     /// What it carries, to be sent on the bus.
     pub fn message(&self) -> Message<'_> {
-        Message::new(&self.body).label(&self.label).code(self.code).reason(&self.reason)
+        Message::new(&self.body).label(&self.label).code(self.code).id(self.id).reason(&self.reason)
     }
 
     pub fn error(&self) -> Option<Error> {
@@ -145,6 +147,7 @@ impl Letter {
         let milliseconds = self.timeout.map(|timeout| timeout.as_micros().div_ceil(1000));
         let values = [
             (CODE, (self.code != 0).then(|| self.code.to_string().into())),
+            (ID, (self.id != 0).then(|| self.id.to_string().into())),
             (LABEL, text(&self.label)),
             (MODE, word_for(MODES, self.mode).map(Cow::from)),
             (ORIGIN, text(&self.origin)),
@@ -186,6 +189,7 @@ impl Letter {
         let is = |known: &str| name.eq_ignore_ascii_case(known);
         match () {
             () if is(CODE) => self.code = number(value)?,
+            () if is(ID) => self.id = number(value)?,
             () if is(LABEL) => self.label = text(),
             () if is(MODE) => self.mode = meaning_of(MODES, value)?,
             () if is(ORIGIN) => self.origin = text(),
@@ -212,7 +216,8 @@ mod tests {
         for &(_, status) in STATUSES {
             for &(_, outcome) in OUTCOMES {
                 let (label, reason, outcome) = (TEXT.into(), TEXT.into(), Some(outcome));
-                let sent = Letter { status, outcome, label, reason, code: -1, ..Letter::default() };
+                let sent =
+                    Letter { status, outcome, label, reason, code: -1, id: 7, ..Letter::default() };
                 let mut read = Letter::default();
                 for (name, values) in sent.headers().unwrap().iter() {
                     assert!(values[0].as_str().bytes().all(|byte| byte.is_ascii_graphic()));

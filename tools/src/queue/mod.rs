@@ -187,16 +187,17 @@ fn describe(envelope: &Envelope) -> String {
 }
 
 fn revive(queue: &str, id: Option<u64>) -> Result<()> {
-    match (Queue::new(&manager()?, queue).revive(id)?, id) {
-        (0, Some(id)) => {
+    let endpoint = manager()?;
+    let count = match (Queue::new(&endpoint, queue), id) {
+        (all, None) => all.revive_all()?,
+        (one, Some(id)) if one.revive(id)? => 1,
+        (_, Some(id)) => {
             let message = format!("queue {queue:?} has no dead letter {id} that nobody holds");
-            Err(Error::new(ErrorKind::Failed, message))
+            return Err(Error::new(ErrorKind::Failed, message));
         }
-        (count, _) => {
-            say(format_args!("put back {count} message{}", if count == 1 { "" } else { "s" }));
-            Ok(())
-        }
-    }
+    };
+    say(format_args!("put back {count} message{}", if count == 1 { "" } else { "s" }));
+    Ok(())
 }
 
 /// Holds a queue's subscriptions. The events go from their posters straight to its service.

@@ -4,6 +4,7 @@ CREATE TABLE messages (
     kind       INTEGER NOT NULL,  -- 0: a message, 1: a call for `service`, 2: a reply from it
     service    TEXT    NOT NULL,  -- empty for kind 0
     keep_reply INTEGER NOT NULL,
+    answers    INTEGER,           -- for kind 2, the id of the call
     dead       INTEGER NOT NULL DEFAULT 0,
     tries      INTEGER NOT NULL DEFAULT 0,
     failure    TEXT,

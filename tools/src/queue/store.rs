@@ -25,14 +25,14 @@ macro_rules! select {
     ($rest:literal) => {
         concat!(
             "SELECT id, kind, service, keep_reply, dead, tries, failure, stored, uid, event, \
-             length(body)",
+             length(body), answers",
             $rest
         )
     };
 }
 
 /// The column after those of `select!`.
-const MORE: usize = 11;
+const MORE: usize = 12;
 
 /// A message to be stored.
 #[derive(Clone)]
@@ -75,7 +75,7 @@ pub struct Stored {
 
 impl Stored {
     pub fn message(&self) -> Message<'_> {
-        Message::new(&self.body).label(&self.label).code(self.code)
+        Message::new(&self.body).label(&self.label).code(self.code).id(self.facts.envelope.id)
     }
 }
 
@@ -248,14 +248,17 @@ impl Store {
                     None => room.insert(self.room()?),
                 };
                 match self.admit(record, &tally, room) {
-                    Ok(()) => self.insert(record, &mut tally).map(Ok),
+                    Ok(()) => self.insert(record, None, &mut tally).map(Ok),
                     Err(why) => Ok(Err(self.refusal(&why))),
                 }
             }
             Change::Remove(id, reply) => {
                 tally.remove(&self.facts(*id)?);
                 self.execute("DELETE FROM messages WHERE id = ?", [*id as i64])?;
-                reply.as_ref().map_or(Ok(0), |reply| self.insert(reply, &mut tally)).map(Ok)
+                reply
+                    .as_ref()
+                    .map_or(Ok(0), |reply| self.insert(reply, Some(*id), &mut tally))
+                    .map(Ok)
             }
             Change::Fail(id, reason) => self.fail(*id, reason, &mut tally).map(Ok),
             Change::Revive(id, except) => self.revive(*id, except, &mut tally).map(Ok),
@@ -314,17 +317,23 @@ impl Store {
         )
     }
 
-    fn insert(&self, record: &Record, tally: &mut Tally) -> rusqlite::Result<u64> {
+    fn insert(
+        &self,
+        record: &Record,
+        answers: Option<u64>,
+        tally: &mut Tally,
+    ) -> rusqlite::Result<u64> {
         let Record { line, keep_reply, uid, event, label, code, .. } = record;
         // A sender can change a body that is read in place, and the checksum must match it.
         let body = record.bytes().to_vec();
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
+        let answers = answers.map(|id| id as i64);
         let ((kind, service), sum) = (columns(line), checksum(*code, label, &body));
         self.execute(
             "INSERT INTO messages \
-             (kind, service, keep_reply, stored, uid, event, label, code, checksum, body) \
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![kind, service, keep_reply, now, uid, event, label, code, sum, body],
+             (kind, service, keep_reply, answers, stored, uid, event, label, code, checksum, body) \
+             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![kind, service, keep_reply, answers, now, uid, event, label, code, sum, body],
         )?;
         tally.add(line, false, body.len() as u64);
         Ok(self.connection.last_insert_rowid() as u64)
@@ -393,6 +402,7 @@ fn facts(row: &Row<'_>) -> rusqlite::Result<Facts> {
     (envelope.tries, envelope.failure) = (row.get(5)?, row.get(6)?);
     envelope.stored = std::time::UNIX_EPOCH + Duration::from_micros(unsigned(row, 7)?);
     (envelope.uid, envelope.event) = (row.get(8)?, row.get(9)?);
+    envelope.answers = row.get::<_, Option<i64>>(11)?.map(|id| id as u64);
     let line = match row.get(1)? {
         0 => Source::Messages,
         1 => Source::Calls(service),

@@ -228,7 +228,7 @@ fn the_timeout_hook_runs_while_the_handler_is_stuck_and_an_unmanaged_server_live
     let mut released = Some(released);
     let _workers = Workers::spawn(&host.builder(), 1, |server| {
         let (hooked, released) = (hooked.clone(), released.take().unwrap());
-        server.on_time_limit(move |service| _ = hooked.send(service.to_owned()))?;
+        server.on_time_limit(move |service, _token| _ = hooked.send(service.to_owned()))?;
         server.advertise("quick", |request| request.reply("alive"))?;
         server.advertise("slow", move |request| request.reply(format!("{:?}", released.recv())))
     })

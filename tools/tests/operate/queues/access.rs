@@ -61,11 +61,13 @@ fn enqueuing_and_dequeuing_are_allowed_separately() {
 }
 
 #[test]
-fn no_other_user_can_offer_a_queues_services() {
+fn no_other_user_can_use_the_names_of_the_bus_itself() {
     let Some(host) = shared("", "{ name = '>', advertise = ['*'] }") else { return };
     for service in ["enqueue.q", "dequeue.q", "status.q", "events.q", "enqueue.undeclared"] {
         denied(&host, &format!("serve ringbus.queue.{service} --echo"), "own user and root");
     }
+    denied(&host, "serve ringbus.other --echo", "own user and root");
+    denied(&host, "post ringbus.other", "own user and root");
 }
 
 #[test]

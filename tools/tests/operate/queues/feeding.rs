@@ -41,6 +41,20 @@ fn a_queue_waits_for_its_service_and_feeds_it_in_order_through_failures() {
 }
 
 #[test]
+fn a_service_that_is_fed_a_message_again_sees_the_same_id() {
+    let host = up("service = 'work'\nmax_tries = 2\nretry_delay = '5ms'");
+    let (endpoint, (seen, ids)) = (host.connect(), mpsc::channel());
+    let refuse = move |request: &ringbus::Request<'_>| {
+        _ = seen.send(request.body().id());
+        request.fail("")
+    };
+    endpoint.advertise("work", refuse).unwrap();
+    let [a, b] = ["a", "b"].map(|body| queue(&endpoint).enqueue(Message::new(body).id(9)).unwrap());
+    wait_until(|| status(&endpoint).dead == 2);
+    assert_eq!(ids.try_iter().collect::<Vec<_>>(), [a, a, b, b]);
+}
+
+#[test]
 fn a_queue_has_as_many_calls_open_as_its_concurrency() {
     let host = up("service = 'work'\nconcurrency = 3\nretry_delay = '5ms'");
     let (endpoint, (deferred, tokens)) = (host.connect(), mpsc::channel());
@@ -62,13 +76,14 @@ fn a_message_can_name_its_service_and_have_the_reply_kept() {
     let endpoint = host.connect();
     queue(&endpoint).enqueue_call("absent", "stuck", OnReply::Discard).unwrap();
     queue(&endpoint).enqueue_call("work", "forget", OnReply::Discard).unwrap();
-    queue(&endpoint)
+    let id = queue(&endpoint)
         .enqueue_call("work", Message::new("keep").label("text"), OnReply::Keep)
         .unwrap();
     let (_workers, bodies) = work(&host);
     let replies = Source::Replies("work".into());
     let reply = queue(&endpoint).dequeue_from(&replies, LONG).unwrap().unwrap();
     assert_eq!((&reply.body()[..], reply.body().label()), (&b"KEEP"[..], "text"));
+    assert_eq!(reply.envelope().answers, Some(id));
     reply.acknowledge().unwrap();
     assert_eq!(bodies.try_iter().collect::<Vec<_>>(), ["forget", "keep"]);
     assert!(queue(&endpoint).try_dequeue().unwrap().is_none());

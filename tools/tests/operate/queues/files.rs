@@ -32,6 +32,7 @@ fn a_file_of_version_1_is_read() {
         assert_eq!(held.body(), body);
         assert_eq!((held.body().label(), held.body().code()), (label, code));
         assert_eq!((held.envelope().event.as_deref(), held.envelope().tries), (event, tries));
+        assert_eq!(held.envelope().answers, (body == "reply").then_some(5));
         held.acknowledge().unwrap();
     }
     assert_eq!(status(&endpoint).size, 0);

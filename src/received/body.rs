@@ -119,7 +119,7 @@ impl Notes {
     }
 }
 
-/// The bytes of a received message, with its label and its code. It derefs to `[u8]`.
+/// The bytes of a received message, with its label, code and id. It derefs to `[u8]`.
 ///
 /// A body of up to 16 KiB is a private copy. A larger one, or one sent in a
 /// [`Buffer`](crate::Buffer), is read [in place](Self::is_in_place) when its sender is root or runs
@@ -133,6 +133,7 @@ pub struct Body {
     pub(crate) len: u32,
     pub(crate) notes: Notes,
     pub(crate) code: i64,
+    pub(crate) id: u64,
     pub(crate) held: Option<Arc<Held>>,
 }
 
@@ -140,7 +141,7 @@ impl Body {
     /// An empty body that probably has room for a small one.
     #[inline(always)]
     pub(crate) fn spare() -> Self {
-        Self { bytes: spare(), len: 0, notes: Notes::default(), code: 0, held: None }
+        Self { bytes: spare(), len: 0, notes: Notes::default(), code: 0, id: 0, held: None }
     }
 
     /// Gives a [default](Default) body what [`spare`](Self::spare) would have.
@@ -156,7 +157,7 @@ impl Body {
             self.let_go();
         }
         self.bytes.clear();
-        (self.len, self.notes, self.code) = (0, Notes::default(), 0);
+        (self.len, self.notes, self.code, self.id) = (0, Notes::default(), 0, 0);
     }
 
     #[inline(never)]
@@ -201,6 +202,11 @@ impl Body {
     /// The sender's [code](crate::Message::code), or 0.
     pub fn code(&self) -> i64 {
         self.code
+    }
+
+    /// The sender's [id](crate::Message::id) for the message, or 0.
+    pub fn id(&self) -> u64 {
+        self.id
     }
 
     /// Whether the bytes lie in the sender's shared memory.
