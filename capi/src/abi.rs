@@ -3,6 +3,8 @@
 use std::ffi::{c_char, c_int, c_long, c_void};
 use std::ptr::NonNull;
 
+use ringbus::ClientId;
+
 pub const TPNOBLOCK: c_long = 0x1;
 pub const TPSIGRSTRT: c_long = 0x2;
 pub const TPNOREPLY: c_long = 0x4;
@@ -60,6 +62,14 @@ pub struct ClientBits {
     pub id: [u32; 4],
     /// Of longs, as the whole is in C, which decides where it lies in a `TPSVCINFO`.
     pub spare: [c_long; 16 / size_of::<c_long>()],
+}
+
+impl From<ClientId> for ClientBits {
+    #[inline(always)]
+    fn from(client: ClientId) -> Self {
+        let id = std::array::from_fn(|index| (client.to_bits() >> (32 * index)) as u32);
+        Self { id, spare: Default::default() }
+    }
 }
 
 /// `TPSVCINFO`.

@@ -6,41 +6,13 @@ use ringbus::{Call, ErrorKind, Message, Reply};
 
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
-use crate::descriptors::{self, Open};
-use crate::error::{Fault, Result, entry, note_reply, require};
+use crate::error::{Result, entry, note_reply, require};
+use crate::outcome::{Answer, answer, unsent};
+use crate::server::services;
+use crate::session::descriptors::{self, Open};
 use crate::session::{self, Session, Wait};
 use crate::typed::{Incoming, Outgoing, Usual};
-
-/// The error for a request that could not be sent.
-pub fn unsent(error: ringbus::Error) -> Fault {
-    // XATMI has no other word for a service that the caller may not use.
-    Fault::from(error).recode(TPEPERM, TPENOENT)
-}
-
-/// The error for a call that has ended without a reply. A timeout is then the service's own limit.
-pub fn ended(error: ringbus::Error) -> Fault {
-    unsent(error).recode(TPETIME, TPESVCERR)
-}
-
-/// A reply, and for a failure the error to give once its data has been delivered.
-pub type Answer = (Reply, Result<()>);
-
-#[inline(always)]
-pub fn answer(outcome: ringbus::Result<Reply>) -> Result<Answer> {
-    let reply = match outcome {
-        Ok(reply) => reply,
-        Err(error) => return failure(error),
-    };
-    note_reply(&reply);
-    Ok((reply, Ok(())))
-}
-
-#[cold]
-fn failure(error: ringbus::Error) -> Result<Answer> {
-    let Some(reply) = error.reply().cloned() else { return Err(ended(error)) };
-    note_reply(&reply);
-    Ok((reply, Err(error.into())))
-}
+use crate::unsolicited;
 
 #[inline(never)]
 fn deliver((reply, verdict): Answer, into: Incoming) -> Result<()> {
@@ -71,7 +43,7 @@ pub fn call(service: &str, request: Message<'_>, flags: c_long) -> Result<Answer
 #[inline(never)]
 fn conclude(session: &Session, outcome: ringbus::Result<Option<Reply>>) -> Result<Answer> {
     let outcome = outcome.transpose().ok_or_else(session::timed_out)?;
-    session.unsolicited.dip_in(&session.endpoint);
+    unsolicited::dip_in(session);
     answer(outcome)
 }
 
@@ -113,7 +85,7 @@ extern "C" fn tpacall(service: Text<'_>, data: *mut c_char, len: c_long, flags: 
         allow(flags, WAITING | TPNOTRAN | TPNOREPLY)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let session = session::attached()?;
-        session.server.iter().try_for_each(|server| server.expect(&session.endpoint, service))?;
+        services::expect(&session, service)?;
         let wait = session.wait(flags);
         if flags & TPNOREPLY == 0 {
             let call = begin(&session, service, request.message(), wait)?;
@@ -158,7 +130,7 @@ extern "C" fn tpgetrply(
         };
         let (call, outcome) = found.ok_or_else(|| wait.in_vain())?;
         let replied = session.descriptors.remove_call(call);
-        session.unsolicited.dip_in(endpoint);
+        unsolicited::dip_in(&session);
         cd.set(replied);
         deliver(answer(outcome)?, into).map(|()| 0)
     })

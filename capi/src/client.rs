@@ -9,8 +9,9 @@ use crate::args::field;
 use crate::buffer::Buffer;
 use crate::error::{Result, entry, fault, require};
 use crate::server::frame;
+use crate::session::listening::Mode;
 use crate::session::{self, NEXT_TIMEOUT, TIMEOUT};
-use crate::unsolicited::Mode;
+use crate::unsolicited;
 
 const TPU_SIG: c_long = 1;
 const TPU_DIP: c_long = 2;
@@ -41,7 +42,7 @@ fn join(usrname: &[u8; IDENT], cltname: &[u8; IDENT], mode: Option<Mode>) -> Res
         _ => Builder::new(),
     };
     let session = session::attach(&builder, None)?;
-    session.unsolicited.choose(&session, mode).inspect_err(|_| session::detach())?;
+    unsolicited::choose(&session, mode).inspect_err(|_| session::detach())?;
     Ok(0)
 }
 

@@ -3,7 +3,7 @@
 //! A message's code is TPRECVONLY when its sender gives up the turn. A caller from Rust can also
 //! give it up by ending its side.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ffi::{c_char, c_int, c_long};
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,37 +12,12 @@ use ringbus::{Body, Conversation, ErrorKind, Message, Piece, Request};
 
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
-use crate::calls::{answer, unsent};
-use crate::descriptors::{self, Open};
 use crate::error::{Fault, Result, entry, fault, require};
+use crate::outcome::{answer, unsent};
 use crate::server::frame;
+use crate::session::descriptors::{self, Open, Talk, Turn, gives_turn};
 use crate::session::{self, Session, Wait};
 use crate::typed::{Incoming, Outgoing};
-
-/// What either side knows of the turn.
-#[derive(Default)]
-pub struct Turn {
-    pub is_mine: Cell<bool>,
-    /// A message that a peer who keeps no turns has sent early.
-    early: Cell<Option<Body>>,
-}
-
-impl Turn {
-    pub fn new(is_mine: bool) -> Self {
-        Self { is_mine: is_mine.into(), early: Cell::default() }
-    }
-}
-
-pub fn gives_turn(code: i64) -> bool {
-    code as c_long == TPRECVONLY
-}
-
-/// The originator's side.
-pub struct Talk {
-    /// `None` once it has ended.
-    conversation: RefCell<Option<Conversation<'static>>>,
-    turn: Turn,
-}
 
 enum Side<'a> {
     Originator(&'a Conversation<'static>),

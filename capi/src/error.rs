@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
-use std::ffi::{CString, c_char, c_int, c_long};
+use std::ffi::{CStr, CString, c_char, c_int, c_long};
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::LocalKey;
@@ -10,7 +10,6 @@ use std::thread::LocalKey;
 use ringbus::{ErrorKind, Outcome, Reply};
 
 use crate::abi::*;
-use crate::args::Text;
 
 pub type Result<T> = std::result::Result<T, Fault>;
 
@@ -163,7 +162,8 @@ extern "C" fn ringbus_reason() -> *const c_char {
 
 /// How the C part fails.
 #[unsafe(no_mangle)]
-extern "C" fn rb_fail(code: c_int, cause: Text<'_>) -> c_int {
-    let cause = String::from_utf8_lossy(cause.prefix(1024).unwrap_or_default());
+extern "C" fn rb_fail(code: c_int, cause: *const c_char) -> c_int {
+    // SAFETY: the C part gives only literals.
+    let cause = unsafe { CStr::from_ptr(cause) }.to_string_lossy();
     entry(-1, || Err(fault(code, cause.into_owned())))
 }

@@ -1,39 +1,17 @@
 //! Posting events, and subscribing to them.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::ffi::{c_char, c_int, c_long};
 
 use ringbus::queue::Queue;
-use ringbus::{Endpoint, Subscribe, Subscription};
+use ringbus::{Subscribe, Subscription};
 
 use crate::abi::*;
 use crate::args::{self, Text, allow, field};
-use crate::error::{Fault, Result, entry, fault, require};
-use crate::queues;
+use crate::error::{Result, entry, fault, require};
+use crate::outcome::refused;
+use crate::server::services;
 use crate::session::{self, Session};
 use crate::typed::Outgoing;
-
-#[derive(Default)]
-pub struct Subscriptions {
-    /// The event of each, and the subscription itself unless it is paused.
-    all: RefCell<BTreeMap<c_long, (String, Option<Subscription>)>>,
-    last: Cell<c_long>,
-}
-
-impl Subscriptions {
-    /// A client that ignores events is not subscribed meanwhile, so that no poster waits for it.
-    pub fn set_paused(&self, endpoint: &Endpoint, paused: bool) -> Result<()> {
-        for (event, active) in self.all.borrow_mut().values_mut() {
-            if paused {
-                active.take().map_or(Ok(()), |active| endpoint.unsubscribe(active))?;
-            } else if active.is_none() {
-                *active = Some(endpoint.subscribe(Subscribe::to(&*event))?);
-            }
-        }
-        Ok(())
-    }
-}
 
 fn event_name(name: Text<'_>) -> Result<&str> {
     let name = name.name("event", EVENT_NAME)?;
@@ -52,7 +30,7 @@ extern "C" fn tppost(event: Text<'_>, data: *mut c_char, len: c_long, flags: c_l
             true => session.endpoint.post_timeout(event, body.message(), wait.timeout),
             false => session.endpoint.try_post(event, body.message()),
         };
-        posted.map(|_| 1).map_err(|error| Fault::from(error).recode(TPESVCERR, TPESYSTEM))
+        posted.map(|_| 1).map_err(refused)
     })
 }
 
@@ -64,10 +42,10 @@ fn pass_on(session: &Session, event: &str, control: &EventControl) -> Result<Sub
     session.endpoint.set_interruptible(false);
     if !queue.is_empty() {
         let queue = Queue::new(&session.endpoint, args::name("queue", queue, QUEUE_NAME)?);
-        return queue.subscribe(event).map_err(queues::refused);
+        return queue.subscribe(event).map_err(refused);
     }
     let service = args::name("service", service, SERVICE_NAME)?;
-    session.server.iter().try_for_each(|server| server.expect(&session.endpoint, service))?;
+    services::expect(session, service)?;
     require(session.endpoint.is_offered(service)?, TPENOENT, "nothing offers the service")?;
     Ok(session.endpoint.subscribe(Subscribe::to(event).deliver_to(service))?)
 }
@@ -91,10 +69,7 @@ extern "C" fn tpsubscribe(
                 return Err(fault(TPEPROTO, "a server must give a TPEVCTL, and a client must not"));
             }
         };
-        let Subscriptions { all, last } = &session.subscriptions;
-        last.set(last.get() + 1);
-        all.borrow_mut().insert(last.get(), (event.into(), active));
-        Ok(last.get())
+        Ok(session.subscriptions.add(event, active))
     })
 }
 
@@ -103,10 +78,6 @@ extern "C" fn tpunsubscribe(number: c_long, flags: c_long) -> c_int {
     entry(-1, || {
         allow(flags, TPNOTIME)?;
         let session = session::attached()?;
-        let removed = session.subscriptions.all.borrow_mut().remove(&number);
-        let (_, active) =
-            removed.ok_or_else(|| fault(TPEINVAL, "there is no such subscription"))?;
-        active.map_or(Ok(()), |active| session.endpoint.unsubscribe(active))?;
-        Ok(1)
+        session.subscriptions.remove(&session.endpoint, number).map(|()| 1)
     })
 }

@@ -6,19 +6,17 @@ use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::time::Duration;
 
-use ringbus::{Body, ErrorKind, Message, Piece, Stream};
+use ringbus::{Body, ErrorKind, Message, Piece};
 
 use crate::abi::*;
 use crate::args::{Memory, Out, Text, allow};
-use crate::calls::{self, answer, unsent};
-use crate::descriptors::{self, Open};
+use crate::calls;
 use crate::error::{entry, fault, require};
+use crate::outcome::{answer, unsent};
 use crate::server::{frame, schedule};
 use crate::session;
+use crate::session::descriptors::{self, Open, Reader};
 use crate::typed::Outgoing;
-
-/// A streamed reply, with the piece that is being read and how much of it has been.
-pub struct Reader(RefCell<(Option<Stream<'static>>, Body, usize)>);
 
 #[unsafe(no_mangle)]
 extern "C" fn ringbus_call(

@@ -8,17 +8,13 @@ use ringbus::queue::{Held, OnReply, Queue, Source};
 
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
-use crate::error::{Fault, Result, entry, fault, log, note_code};
+use crate::error::{Result, entry, fault, log, note_code};
+use crate::outcome::refused;
 use crate::session;
 use crate::typed::{self, Incoming, Outgoing};
 
 /// Only a `TPEVCTL` is bound by `RQ_NAME_LENGTH`.
 const NAME: usize = 201;
-
-/// The queue's service is part of the system, and not a service of the program's.
-pub fn refused(error: ringbus::Error) -> Fault {
-    Fault::from(error).recode(TPESVCERR, TPESYSTEM)
-}
 
 /// The service that `svc` names, unless it is NULL or empty.
 fn target(service: Text<'_>) -> Result<Option<&str>> {

@@ -1,15 +1,15 @@
 //! How a client takes notices and events.
 
-use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_int, c_long};
 use std::time::{Duration, Instant};
 
-use ringbus::{Endpoint, Filter, Notice, NoticeKind};
+use ringbus::{Filter, Notice, NoticeKind};
 
 use crate::abi::*;
 use crate::args::{Out, allow};
 use crate::error::{Result, entry, fault, log, require};
 use crate::server::{frame, schedule};
+use crate::session::listening::{Mode, Unsolicited};
 use crate::session::{self, Session};
 use crate::typed::{self, Incoming};
 
@@ -17,111 +17,68 @@ use crate::typed::{self, Incoming};
 const MAX_TURNS: usize = 256;
 const TPUNSOLERR: usize = usize::MAX;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
-    Handle,
-    Poll,
-    Ignore,
-    /// TPU_IGN, under which not even a handler can be set.
-    Refuse,
+pub fn choose(session: &Session, mode: Option<Mode>) -> Result<()> {
+    session.unsolicited.mode.set(mode);
+    apply(session)?;
+    session.subscriptions.set_paused(&session.endpoint, session.unsolicited.is_ignoring())
 }
 
-impl Mode {
-    pub fn of_flag(flag: c_int) -> Option<Self> {
-        match flag {
-            1 => Some(Self::Handle),
-            2 => Some(Self::Ignore),
-            4 => Some(Self::Poll),
-            _ => None,
-        }
+fn apply(Session { unsolicited, endpoint, .. }: &Session) -> Result<()> {
+    let has_asked = unsolicited.mode.get().is_some() || unsolicited.polled.get();
+    if unsolicited.is_handling() {
+        endpoint.handle_notices(|_, notice| {
+            if let Some(Session { unsolicited, .. }) = session::current().as_deref() {
+                let older = unsolicited.seen.take();
+                older.iter().chain([&notice]).for_each(|notice| handle(unsolicited, notice));
+            }
+        })?;
+    } else if has_asked && !unsolicited.is_ignoring() {
+        endpoint.poll_notices()?;
+    } else {
+        unsolicited.seen.take();
+        endpoint.ignore_notices()?;
+    }
+    Ok(())
+}
+
+fn handle(unsolicited: &Unsolicited, notice: &Notice) {
+    let Some(handler) = unsolicited.handler.get() else { return };
+    // SAFETY: the program gave this function for these arguments.
+    let run = |data, len| frame::call_back(|| unsafe { handler(data, len, 0) });
+    if let Err(fault) = typed::lend(notice.body(), run) {
+        log(format_args!("an unsolicited message has lost its data: {}", fault.cause()));
+        run(std::ptr::null_mut(), 0);
+    }
+    unsolicited.handled.update(|count| count.wrapping_add(1));
+}
+
+/// Runs the handler for whatever has come.
+#[inline(always)]
+pub fn dip_in(session: &Session) {
+    if session.unsolicited.is_handling() {
+        handle_all(session);
     }
 }
 
-#[derive(Default)]
-pub struct Unsolicited {
-    /// Until the program chooses, notices are taken while it has a handler, or once it has polled.
-    mode: Cell<Option<Mode>>,
-    polled: Cell<bool>,
-    handler: Cell<Option<NoticeHandler>>,
-    /// The one that ended a sleep, and has yet to be taken.
-    seen: RefCell<Option<Notice>>,
-    handled: Cell<c_int>,
+#[inline(never)]
+fn handle_all(Session { unsolicited, endpoint, .. }: &Session) {
+    if !frame::is_in_callback() {
+        unsolicited.seen.take().inspect(|notice| handle(unsolicited, notice));
+        (0..MAX_TURNS).all(|_| endpoint.try_turn().is_ok_and(|turn| turn.served() > 0));
+    }
 }
 
-impl Unsolicited {
-    pub fn is_ignoring(&self) -> bool {
-        matches!(self.mode.get(), Some(Mode::Ignore | Mode::Refuse))
+/// Waits for a notice that `filter` picks out, and keeps the handler from taking it first.
+fn take(session: &Session, filter: Filter, limit: Duration) -> Result<Option<Notice>> {
+    let picked = |notice: &mut Notice| [Filter::Any, notice.kind().into()].contains(&filter);
+    if let Some(seen) = session.unsolicited.seen.borrow_mut().take_if(picked) {
+        return Ok(Some(seen));
     }
-
-    #[inline(always)]
-    pub fn is_handling(&self) -> bool {
-        self.handler.get().is_some() && matches!(self.mode.get(), None | Some(Mode::Handle))
-    }
-
-    pub fn choose(&self, session: &Session, mode: Option<Mode>) -> Result<()> {
-        self.mode.set(mode);
-        self.apply(session)?;
-        session.subscriptions.set_paused(&session.endpoint, self.is_ignoring())
-    }
-
-    fn apply(&self, session: &Session) -> Result<()> {
-        let endpoint = &session.endpoint;
-        let listens = !self.is_ignoring() && (self.mode.get().is_some() || self.polled.get());
-        if self.is_handling() {
-            endpoint.handle_notices(|_, notice| {
-                if let Some(Session { unsolicited, .. }) = session::current().as_deref() {
-                    let older = unsolicited.seen.take();
-                    older.iter().chain([&notice]).for_each(|notice| unsolicited.handle(notice));
-                }
-            })?;
-        } else if listens {
-            endpoint.poll_notices()?;
-        } else {
-            self.seen.take();
-            endpoint.ignore_notices()?;
-        }
-        Ok(())
-    }
-
-    fn handle(&self, notice: &Notice) {
-        let Some(handler) = self.handler.get() else { return };
-        // SAFETY: the program gave this function for these arguments.
-        let run = |data, len| frame::call_back(|| unsafe { handler(data, len, 0) });
-        if let Err(fault) = typed::lend(notice.body(), run) {
-            log(format_args!("an unsolicited message has lost its data: {}", fault.cause()));
-            run(std::ptr::null_mut(), 0);
-        }
-        self.handled.set(self.handled.get().wrapping_add(1));
-    }
-
-    /// Runs the handler for whatever has come.
-    #[inline(always)]
-    pub fn dip_in(&self, endpoint: &Endpoint) {
-        if self.is_handling() {
-            self.handle_all(endpoint);
-        }
-    }
-
-    #[inline(never)]
-    fn handle_all(&self, endpoint: &Endpoint) {
-        if !frame::is_in_callback() {
-            self.seen.take().inspect(|notice| self.handle(notice));
-            (0..MAX_TURNS).all(|_| endpoint.try_turn().is_ok_and(|turn| turn.served() > 0));
-        }
-    }
-
-    /// Waits for a notice that `filter` picks out, and keeps the handler from taking it first.
-    fn take(&self, session: &Session, filter: Filter, limit: Duration) -> Result<Option<Notice>> {
-        let picked = |notice: &mut Notice| [Filter::Any, notice.kind().into()].contains(&filter);
-        if let Some(seen) = self.seen.borrow_mut().take_if(picked) {
-            return Ok(Some(seen));
-        }
-        self.polled.set(true);
-        session.endpoint.poll_notices()?;
-        let notice = session.endpoint.receive_timeout(filter, limit);
-        self.apply(session)?;
-        Ok(notice?)
-    }
+    session.unsolicited.polled.set(true);
+    session.endpoint.poll_notices()?;
+    let notice = session.endpoint.receive_timeout(filter, limit);
+    apply(session)?;
+    Ok(notice?)
 }
 
 #[unsafe(no_mangle)]
@@ -132,7 +89,7 @@ extern "C" fn tpsetunsol(handler: Option<NoticeHandler>) -> usize {
         let refused = unsolicited.mode.get() == Some(Mode::Refuse);
         require(!refused, TPEPROTO, "the client joined with TPU_IGN")?;
         let earlier = unsolicited.handler.replace(handler);
-        unsolicited.apply(&session)?;
+        apply(&session)?;
         Ok(earlier.map_or(0, |earlier| earlier as usize))
     })
 }
@@ -143,7 +100,7 @@ extern "C" fn tpsetunsol_flag(flag: c_int) -> c_int {
         // Tmax sets no `tperrno` for this.
         let Some(mode) = Mode::of_flag(flag) else { return Ok(-1) };
         let session = session::attached()?;
-        session.as_client()?.unsolicited.choose(&session, Some(mode)).map(|()| 1)
+        choose(session.as_client()?, Some(mode)).map(|()| 1)
     })
 }
 
@@ -156,10 +113,10 @@ extern "C" fn tpchkunsol() -> c_int {
         let (before, mode) = (unsolicited.handled.get(), unsolicited.mode.get());
         // To ask is to poll, so the handler runs under TPUNSOL_POLL too.
         unsolicited.mode.set(mode.map(|mode| if mode == Mode::Poll { Mode::Handle } else { mode }));
-        let applied = unsolicited.apply(&session);
-        unsolicited.dip_in(&session.endpoint);
+        let applied = apply(&session);
+        dip_in(&session);
         if mode == Some(Mode::Poll) {
-            unsolicited.choose(&session, mode)?;
+            choose(&session, mode)?;
         }
         applied.map(|()| unsolicited.handled.get().wrapping_sub(before))
     })
@@ -186,10 +143,10 @@ extern "C" fn tpgetunsol(
         let (unsolicited, into) =
             (&session.as_client()?.unsolicited, Incoming::to(data, len, flags)?);
         if unsolicited.is_ignoring() {
-            unsolicited.choose(&session, Some(Mode::Poll))?;
+            choose(&session, Some(Mode::Poll))?;
         }
         let wait = session.wait(if flags & TPBLOCK == 0 { flags | TPNOBLOCK } else { flags });
-        let notice = unsolicited.take(&session, filter, wait.limit())?;
+        let notice = take(&session, filter, wait.limit())?;
         into.deliver(notice.ok_or_else(|| wait.in_vain())?.body()).map(|()| 1)
     })
 }
@@ -213,10 +170,10 @@ fn sleep(time: Duration) -> Result<bool> {
             return Ok(false);
         }
         if !unsolicited.is_ignoring() {
-            let seen = unsolicited.take(&session, Filter::Any, Duration::ZERO)?;
+            let seen = take(&session, Filter::Any, Duration::ZERO)?;
             if seen.is_some() {
                 unsolicited.seen.replace(seen);
-                unsolicited.dip_in(endpoint);
+                dip_in(&session);
                 return Ok(true);
             }
         }

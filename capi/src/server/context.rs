@@ -9,7 +9,7 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use foldhash::HashMap;
 
 use super::frame::{self, Duty};
-use super::tokens;
+use super::{process, tokens};
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
 use crate::error::{Result, entry, fault, require};
@@ -56,7 +56,7 @@ pub fn cancel_all() {
 
 /// Ends the context, and gives its token.
 fn redeem(context: Out<[u64; 2]>) -> Result<u64> {
-    require(super::is_this_process(), TPEPROTO, "this call is for servers only")?;
+    process::require_server()?;
     let [marked, token] = context.get()?;
     let is_open = marked == mark() && forget(token);
     require(is_open, TPEINVAL, "the context has been used, or is not this server's").map(|()| token)

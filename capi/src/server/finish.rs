@@ -5,11 +5,12 @@ use std::ffi::{c_char, c_int, c_long};
 use ringbus::{ErrorKind, Message};
 
 use super::frame::{self, Duty, Frame};
-use super::{Server, context, tokens};
+use super::{context, process, schedule, tokens};
 use crate::abi::*;
 use crate::args::{Text, allow};
 use crate::buffer::Buffer;
 use crate::error::{Result, entry, fault, require};
+use crate::session::serving::Server;
 use crate::typed::{Outgoing, Usual};
 
 const MAX_REASON: usize = 4096;
@@ -21,7 +22,7 @@ fn conclude(frame: &Frame<'_>, answer: impl FnOnce(Duty) -> Result<()>) {
     let left_open = frame.session.is_some_and(|session| {
         let Some(Server { scheduler, .. }) = &session.server else { return false };
         let left_open = session.descriptors.end_run(&session.endpoint, scheduler.takes_replies());
-        scheduler.book_replies(session);
+        schedule::book_replies(session, scheduler);
         left_open
     });
     let cause = "it ended with replies outstanding, or a conversation or a stream open";
@@ -100,8 +101,8 @@ extern "C" fn rb_return(
 ) -> Landing {
     end(data, |frame, duty| {
         if result == TPEXIT {
-            super::rb_server_stop();
-            _ = super::with(|_, server| Ok(server.status.replace(1)));
+            process::rb_server_stop();
+            _ = process::with(|_, server| Ok(server.status.replace(1)));
         }
         if matches!(duty, Duty::Passed(_)) {
             return Ok(());
@@ -156,7 +157,7 @@ extern "C" fn rb_may_return() -> c_int {
 /// Where a jump out of the code that is running would land, if that is a service routine.
 #[unsafe(no_mangle)]
 extern "C" fn rb_landing() -> Landing {
-    frame::current().ok().filter(|_| super::is_this_process())?.landing.get()
+    frame::current().ok().filter(|_| process::is_server())?.landing.get()
 }
 
 /// A reason must be UTF-8, so other text is taken as ISO 8859-1, which loses no byte.

@@ -4,13 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_long};
 use std::ptr::null;
 
-use ringbus::{Body, ClientId, Error, ErrorKind, Request};
+use ringbus::{Body, ClientId, Request};
 
-use super::{overrun, tokens};
+use super::tokens;
 use crate::abi::*;
-use crate::conversation::{Turn, gives_turn};
-use crate::error::{Fault, Result, fault, log, require};
-use crate::session::{self, Session};
+use crate::error::{Fault, Result, fault, require};
+use crate::session::Session;
+use crate::session::descriptors::Turn;
 use crate::{buffer, typed};
 
 thread_local! {
@@ -119,7 +119,7 @@ impl<'a> Frame<'a> {
     }
 }
 
-fn outside() -> Fault {
+pub fn outside() -> Fault {
     fault(TPEPROTO, "this call is for service routines only")
 }
 
@@ -146,39 +146,4 @@ pub fn call_back(handler: impl FnOnce()) {
 
 pub fn is_in_callback() -> bool {
     IN_CALLBACK.get()
-}
-
-/// The engine's handler for a service routine.
-pub fn handler(
-    service: &str,
-    function: Service,
-) -> impl FnMut(&Request<'_>) -> ringbus::Result<()> + Send + use<> {
-    let mut name = [0; SERVICE_NAME];
-    name[..service.len()].copy_from_slice(service.as_bytes());
-    move |request| {
-        serve(&name, function, request).map_err(|fault| {
-            let (code, cause) = (fault.code(), fault.cause());
-            log(format_args!("service {:?}: {cause}", request.service()));
-            let kind = if code == TPEOTYPE { ErrorKind::WrongType } else { ErrorKind::Aborted };
-            Error::new(kind, cause)
-        })
-    }
-}
-
-#[inline(always)]
-fn serve(name: &[u8; SERVICE_NAME], function: Service, request: &Request<'_>) -> Result<()> {
-    let (session, body) = (session::current().ok_or_else(outside)?, request.body());
-    let (flags, cd) = match request.is_conversation() {
-        true if gives_turn(body.code()) => (TPCONV | TPSENDONLY, session.descriptors.unused()),
-        true => (TPCONV | TPRECVONLY, session.descriptors.unused()),
-        false => (if request.is_one_way() { TPNOREPLY } else { 0 }, 0),
-    };
-    let facts = Facts { name, body, flags, caller: request.caller().id() };
-    let frame = Frame::new(&facts, Some((request, &session)), Duty::Direct, cd);
-    session.descriptors.begin_run();
-    overrun::watch(&facts, || {
-        frame.run(&facts, function).map(|()| super::finish::returned(&frame))
-    })
-    .inspect_err(|_| _ = session.descriptors.end_run(&session.endpoint, true))?;
-    frame.error.take().map_or(Ok(()), Err)
 }

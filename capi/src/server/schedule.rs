@@ -1,75 +1,44 @@
-//! A server's main loop, be it the library's or a UCS program's own.
+//! A server's main loop, be it the library's or a UCS program's own, and the way out of it.
 
-use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::os::fd::{BorrowedFd, RawFd};
 use std::time::{Duration, Instant};
 
 use ringbus::{ErrorKind, Interest, Reply};
 
-use super::{Server, Stage, frame, tokens};
+use super::{context, frame, process, tokens};
 use crate::abi::*;
-use crate::calls::answer;
 use crate::error::{Result, entry, fault, log, require};
+use crate::outcome::answer;
 use crate::session::Session;
+use crate::session::serving::{Scheduler, Server, Stage};
 use crate::typed;
 
 const UCS_TMAX_MSG: c_int = 1;
 const UCS_USER_MSG: c_int = 2;
-/// How long a server that has been told to leave may take over the calls that it has accepted.
-const DRAIN_TIME: Duration = Duration::from_secs(30);
-/// How often it looks meanwhile whether other threads have answered the last of them.
+/// How often a server that is draining looks whether other threads have answered its last calls.
 const DRAIN_STEP: Duration = Duration::from_millis(50);
 /// The replies that one pass hands over, so that a callback that calls again starves no service.
 const REPLY_BUDGET: usize = 64;
 
-#[derive(Default)]
-pub struct Scheduler {
-    callback: Cell<Option<ReplyHandler>>,
-    /// The program's descriptors that the last pass found ready.
-    ready: RefCell<Vec<RawFd>>,
-    /// The program has no `usermain`, so the loop is the engine's.
-    is_plain: Cell<bool>,
-    draining_since: Cell<Option<Instant>>,
+/// Gives the callback the replies that have come, and says whether there were any.
+fn hand_over(session: &Session, scheduler: &Scheduler) -> Result<bool> {
+    for count in 0..REPLY_BUDGET {
+        let callback = scheduler.callback.get().filter(|_| session.descriptors.has_calls());
+        let Some(callback) = callback else { return Ok(count > 0) };
+        let Some((call, outcome)) = session.endpoint.try_wait_any()? else {
+            return Ok(count > 0);
+        };
+        give(callback, session.descriptors.remove_call(call), outcome);
+    }
+    Ok(true)
 }
 
-impl Scheduler {
-    pub fn takes_replies(&self) -> bool {
-        self.callback.get().is_some()
-    }
-
-    pub fn begin_draining(&self) {
-        self.draining_since.set(self.draining_since.get().or_else(|| Some(Instant::now())));
-    }
-
-    pub fn time_to_drain(&self) -> Duration {
-        if self.is_plain.get() {
-            // The engine's loop has drained already.
-            return Duration::ZERO;
-        }
-        let spent = self.draining_since.get().map(|since| since.elapsed());
-        DRAIN_TIME.saturating_sub(spent.unwrap_or_default())
-    }
-
-    /// Gives the callback the replies that have come, and says whether there were any.
-    fn hand_over(&self, session: &Session) -> Result<bool> {
-        for count in 0..REPLY_BUDGET {
-            let callback = self.callback.get().filter(|_| session.descriptors.has_calls());
-            let Some(callback) = callback else { return Ok(count > 0) };
-            let Some((call, outcome)) = session.endpoint.try_wait_any()? else {
-                return Ok(count > 0);
-            };
-            give(callback, session.descriptors.remove_call(call), outcome);
-        }
-        Ok(true)
-    }
-
-    /// The engine's loop makes no passes, so there each reply for the callback is booked ahead.
-    #[inline(always)]
-    pub fn book_replies(&self, session: &Session) {
-        if self.takes_replies() && self.is_plain.get() {
-            book(session);
-        }
+/// The engine's loop makes no passes, so there each reply for the callback is booked ahead.
+#[inline(always)]
+pub fn book_replies(session: &Session, scheduler: &Scheduler) {
+    if scheduler.takes_replies() && scheduler.is_plain.get() {
+        book(session);
     }
 }
 
@@ -81,11 +50,11 @@ fn book(session: &Session) {
 }
 
 fn booked(cd: c_int, outcome: ringbus::Result<Reply>) {
-    _ = super::with(|session, server| {
+    _ = process::with(|session, server| {
         if let Some(callback) = server.scheduler.callback.get() {
             give(callback, cd, outcome);
         }
-        server.scheduler.book_replies(session);
+        book_replies(session, &server.scheduler);
         Ok(())
     });
 }
@@ -109,14 +78,40 @@ pub fn is_possible(session: &Session) -> bool {
     serving && frame::current().is_err() && !frame::is_in_callback()
 }
 
+/// Finishes the calls that have been accepted, runs `tpsvrdone`, and gives the exit status.
+pub fn end(session: &Session, server: &Server) -> c_int {
+    // Only the main loop would have relayed these.
+    context::cancel_all();
+    server.scheduler.begin_draining();
+    loop {
+        match session.endpoint.drain(server.scheduler.time_to_drain()) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            Err(error) => log(error),
+            Ok(()) => {}
+        }
+        break;
+    }
+    server.stage.set(Stage::Ending);
+    // SAFETY: the program's function, which takes nothing.
+    unsafe { (server.done)() };
+    server.status.get()
+}
+
+/// Ends the server from within its main loop, which has no other way out.
+pub fn exit(session: &Session, server: &Server) -> ! {
+    let status = end(session, server);
+    // SAFETY: the session is not borrowed, so the program's exit handlers can make calls.
+    unsafe { libc::exit(status) }
+}
+
 /// One pass, which says what it found, or ends the process if it is time to.
 fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Option<c_int>> {
     let (scheduler, endpoint) = (&server.scheduler, &session.endpoint);
-    let handed = scheduler.takes_replies() && scheduler.hand_over(session)?;
+    let handed = hand_over(session, scheduler)?;
     if scheduler.draining_since.get().is_some() {
         // Only now, so that the program has had a turn to act on what the last pass found.
         if !tokens::any_wanted() || scheduler.time_to_drain().is_zero() {
-            super::exit(session, server);
+            exit(session, server);
         }
         limit = limit.min(DRAIN_STEP);
     }
@@ -125,11 +120,11 @@ fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Optio
         Duration::MAX => endpoint.turn()?,
         limit => endpoint.turn_timeout(limit)?,
     };
-    let handed = handed | (scheduler.takes_replies() && scheduler.hand_over(session)?);
+    let handed = handed | hand_over(session, scheduler)?;
     if turn.is_stopping() && scheduler.draining_since.get().is_none() {
         scheduler.begin_draining();
         if !tokens::any_wanted() {
-            super::exit(session, server);
+            exit(session, server);
         }
         // Saved contexts need the program's loop, so this takes no more requests and carries on.
         _ = endpoint.drain(Duration::ZERO);
@@ -159,9 +154,9 @@ pub fn wait(session: &Session, time: Duration) -> Result<Option<c_int>> {
 #[unsafe(no_mangle)]
 extern "C" fn rb_server_serve() -> c_int {
     entry(-1, || {
-        super::with(|session, server| {
+        process::with(|session, server| {
             server.scheduler.is_plain.set(true);
-            server.scheduler.book_replies(session);
+            book_replies(session, &server.scheduler);
             match session.endpoint.run() {
                 // Calls that are left after the drain are reported as the server ends.
                 Err(error) if error.kind() != ErrorKind::TimedOut => {
@@ -183,7 +178,7 @@ fn schedule(time: c_int, unit: fn(u64) -> Duration) -> c_int {
             1.. => unit(time as u64),
             _ => return Err(fault(TPEINVAL, "the timeout must be -1 or more")),
         };
-        let found = super::with(|session, _| wait(session, time))?;
+        let found = process::with(|session, _| wait(session, time))?;
         found.ok_or_else(|| fault(TPETIME, "nothing came in that time"))
     })
 }
@@ -207,7 +202,7 @@ fn borrow<'a>(fd: RawFd) -> Result<BorrowedFd<'a>> {
 #[unsafe(no_mangle)]
 extern "C" fn tpsetfd(fd: c_int) -> c_int {
     entry(-1, || {
-        super::with(|session, _| {
+        process::with(|session, _| {
             let watched = session.endpoint.watch(borrow(fd)?, Interest::Read);
             watched.map(|()| 1).map_err(|error| fault(TPEOS, error.to_string()))
         })
@@ -217,7 +212,7 @@ extern "C" fn tpsetfd(fd: c_int) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn tpclrfd(fd: c_int) -> c_int {
     entry(-1, || {
-        super::with(|session, server| {
+        process::with(|session, server| {
             // As with FD_CLR, it need not have been set.
             _ = session.endpoint.unwatch(borrow(fd)?);
             server.scheduler.ready.borrow_mut().retain(|&ready| ready != fd);
@@ -229,14 +224,14 @@ extern "C" fn tpclrfd(fd: c_int) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn tpissetfd(fd: c_int) -> c_int {
     entry(-1, || {
-        super::with(|_, server| {
+        process::with(|_, server| {
             borrow(fd).map(|_| server.scheduler.ready.borrow().contains(&fd).into())
         })
     })
 }
 
 fn set_callback(callback: Option<ReplyHandler>) -> Result<c_int> {
-    super::with(|_, server| Ok(server.scheduler.callback.replace(callback))).map(|_| 1)
+    process::with(|_, server| Ok(server.scheduler.callback.replace(callback))).map(|_| 1)
 }
 
 #[unsafe(no_mangle)]

@@ -1,21 +1,15 @@
 //! The calls that are to be answered later or in pieces, by number, from any thread.
 
-use std::ffi::{c_char, c_int, c_long};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use foldhash::HashMap;
 use ringbus::{ClientId, Endpoint, ErrorKind, Message, Token};
 
-use super::finish::reason;
-use super::frame;
-use crate::abi::*;
-use crate::args::{Memory, Text};
-use crate::error::{Fault, Result, entry, fault, require};
+use crate::abi::{TPEBADDESC, TPELIMIT};
+use crate::error::{Fault, Result, fault, require};
+use crate::outcome::unreached;
 use crate::session;
-use crate::typed::Outgoing;
 
-const CURRENT: u64 = 0;
-const MAX_PARTS: usize = 1024;
 /// The tokens that there may be before those of unwanted calls are looked for.
 const MIN_SWEEP: usize = 4096;
 
@@ -47,7 +41,7 @@ fn unknown() -> Fault {
 pub fn keep(token: Token, home: Option<&Endpoint>) -> u64 {
     let mut table = table();
     if table.held.len() >= MIN_SWEEP.max(2 * table.kept) {
-        table.held.retain(|_, held| held.token.check_wanted().is_ok());
+        table.held.retain(|_, held| held.is_wanted());
         table.kept = table.held.len();
     }
     table.last += 1;
@@ -61,24 +55,40 @@ pub fn take(number: u64) -> Result<Held> {
 }
 
 pub fn any_wanted() -> bool {
-    table().held.values().any(|held| held.token.check_wanted().is_ok())
+    table().held.values().any(Held::is_wanted)
 }
 
-fn resolve(number: u64) -> Result<u64> {
-    if number == CURRENT { frame::current()?.token() } else { Ok(number) }
-}
-
-fn with<T>(number: u64, act: impl FnOnce(&mut Held) -> Result<T>) -> Result<T> {
-    let number = resolve(number)?;
+pub fn with<T>(number: u64, act: impl FnOnce(&mut Held) -> Result<T>) -> Result<T> {
     act(table().held.get_mut(&number).ok_or_else(unknown)?)
 }
 
-/// The error for a caller that could not be reached.
-fn unreached(error: ringbus::Error) -> Fault {
-    Fault::from(error).recode(TPESVCERR, TPENOENT)
+/// The call is out of the table meanwhile, so that the wait for room holds up no other.
+pub fn flush(number: u64) -> Result<()> {
+    let (held, sent) = take(number)?.flush();
+    table().held.extend(held.map(|held| (number, held)));
+    sent.map_err(|error| match error.kind() {
+        ErrorKind::Invalid => unknown(),
+        _ => unreached(error),
+    })
 }
 
 impl Held {
+    pub fn is_wanted(&self) -> bool {
+        self.token.check_wanted().is_ok()
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        let fits = self.home.is_none_or(|(_, most)| self.unsent.len() + bytes.len() <= most);
+        require(fits, TPELIMIT, "more than `max_message` would be unflushed; flush first")?;
+        self.unsent.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Discards what has not been flushed, and says how much that was.
+    pub fn purge(&mut self) -> usize {
+        self.unsent.drain(..).len()
+    }
+
     /// Gives itself back unless the call has ended.
     fn flush(mut self) -> (Option<Self>, ringbus::Result<()>) {
         if self.unsent.is_empty() {
@@ -123,105 +133,4 @@ impl Held {
     pub fn forward(self, service: &str, request: Message<'_>) -> ringbus::Result<()> {
         self.token.forward(service, request)
     }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_defer() -> u64 {
-    entry(0, || frame::current()?.pass())
-}
-
-fn answer(
-    token: u64,
-    result: c_int,
-    code: c_long,
-    why: Text<'_>,
-    body: Message<'_>,
-) -> Result<c_int> {
-    require(matches!(result, 1 | TPSUCCESS), TPEINVAL, "the result must be TPSUCCESS or TPFAIL")?;
-    let (held, why) = (take(resolve(token)?)?, reason(why));
-    held.answer(result == TPSUCCESS, body.code(code as _).reason(&why)).map_err(unreached)?;
-    Ok(0)
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_reply(
-    token: u64,
-    result: c_int,
-    code: c_long,
-    reason: Text<'_>,
-    data: *mut c_char,
-    len: c_long,
-) -> c_int {
-    entry(-1, || answer(token, result, code, reason, Outgoing::of(data, len)?.message()))
-}
-
-/// `struct iovec`.
-#[repr(C)]
-struct Part<'a>(Memory<'a>, usize);
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_replyv(
-    token: u64,
-    result: c_int,
-    code: c_long,
-    reason: Text<'_>,
-    parts: *const Part<'_>,
-    count: c_int,
-) -> c_int {
-    entry(-1, || {
-        let valid = count as usize <= MAX_PARTS && (count == 0 || !parts.is_null());
-        require(valid, TPEINVAL, "there must be from 0 to 1024 parts")?;
-        // SAFETY: the program vouches for the count.
-        let parts = (0..count as usize).map(|index| unsafe { &*parts.add(index) });
-        let slices = parts.map(|part| part.0.bytes(part.1)).collect::<Result<Vec<_>>>()?;
-        answer(token, result, code, reason, Message::gather(&slices))
-    })
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_abort(token: u64) -> c_int {
-    entry(-1, || take(resolve(token)?).map(|_| 0))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_wanted(token: u64) -> c_int {
-    entry(-1, || {
-        let token = resolve(token)?;
-        // A cancellation is heard only by the endpoint, which a busy routine does not run.
-        if let Some(session) = session::current().filter(|session| session.server.is_some()) {
-            session.endpoint.has_reply()?;
-        }
-        with(token, |held| Ok(held.token.check_wanted().is_ok().into()))
-    })
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_write(token: u64, data: Memory<'_>, len: c_long) -> c_int {
-    entry(-1, || {
-        let bytes = data.bytes(len as usize)?;
-        with(token, |held| {
-            let fits = held.home.is_none_or(|(_, most)| held.unsent.len() + bytes.len() <= most);
-            require(fits, TPELIMIT, "more than `max_message` would be unflushed; flush first")?;
-            held.unsent.extend_from_slice(bytes);
-            Ok(0)
-        })
-    })
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_purge(token: u64) -> c_long {
-    entry(-1, || with(token, |held| Ok(held.unsent.drain(..).len() as c_long)))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn ringbus_flush(token: u64) -> c_int {
-    entry(-1, || {
-        let token = resolve(token)?;
-        let (held, sent) = take(token)?.flush();
-        table().held.extend(held.map(|held| (token, held)));
-        sent.map(|()| 0).map_err(|error| match error.kind() {
-            ErrorKind::Invalid => unknown(),
-            _ => unreached(error),
-        })
-    })
 }

@@ -9,8 +9,9 @@ use ringbus::{ClientId, Delivery, ErrorKind, Message, Mode};
 use crate::abi::*;
 use crate::args::{Text, allow};
 use crate::client::name_part;
-use crate::error::{Fault, Result, entry, fault, require};
-use crate::server::{self, frame};
+use crate::error::{Result, entry, fault, require};
+use crate::outcome::unreached;
+use crate::server::{frame, process};
 use crate::session::{self, Session};
 use crate::typed::Outgoing;
 
@@ -44,17 +45,9 @@ impl Numbers {
 }
 
 fn numbered(clid: c_int) -> Result<ClientId> {
-    require(server::is_this_process(), TPEPROTO, "this call is for servers only")?;
+    process::require_server()?;
     let client = numbers().clients.get(&clid).copied();
     client.ok_or_else(|| fault(TPEBADDESC, "tpgetclid has not given this number in this server"))
-}
-
-impl From<ClientId> for ClientBits {
-    #[inline(always)]
-    fn from(client: ClientId) -> Self {
-        let id = std::array::from_fn(|index| (client.to_bits() >> (32 * index)) as u32);
-        Self { id, spare: Default::default() }
-    }
 }
 
 #[unsafe(no_mangle)]
@@ -88,13 +81,9 @@ fn notify(client: ClientId, notice: Message<'_>, mode: Mode, flags: c_long) -> R
     };
     match sent {
         // A client that ignores notices discards them, which is not the sender's error.
-        Err(error) if error.kind() != ErrorKind::Denied => Err(gone(error)),
+        Err(error) if error.kind() != ErrorKind::Denied => Err(unreached(error)),
         _ => Ok(()),
     }
-}
-
-fn gone(error: ringbus::Error) -> Fault {
-    Fault::from(error).recode(TPESVCERR, TPENOENT)
 }
 
 #[unsafe(no_mangle)]
@@ -175,6 +164,6 @@ extern "C" fn tpbroadcast(
         // A client that is full must not keep it from those of the other pattern.
         let send = |to: &Option<String>| broadcast(&session, to.as_deref(), notice.message(), wait);
         let results: Vec<_> = patterns.iter().map(send).collect();
-        results.into_iter().try_for_each(|sent| sent.map(drop).map_err(gone)).map(|()| 0)
+        results.into_iter().try_for_each(|sent| sent.map(drop).map_err(unreached)).map(|()| 0)
     })
 }

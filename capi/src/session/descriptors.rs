@@ -1,21 +1,47 @@
 //! The numbers by which a program knows its calls, conversations and streams.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::c_int;
+use std::ffi::{c_int, c_long};
 use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
-use ringbus::{Call, Endpoint};
+use ringbus::{Body, Call, Conversation, Endpoint, Stream};
 
-use crate::abi::TPEBADDESC;
-use crate::conversation::Talk;
+use crate::abi::{TPEBADDESC, TPRECVONLY};
 use crate::error::{Fault, Result, fault};
-use crate::native::Reader;
 
 /// One count for the process, so that a stale descriptor, or another thread's, matches nothing.
 static LAST: AtomicU32 = AtomicU32::new(0);
+
+/// What either side of a conversation knows of the turn.
+#[derive(Default)]
+pub struct Turn {
+    pub is_mine: Cell<bool>,
+    /// A message that a peer who keeps no turns has sent early.
+    pub early: Cell<Option<Body>>,
+}
+
+impl Turn {
+    pub fn new(is_mine: bool) -> Self {
+        Self { is_mine: is_mine.into(), early: Cell::default() }
+    }
+}
+
+pub fn gives_turn(code: i64) -> bool {
+    code as c_long == TPRECVONLY
+}
+
+/// The originator's side of a conversation.
+pub struct Talk {
+    /// `None` once it has ended.
+    pub conversation: RefCell<Option<Conversation<'static>>>,
+    pub turn: Turn,
+}
+
+/// A streamed reply, with the piece that is being read and how much of it has been.
+pub struct Reader(pub RefCell<(Option<Stream<'static>>, Body, usize)>);
 
 #[derive(Clone)]
 pub enum Open {

@@ -1,5 +1,9 @@
 //! A thread's place on the bus: its endpoint, and what the C calls keep beside it.
 
+pub mod descriptors;
+pub mod listening;
+pub mod serving;
+
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_long, c_void};
 use std::mem::ManuallyDrop;
@@ -10,12 +14,11 @@ use std::time::Duration;
 use ringbus::{Builder, Endpoint};
 use ringbus_ipc::fork::Generation;
 
+use self::descriptors::Descriptors;
+use self::listening::{Subscriptions, Unsolicited};
+use self::serving::Server;
 use crate::abi::*;
-use crate::descriptors::Descriptors;
 use crate::error::{Fault, Result, fault, require};
-use crate::events::Subscriptions;
-use crate::server::Server;
-use crate::unsolicited::Unsolicited;
 
 /// The blocking timeout, unless the program sets another.
 static DEFAULT_TIMEOUT: LazyLock<u32> = LazyLock::new(|| {
