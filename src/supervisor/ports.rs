@@ -137,7 +137,7 @@ impl Ports {
                 ErrorKind::Limit,
                 format!(
                     "endpoint {id} (process {pid}) has over {MAX_WAITING_LINKS} new links waiting; \
-                 it may be stopped or stuck"
+                     it may be stopped or stuck"
                 ),
             ));
         }

@@ -6,7 +6,7 @@ use crate::identity::{ClientId, Peer};
 use crate::name;
 use crate::protocol::{Badge, SubscriptionTerms};
 
-/// Names a connection. The shell never uses a number twice.
+/// Names a connection. The numbers rise in the order in which they were accepted.
 pub(super) type Conn = u64;
 
 /// An endpoint that has said hello.

@@ -1,6 +1,6 @@
 //! The endpoints: who is let in, what they offer, and which get linked. No I/O happens here.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::socket::PeerCredentials;
@@ -50,9 +50,8 @@ pub(super) struct Switchboard {
     quotas: Quotas,
     /// Every connection. Its id counts only if the registry has it.
     peers: HashMap<Conn, Peer>,
-    /// The connections that have said nothing yet, by when they will be closed.
-    silent: BTreeSet<(u64, Conn)>,
-    silent_until: HashMap<Conn, u64>,
+    /// The connections that have said nothing yet, oldest first, and when each will be closed.
+    silent: BTreeMap<Conn, u64>,
     paused: BTreeSet<String>,
     /// The services whose callers have been told to wait for a managed server.
     held: BTreeSet<String>,
@@ -71,8 +70,7 @@ impl Switchboard {
             watches: Watches::default(),
             quotas: Quotas::default(),
             peers: HashMap::new(),
-            silent: BTreeSet::new(),
-            silent_until: HashMap::new(),
+            silent: BTreeMap::new(),
             paused,
             held: BTreeSet::new(),
             settling_until: if succeeds { now + SETTLING_TIME } else { NEVER },
@@ -95,18 +93,18 @@ impl Switchboard {
     }
 
     pub fn next_timer(&self) -> u64 {
-        self.silent.first().map_or(NEVER, |first| first.0).min(self.settling_until)
+        self.silent.values().next().map_or(NEVER, |&until| until).min(self.settling_until)
     }
 
     pub fn take_outputs(&mut self) -> Vec<Output> {
         std::mem::take(&mut self.outputs)
     }
 
-    /// What has happened to the endpoints that showed a badge.
     pub fn take_turnover(&mut self) -> Vec<Turnover> {
         std::mem::take(&mut self.registry.turnover)
     }
 
+    /// What has happened to the endpoints that showed a badge.
     pub fn take_news(&mut self) -> Vec<((ClientId, Badge), News)> {
         std::mem::take(&mut self.news)
     }
@@ -146,14 +144,7 @@ impl Switchboard {
             return self.expel(conn, error);
         }
         self.peers.insert(conn, peer);
-        self.silent.insert((now + GREETING_TIME, conn));
-        self.silent_until.insert(conn, now + GREETING_TIME);
-    }
-
-    fn heard(&mut self, conn: Conn) {
-        if let Some(time) = self.silent_until.remove(&conn) {
-            self.silent.remove(&(time, conn));
-        }
+        self.silent.insert(conn, now + GREETING_TIME);
     }
 
     /// The endpoint on this connection, once it has said hello.
@@ -163,7 +154,7 @@ impl Switchboard {
     }
 
     pub fn disconnected(&mut self, conn: Conn) {
-        self.heard(conn);
+        self.silent.remove(&conn);
         for address in self.watches.addresses_of(conn) {
             self.rewatch(&address, |watches| watches.remove(conn, &address));
         }
@@ -193,7 +184,7 @@ impl Switchboard {
     /// An error here ends the connection.
     fn obey(&mut self, conn: Conn, message: ToSupervisor, expected: Expected<'_>) -> Result<()> {
         let Some(peer) = self.peers.get(&conn).cloned() else { return Ok(()) };
-        self.heard(conn);
+        self.silent.remove(&conn);
         match (message, self.client(conn)) {
             (ToSupervisor::Hello { resume, name, accepted, badge }, None) => {
                 name.iter().try_for_each(|name| name::check("client", name))?;
@@ -456,7 +447,7 @@ impl Switchboard {
         let gone = || Error::new(ErrorKind::Denied, "the connection has been refused");
         let peer = self.peers.get(&conn).ok_or_else(gone)?;
         let uid = self.charter.may_administer(peer).map(|()| peer.uid())?;
-        self.heard(conn);
+        self.silent.remove(&conn);
         Ok(uid)
     }
 
@@ -493,7 +484,7 @@ impl Switchboard {
             self.settling_until = NEVER;
             self.outdate_where(|_| true);
         }
-        while let Some(&(_, conn)) = self.silent.first().filter(|first| first.0 <= now) {
+        while let Some((&conn, _)) = self.silent.first_key_value().filter(|first| *first.1 <= now) {
             self.expel(conn, Error::new(ErrorKind::TimedOut, "the connection never said hello"));
         }
     }
