@@ -41,29 +41,10 @@ use ringbus_ipc::poll::Waker;
 
 pub use self::config::{Account, Config, Server};
 use self::home::Home;
+pub use self::shell::Hooks;
 use self::shell::{Command, Shell};
 use crate::error::{Error, Result};
 pub use crate::policy::{Access, Action, Limits, Policy, Rule, ServiceLimits, Users};
-
-/// What the program that runs a supervisor adds to it. The methods run on the supervisor's thread,
-/// which introduces no one meanwhile.
-pub trait Hooks: Send {
-    /// Gives the configuration for a reload.
-    ///
-    /// # Errors
-    /// An error goes to whoever asked for the reload, which then changes nothing.
-    fn reload(&mut self) -> Result<Config> {
-        Err(Error::invalid("this supervisor was started without a configuration to reload"))
-    }
-
-    /// Called once, when every managed server has become ready or has failed to.
-    fn ready(&mut self) {}
-
-    /// Called once, when the bus starts to go down.
-    fn closing(&mut self) {}
-}
-
-impl Hooks for () {}
 
 /// A supervisor that holds its directory and is ready to run. Endpoints can connect already.
 pub struct Supervisor {

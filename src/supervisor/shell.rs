@@ -16,9 +16,9 @@ use super::ports::Ports;
 use super::processes::{PROCESS_KEY, Processes};
 use super::registry::Conn;
 use super::state::{Effect, Input, Legacy, State};
+use super::survey;
 use super::switchboard::Output;
 use super::totals::Totals;
-use super::{Hooks, survey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::policy::Policy;
 use crate::protocol::{FromSupervisor, Report};
@@ -30,6 +30,26 @@ const FIRST_CONN: Conn = 2;
 const BUDGET: usize = 64;
 /// How long to leave the system alone after it has run out of something.
 const RESPITE: Duration = Duration::from_millis(50);
+
+/// What the program that runs a supervisor adds to it. The methods run on the supervisor's thread,
+/// which introduces no one meanwhile.
+pub trait Hooks: Send {
+    /// Gives the configuration for a reload.
+    ///
+    /// # Errors
+    /// An error goes to whoever asked for the reload, which then changes nothing.
+    fn reload(&mut self) -> Result<Config> {
+        Err(Error::invalid("this supervisor was started without a configuration to reload"))
+    }
+
+    /// Called once, when every managed server has become ready or has failed to.
+    fn ready(&mut self) {}
+
+    /// Called once, when the bus starts to go down.
+    fn closing(&mut self) {}
+}
+
+impl Hooks for () {}
 
 /// What another thread asks of the loop.
 #[derive(Debug)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ringbus_ipc::clock::{NEVER, nanos};
 use ringbus_ipc::process::Signal;
 
-use super::process::{Offers, Phase, Process, QUIET_TIME};
+use super::process::{Offers, Phase, Process, QUIET_TIME, label};
 use super::scaler::{Load, Scaler};
 use super::{Deed, Exit, Survivor, Turn};
 use crate::identity::ClientId;
@@ -171,7 +171,7 @@ impl Group {
     }
 
     fn label(&self, index: usize) -> String {
-        super::label(&self.server.name, self.processes[index].pid)
+        label(&self.server.name, self.processes[index].pid)
     }
 
     pub fn exited(&mut self, index: usize, exit: Exit, turn: &mut Turn<'_>) {

@@ -12,6 +12,7 @@ use ringbus_ipc::process::Signal;
 use serde::{Deserialize, Serialize};
 
 use self::group::{Group, Mandate};
+pub(super) use self::process::label;
 use self::process::{OVERRUN_GRACE, Offers, Phase, Process};
 pub(super) use self::scaler::Load;
 use self::scaler::SAMPLE_PERIOD;
@@ -362,11 +363,6 @@ impl Fleet {
             self.deeds.push(Deed::Answer(conn, result));
         }
     }
-}
-
-/// How the log names a process. One that never started, or is out of sight, has no number.
-pub(super) fn label(server: &str, pid: u32) -> String {
-    if pid == 0 { server.into() } else { format!("{server}[{pid}]") }
 }
 
 pub(super) fn going_down() -> Error {

@@ -143,3 +143,8 @@ impl Process {
         }
     }
 }
+
+/// How the log names a process. One that never started, or is out of sight, has no number.
+pub(in crate::supervisor) fn label(server: &str, pid: u32) -> String {
+    if pid == 0 { server.into() } else { format!("{server}[{pid}]") }
+}

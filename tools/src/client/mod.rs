@@ -1,20 +1,19 @@
 //! The commands that send and receive messages. Bodies pass through standard input and output
 //! unchanged.
 
+mod input;
 mod serve;
+mod signals;
 
-use std::io::{self, Read};
-use std::thread;
+use std::io;
 use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
-use ringbus::{
-    Builder, Endpoint, Error, ErrorKind, Message, Notice, Piece, Result, Stopper, Subscribe,
-    Subscription,
-};
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use ringbus::{Builder, Endpoint, Notice, Piece, Result, Subscribe, Subscription};
 
+use self::input::read_body;
+pub use self::input::read_request;
+pub use self::signals::{stop_on_signal, stop_signals};
 use crate::exit::{self, say};
 
 #[derive(Debug, Subcommand)]
@@ -149,40 +148,4 @@ fn next_event(endpoint: &Endpoint, subscription: Subscription) -> Result<Option<
 pub fn connect(name: &str, wait: Duration, timeout: Option<Duration>) -> Result<Endpoint> {
     let builder = Builder::new().name(name).wait_for_supervisor(wait);
     timeout.into_iter().fold(builder, Builder::answer_timeout).connect()
-}
-
-/// Standard input as a message, whose `timeout` runs from the end of the input.
-pub fn read_request(endpoint: &Endpoint, timeout: Option<Duration>) -> Result<Message<'static>> {
-    let message = Message::new(read_body(io::stdin(), endpoint.max_message())?);
-    let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-    Ok(deadline.into_iter().fold(message, Message::deadline))
-}
-
-/// Reads one byte too many at most, which is enough for the bus to refuse the body.
-fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
-    let mut body = Vec::new();
-    match input.take(max_message as u64 + 1).read_to_end(&mut body) {
-        Ok(len) if len > max_message => Err(Error::new(
-            ErrorKind::Limit,
-            format!(
-                "the body is too large: `max_message` is {max_message}; raise it in the bus's configuration"
-            ),
-        )),
-        Ok(_) => Ok(body),
-        Err(cause) => Err(Error::new(ErrorKind::Invalid, format!("cannot read the body: {cause}"))),
-    }
-}
-
-/// Drains on the first SIGINT or SIGTERM, and leaves at once on the second.
-pub fn stop_on_signal(mut signals: Signals, stopper: Stopper) {
-    thread::spawn(move || {
-        let mut signals = signals.forever();
-        signals.next();
-        stopper.stop();
-        signals.next().map(signal_hook::low_level::emulate_default_handler)
-    });
-}
-
-pub fn stop_signals() -> Result<Signals> {
-    Ok(Signals::new([SIGINT, SIGTERM])?)
 }

@@ -10,6 +10,10 @@ use std::time::Duration;
 use clap::Args;
 use ringbus::{Builder, Message, Request, Result, Workers};
 
+use super::input::read_body;
+use super::signals::{stop_on_signal, stop_signals};
+use crate::exit::say;
+
 /// What a shell reports for a command that it cannot run, and adds to a fatal signal's number.
 const CANNOT_RUN: i64 = 127;
 const SIGNALLED: i32 = 128;
@@ -38,7 +42,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
-        let signals = super::stop_signals()?;
+        let signals = stop_signals()?;
         let builder = Builder::new().name("ringbus serve").wait_for_supervisor(self.wait);
         let workers = Workers::spawn(&builder, self.threads.into(), |endpoint| {
             let command = self.command.clone();
@@ -49,8 +53,8 @@ impl Serve {
                 None => request.reply(Message::like(request.body())),
             })
         })?;
-        super::stop_on_signal(signals, workers.stopper());
-        super::say(format_args!("serving {:?}", self.name));
+        stop_on_signal(signals, workers.stopper());
+        say(format_args!("serving {:?}", self.name));
         workers.join()
     }
 }
@@ -69,7 +73,7 @@ fn execute(command: &mut Command, request: &Request<'_>) -> Result<()> {
     let reply = thread::scope(|scope| {
         // A command is free to leave its input unread.
         scope.spawn(move || _ = input.write_all(body));
-        super::read_body(output, max_message).inspect_err(|_| _ = child.kill())
+        read_body(output, max_message).inspect_err(|_| _ = child.kill())
     });
     let (status, reply) = (child.wait()?, reply?);
     if status.success() {

@@ -107,7 +107,7 @@ impl Reader<'_> {
         let bridge = root.table("bridge")?;
         let access = root.table("access")?;
         let mut metrics = root.table("metrics")?;
-        root.finish(tables::home_of)?;
+        root.finish(home_of)?;
 
         self.settings.config.policy.limits = tables::limits(&mut limits)?;
         self.finish(&limits)?;
@@ -124,7 +124,7 @@ impl Reader<'_> {
     fn finish(&mut self, section: &Section<'_>) -> Checked {
         let effective = &mut self.settings.effective;
         effective.extend((!effective.is_empty()).then_some('\n'));
-        effective.push_str(&section.finish(tables::home_of)?);
+        effective.push_str(&section.finish(home_of)?);
         Ok(())
     }
 
@@ -248,6 +248,26 @@ impl Reader<'_> {
         self.settings.config.policy.access = access;
         Ok(())
     }
+}
+
+/// The tables in which `key` would be right, if there are any.
+fn home_of(key: &str) -> Option<String> {
+    type Read = fn(&mut Section<'_>) -> bool;
+    let readers: [(&str, Read); 8] = [
+        ("[limits]", |blank| tables::limits(blank).is_ok()),
+        ("[services.NAME]", |blank| tables::service(blank, "").is_ok()),
+        ("[servers.NAME]", |blank| tables::server(blank, "", Path::new("")).is_ok()),
+        ("[queues.NAME]", |blank| queue::read(blank, "", Path::new("")).is_ok()),
+        ("[bridge]", |blank| bridge::read(blank, Path::new("")).is_ok()),
+        ("[access]", |blank| tables::access(blank).is_ok()),
+        ("[[access.rules]]", |blank| tables::rules(blank).is_ok()),
+        ("[metrics]", |blank| tables::metrics(blank).is_ok()),
+    ];
+    let homes = readers.into_iter().filter_map(|(header, read)| {
+        let mut blank = Section::default();
+        (read(&mut blank) && blank.knows(key)).then_some(header)
+    });
+    Some(homes.collect::<Vec<_>>().join(" or ")).filter(|homes| !homes.is_empty())
 }
 
 /// What would keep `server` from starting here and now, and the key at fault. It is no error: the

@@ -93,23 +93,3 @@ pub fn rules(section: &mut Section<'_>) -> Checked<Vec<(&'static str, Rule)>> {
 pub fn metrics(section: &mut Section<'_>) -> Checked<Option<SocketAddr>> {
     section.optional("listen", Address)
 }
-
-/// The tables in which `key` would be right, if there are any.
-pub fn home_of(key: &str) -> Option<String> {
-    type Read = fn(&mut Section<'_>) -> bool;
-    let tables: [(&str, Read); 8] = [
-        ("[limits]", |blank| limits(blank).is_ok()),
-        ("[services.NAME]", |blank| service(blank, "").is_ok()),
-        ("[servers.NAME]", |blank| server(blank, "", Path::new("")).is_ok()),
-        ("[queues.NAME]", |blank| super::queue::read(blank, "", Path::new("")).is_ok()),
-        ("[bridge]", |blank| super::bridge::read(blank, Path::new("")).is_ok()),
-        ("[access]", |blank| access(blank).is_ok()),
-        ("[[access.rules]]", |blank| rules(blank).is_ok()),
-        ("[metrics]", |blank| metrics(blank).is_ok()),
-    ];
-    let homes = tables.into_iter().filter_map(|(header, read)| {
-        let mut blank = Section::default();
-        (read(&mut blank) && blank.knows(key)).then_some(header)
-    });
-    Some(homes.collect::<Vec<_>>().join(" or ")).filter(|homes| !homes.is_empty())
-}

@@ -12,6 +12,8 @@ use std::time::Duration;
 use nix::sys::socket;
 use ringbus::{Error, ErrorKind, Result};
 
+use super::{metrics, reading};
+
 /// A connection beyond these closes the oldest, so idle ones cannot keep a scraper out.
 const MAX_CONNECTIONS: usize = 64;
 /// Closed connections can still have a thread that waits for a supervisor that is stopped.
@@ -95,8 +97,8 @@ fn serve(mut stream: &TcpStream) -> io::Result<()> {
         Some((_, path)) if path.split('?').next() != Some("/metrics") => {
             ("404 Not Found", "the metrics are at /metrics\n".into())
         }
-        Some(_) => match super::read() {
-            Ok(reading) => ("200 OK", super::metrics::encode(reading)),
+        Some(_) => match reading::read() {
+            Ok(reading) => ("200 OK", metrics::encode(reading)),
             Err(error) => ("503 Service Unavailable", format!("{error}\n")),
         },
     };

@@ -14,10 +14,10 @@ use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 
 use clap::Subcommand;
-use ringbus::{Admin, Result};
+use ringbus::Result;
 
 pub use self::http::Listener;
-use self::reading::Reading;
+use self::reading::read;
 use crate::exit;
 
 #[derive(Debug, Subcommand)]
@@ -62,12 +62,4 @@ impl Command {
         };
         exit::print(output).map(drop)
     }
-}
-
-fn admin() -> Result<Admin> {
-    Admin::connect(ringbus::default_directory())
-}
-
-fn read() -> Result<Reading> {
-    Reading::take(&mut admin()?)
 }

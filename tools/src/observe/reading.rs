@@ -27,6 +27,14 @@ pub struct QueueReading {
     pub figures: Result<QueueStatus, String>,
 }
 
+pub fn admin() -> Result<Admin> {
+    Admin::connect(ringbus::default_directory())
+}
+
+pub fn read() -> Result<Reading> {
+    Reading::take(&mut admin()?)
+}
+
 impl Reading {
     pub fn take(admin: &mut Admin) -> Result<Self> {
         // First, so that the endpoint which asks the queues is not in it.

@@ -82,7 +82,7 @@ impl<'a> Sections<'a> {
 
     /// An endpoint as an operator would look for it: by its name, or else its server's, and its
     /// process.
-    pub fn who(&self, id: ClientId) -> String {
+    fn who(&self, id: ClientId) -> String {
         let Some(ClientStatus { name, pid, .. }) = self.clients.get(&id) else {
             return id.to_string();
         };

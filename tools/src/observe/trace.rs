@@ -13,7 +13,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::table::Column::{self, Number, Text};
-use super::{table, text};
+use super::{reading, table, text};
 use crate::exit::{self, say};
 
 /// How long the instances' journals fill between two readings.
@@ -51,7 +51,7 @@ struct Tally {
 
 impl Trace {
     pub fn run(self) -> Result<()> {
-        let mut trace = super::admin()?.trace(&self.service)?;
+        let mut trace = reading::admin()?.trace(&self.service)?;
         let stop = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
             // The second signal ends it even if nothing is reading the output.

@@ -18,7 +18,7 @@ use signal_hook::iterator::Signals;
 
 use self::history::{History, Order};
 use self::screen::Screen;
-use super::reading::Reading;
+use super::reading::{self, Reading};
 use crate::exit;
 
 const MIN_INTERVAL: Duration = Duration::from_millis(50);
@@ -47,7 +47,7 @@ enum Input {
 
 impl Top {
     pub fn run(self) -> Result<()> {
-        let mut admin = super::admin()?;
+        let mut admin = reading::admin()?;
         let history = History::new(Reading::take(&mut admin)?, Instant::now());
         if !io::stdout().is_terminal() {
             return self.print_once(admin, history);
@@ -97,7 +97,7 @@ fn watch(admin: Admin, interval: Duration, inputs: &SyncSender<Input>) {
     let mut kept = Some(admin);
     loop {
         thread::sleep(interval);
-        let reading = kept.take().map_or_else(super::admin, Ok).and_then(|mut admin| {
+        let reading = kept.take().map_or_else(reading::admin, Ok).and_then(|mut admin| {
             let reading = Reading::take(&mut admin)?;
             kept = Some(admin);
             Ok(Box::new(reading))
