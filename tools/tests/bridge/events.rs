@@ -93,3 +93,18 @@ fn what_a_stuck_subscriber_has_no_room_for_is_dropped_and_counted() {
     });
     assert!(heard.is_sorted() && heard[0] == 0);
 }
+
+#[test]
+fn a_bridge_can_be_scaled_beyond_one_process_only_if_it_exports_no_events() {
+    let Some(nats) = Nats::start("") else { return };
+    let table = |key| format!("[bridge]\nnats = '{}'\n{key} = ['news']", nats.url());
+    let host = Host::up(&table("export_events"));
+    let before = host.pids();
+    assert!(host.refusal(&["scale", "bridge", "2"], 2).contains("0 or 1"));
+    host.order(&["scale", "bridge", "1"]);
+    assert_eq!(host.pids(), before);
+
+    let host = Host::up(&table("import"));
+    host.order(&["scale", "bridge", "2"]);
+    assert_eq!(host.pids().len(), 2);
+}
