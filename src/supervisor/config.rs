@@ -158,6 +158,11 @@ impl Server {
         }
     }
 
+    /// Whether an order may give it this many instances.
+    pub(super) fn allows(&self, size: usize) -> bool {
+        self.scalable || size <= 1
+    }
+
     pub(super) fn most(&self) -> usize {
         self.max_instances.unwrap_or(self.instances)
     }

@@ -148,6 +148,8 @@ impl Fleet {
     ) -> Self {
         let mut group = |server: Server, mandate| {
             let ServerMemo { pinned, known } = memo.remove(&server.name).unwrap_or_default();
+            // The size was ordered under another configuration.
+            let pinned = pinned.filter(|&size| server.allows(size));
             let mut group = Group::new(server, mandate);
             (group.pinned, group.known) = (pinned, known);
             group
@@ -259,7 +261,7 @@ impl Fleet {
     pub fn scale(&mut self, now: u64, registry: &Registry, name: &str, size: usize) -> Result<()> {
         within("instances", Some(size), 0, MAX_INSTANCES)?;
         let group = declared(&mut self.groups, name)?;
-        if size > 1 && !group.server.scalable {
+        if !group.server.allows(size) {
             let message = format!("server {name:?} runs as one process; scale it to 0 or 1");
             return Err(Error::invalid(message));
         }

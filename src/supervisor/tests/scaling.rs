@@ -114,6 +114,14 @@ fn a_size_that_was_ordered_holds_against_the_load_and_a_crash_until_the_next_rel
 }
 
 #[test]
+fn the_next_supervisor_keeps_no_ordered_size_that_it_would_refuse() {
+    let mut rig = Rig::serving(app(|_| ()));
+    rig.scale(3);
+    let rig = rig.succeed(app(|app| app.scalable = false));
+    assert_eq!(rig.server().wanted, 1);
+}
+
+#[test]
 fn scaling_to_nothing_stops_a_server_and_impossible_orders_are_refused() {
     let mut rig = Rig::serving(app(|_| ()));
     let order = rig.scale(0);
