@@ -34,6 +34,14 @@ pub enum Kind {
     Unlabelled,
 }
 
+impl Kind {
+    /// Whether it has a subtype, and needs no length.
+    #[inline(always)]
+    pub fn is_struct(self) -> bool {
+        matches!(self, Self::CType | Self::Common)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(C, align(8))]
 pub struct Type {
@@ -248,6 +256,16 @@ impl Buffer {
         Ok(())
     }
 
+    /// Makes it fit to take a message of type `of`. A struct is sent whole if it is given no length,
+    /// and a lent buffer still holds what it was last lent for, which may be another caller's.
+    #[inline(always)]
+    pub fn prepare_for(&mut self, of: Type) {
+        if of.kind.is_struct() && self.is_lent() {
+            // SAFETY: the block has this many bytes.
+            unsafe { self.data().write_bytes(0, self.size()) };
+        }
+    }
+
     /// Puts a message in it, growing it if need be, and returns the length that the program sees.
     #[inline(always)]
     pub fn fill(&mut self, of: Type, bytes: &[u8]) -> Result<c_long> {
@@ -331,6 +349,7 @@ pub fn lend<T>(
     let loan = Loan(AtomicPtr::new(buffer.data()));
     let header = buffer.header_mut();
     (header.size, header.lender) = (size, &raw const loan.0);
+    buffer.prepare_for(of);
     let len = buffer.fill(of, bytes)?;
     // SAFETY: within the block, which has a byte beyond its size.
     unsafe { buffer.data().add(bytes.len()).write(0) };

@@ -30,10 +30,6 @@ fn name_of(kind: Kind) -> &'static str {
     NAMES.get(kind as usize).unwrap_or(&NAMES[0]).1
 }
 
-fn has_subtype(kind: Kind) -> bool {
-    matches!(kind, Kind::CType | Kind::Common)
-}
-
 fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0))
 }
@@ -41,7 +37,7 @@ fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
 #[inline(always)]
 fn parse(name: &[u8], subtype: &[u8]) -> Option<Type> {
     let kind = NAMES.iter().find(|known| known.1.as_bytes() == name)?.0;
-    Some(if has_subtype(kind) { Type { kind, subtype: padded(subtype) } } else { Type::of(kind) })
+    Some(if kind.is_struct() { Type { kind, subtype: padded(subtype) } } else { Type::of(kind) })
 }
 
 /// The size to allocate when the program asks for `size`.
@@ -63,7 +59,7 @@ extern "C" fn tpalloc(name: Text<'_>, subtype: Text<'_>, size: c_long) -> *mut c
         let unknown = || fault(TPENOENT, format!("there is no type {}", name.escape_ascii()));
         let of = parse(name, subtype).ok_or_else(unknown)?;
         let named = !subtype.is_empty() && subtype.is_ascii();
-        require(named || !has_subtype(of.kind), TPEINVAL, "this type needs a subtype, in ASCII")?;
+        require(named || !of.kind.is_struct(), TPEINVAL, "this type needs a subtype, in ASCII")?;
         Ok(Buffer::new(of, size_for(of.kind, size)?)?.data())
     })
 }
@@ -252,7 +248,7 @@ impl Incoming {
             self.len.set(0);
             return Ok(());
         };
-        let buffer = Buffer::find(self.data.get()?)?;
+        let mut buffer = Buffer::find(self.data.get()?)?;
         let own = buffer.of();
         let of = match (sent.kind, own.kind) {
             (Kind::Unlabelled, Kind::Init | Kind::Start) => sent,
@@ -263,6 +259,7 @@ impl Incoming {
         };
         let same = || (name_of(of.kind), of.subtype) == (name_of(own.kind), own.subtype);
         require(!self.keeps_type || same(), TPEOTYPE, "the message is of another type")?;
+        buffer.prepare_for(of);
         self.fill(buffer, of, body)
     }
 

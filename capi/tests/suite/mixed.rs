@@ -81,3 +81,15 @@ fn rust_calls_c() {
     assert_eq!(conversation.finish().unwrap().body(), "bye");
     servers.into_iter().for_each(|server| _ = server.stop());
 }
+
+#[test]
+fn a_struct_that_is_sent_back_whole_holds_nothing_of_an_earlier_request() {
+    let Some(bus) = Bus::up("") else { return };
+    let server = bus.serve("plain", &[], "ready");
+    for label in ["X_C_TYPE/order", "X_COMMON/order"] {
+        bus.host.connect().call("EMPTY", "the words of another caller").unwrap();
+        let reply = bus.host.connect().call("ECHO_STRUCT", Message::new("1").label(label)).unwrap();
+        assert_eq!(String::from_utf8_lossy(reply.body()).trim_end_matches('\0'), "1");
+    }
+    server.stop();
+}

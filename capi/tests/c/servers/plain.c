@@ -34,6 +34,12 @@ SERVICE(ECHO)
     CHECK(!"tpreturn has come back");
 }
 
+/* A struct needs no length. */
+SERVICE(ECHO_STRUCT)
+{
+    tpreturn(TPSUCCESS, 0, request->data, 0, 0);
+}
+
 SERVICE(FAIL)
 {
     OK(ringbus_set_reason("out of stock"));
