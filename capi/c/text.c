@@ -47,6 +47,9 @@ static int write_line(const char *text, size_t len)
 
         if ((byte < ' ' && byte != '\t') || byte == 0x7f)
             fprintf(out, "\\x%02x", byte);
+        /* U+0080 to U+009F, in UTF-8, are controls too. */
+        else if (byte == 0xc2 && at + 1 < len && (text[at + 1] & 0xe0) == 0x80)
+            fprintf(out, "\\xc2\\x%02x", (unsigned char)text[++at]);
         else
             fputc(byte, out);
     }

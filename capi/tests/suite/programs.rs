@@ -20,6 +20,7 @@ fn buffers_and_the_log_need_no_bus() {
     let Some(bus) = Bus::up("") else { return };
     let said = bus.start("clients/buffers", &[]).succeeds();
     assert!(said.ends_with("]: 2 lines\\x0ain \\x1b[1mone\n"), "{said}");
+    assert!(said.contains("]: \\xc2\\x9b2J © Û\n"), "{said}");
     let files = fs::read_dir(bus.host.path("")).unwrap().map(|file| file.unwrap().path());
     let logs: Vec<_> = files.filter(|path| path.file_stem().unwrap() == "ULOG").collect();
     assert!(fs::read_to_string(&logs[0]).unwrap().ends_with("]: to the file\n"));

@@ -116,6 +116,7 @@ int main(void)
 
     CHECK(ringbus_main(0, NULL, NULL) == 2);
     CHECK(userlog(NULL) == -1);
+    CHECK(userlog("\302\2332J \302\251 \303\233") > 0);
     CHECK(userlog("%d lines\nin \033[1mone\n", 2) > 0);
     setenv("ULOGPFX", "ULOG", 1);
     CHECK(userlog("to the file") > 0);
