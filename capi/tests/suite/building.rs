@@ -116,6 +116,28 @@ fn the_library_exports_what_is_declared_and_documented() {
     );
 }
 
+#[test]
+fn destdir_stages_an_installation_that_works_once_it_is_moved_to_its_prefix() {
+    let Some(bus) = Bus::up("") else { return };
+    let (stage, prefix) = (bus.host.path("a stage"), bus.host.path("prefix"));
+    run(bus.kit.make_install(&prefix).arg(format!("DESTDIR={}", stage.display())));
+    assert!(!prefix.exists());
+    fs::rename(stage.join(prefix.strip_prefix("/").unwrap()), &prefix).unwrap();
+    assert_eq!(run(Command::new("find").arg(&stage).args(["!", "-type", "d"])), "");
+
+    let files = |root: &Path| -> BTreeSet<_> {
+        run(Command::new("find").current_dir(root)).lines().map(String::from).collect()
+    };
+    assert_eq!(files(&prefix), files(&bus.kit.prefix));
+    let flags = fs::read_to_string(prefix.join("lib/pkgconfig/ringbus-xatmi.pc")).unwrap();
+    assert!(flags.starts_with(&format!("prefix={}\n", prefix.display())), "{flags}");
+    let (mut tool, client) =
+        (Command::new(prefix.join("bin/buildclient")), bus.host.path("client"));
+    tool.current_dir(format!("{CAPI}/tests/c")).args(["-f", "-DCLIENT old.c", "-o"]);
+    run(tool.arg(&client));
+    assert_eq!(bus.spawn(&mut bus.command(&client, &["absent"])).succeeds(), "6\n");
+}
+
 /// What old.c's client prints of each service, once `server` offers the last of them.
 fn answers(
     bus: &Bus,

@@ -67,15 +67,19 @@ impl Kit {
             _ = fs::remove_dir_all(old);
         }
         fs::create_dir(&programs).unwrap();
-        let mut make = Command::new("make");
+        let kit = Self { prefix, programs, built: Mutex::default(), _lock: lock };
+        run(&mut kit.make_install(&kit.prefix));
+        kit
+    }
+
+    /// `make install`, of what cargo has built for the tests.
+    pub fn make_install(&self, prefix: &Path) -> Command {
+        let (mut make, build) = (Command::new("make"), self.prefix.with_file_name("build"));
         make.args(["-C", CAPI, "install", &format!("RINGBUS={RINGBUS}")]);
-        for (name, path) in
-            [("PREFIX", &prefix), ("BUILD", &folder.join("build")), ("RUST_ARCHIVE", &archive())]
-        {
+        for (name, path) in [("PREFIX", prefix), ("BUILD", &build), ("RUST_ARCHIVE", &archive())] {
             make.arg(format!("{name}={}", path.display()));
         }
-        run(&mut make);
-        Self { prefix, programs, built: Mutex::default(), _lock: lock }
+        make
     }
 
     /// `buildserver` or `buildclient`, in the folder of the C sources.

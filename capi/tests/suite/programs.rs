@@ -5,6 +5,7 @@ use std::fs;
 use ringbus::Message;
 use ringbus::queue::Queue;
 
+use crate::host::is_root;
 use crate::kit::Bus;
 
 /// Runs a client against a server that must then leave cleanly, and returns what that printed.
@@ -88,6 +89,28 @@ fn durable_queues() {
     assert_eq!((last.body().label(), &last.body()[..]), ("STRING", &b"from C"[..]));
     assert!(orders.dead_letters(0).unwrap()[0].failure.as_ref().unwrap().contains("json"));
     servers.into_iter().for_each(|server| _ = server.stop());
+}
+
+#[test]
+fn what_the_access_rules_forbid_gives_tpeperm() {
+    let config = "[queues.secret]\npath = 'secret.db'\n[access]\nconnect = [65534]\n\
+                  [[access.rules]]\nname = 'secret'\n\
+                  call = []\npost = []\nsubscribe = []\nenqueue = []\ndequeue = []";
+    let Some(bus) = Bus::up(config).filter(|_| is_root()) else { return };
+    bus.check("denied", &[]);
+}
+
+#[test]
+fn ringbus_blocktime_sets_the_blocking_timeout_if_it_is_a_positive_number() {
+    let Some(bus) = Bus::up("") else { return };
+    let timeout = |value, arguments| {
+        let mut command = bus.command(&bus.kit.program("clients/blocktime"), arguments);
+        bus.spawn(command.env("RINGBUS_BLOCKTIME", value)).succeeds()
+    };
+    assert_eq!(timeout("1", &["wait"]), "1");
+    for value in ["", "0", "-1", "2s"] {
+        assert_eq!(timeout(value, &[]), "60", "{value:?}");
+    }
 }
 
 #[test]
