@@ -70,6 +70,9 @@ pub(crate) struct Exchange {
     pub facts: Facts,
     state: Mutex<State>,
     changed: Condvar,
+    /// For a front that has two owners of a call, to let go when the second does.
+    #[cfg(feature = "tokio")]
+    pub one_claim_gone: std::sync::atomic::AtomicBool,
 }
 
 pub(crate) fn answered_already() -> Error {
@@ -92,6 +95,7 @@ pub(crate) fn unwanted(expired: bool) -> Error {
 }
 
 impl Exchange {
+    #[inline]
     pub(super) fn new(facts: Facts, terms: &LinkTerms, ended: Option<Error>) -> Arc<Self> {
         if ended.is_none() {
             facts.hub.call_deferred();
@@ -106,7 +110,13 @@ impl Exchange {
             wakers: Vec::new(),
             sleepers: 0,
         };
-        Arc::new(Self { facts, state: Mutex::new(state), changed: Condvar::new() })
+        Arc::new(Self {
+            facts,
+            state: Mutex::new(state),
+            changed: Condvar::new(),
+            #[cfg(feature = "tokio")]
+            one_claim_gone: false.into(),
+        })
     }
 
     pub fn lock(&self) -> Result<Locked<'_>> {
@@ -168,7 +178,9 @@ impl Locked<'_> {
         if self.state.sleepers > 0 {
             self.exchange.changed.notify_all();
         }
-        self.state.wakers.drain(..).for_each(Waker::wake);
+        while let Some(waker) = self.state.wakers.pop() {
+            waker.wake();
+        }
     }
 
     /// Has `waker` woken by the next change.
@@ -283,8 +295,12 @@ impl Locked<'_> {
         }
         let sent = match facts.kind {
             kind::SEND => Ok(()),
-            _ => self
-                .send(|sender| answer::send(sender, facts.call, kind, message, facts.max_message)),
+            _ => self.send(|sender| {
+                if facts.sender.sharers() > 1 {
+                    sender.expect_stream();
+                }
+                answer::send(sender, facts.call, kind, message, facts.max_message)
+            }),
         };
         if sent.is_err() || kind == kind::FAILURE {
             facts.meter.record.count_from_any_thread(FAILURES);

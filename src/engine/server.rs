@@ -7,12 +7,12 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::ring::{Frame, Head};
 
 use super::admission::{admit, routine_below};
-use super::answer;
 use super::exchange::{self, Exchange, Facts};
 use super::hub::Hub;
 use super::overrun::Watchdog;
 use super::running::{Progress, Running};
 use super::services::Services;
+use super::{answer, calls};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::wire::{self, Plain, kind};
@@ -22,6 +22,9 @@ use crate::net::Net;
 use crate::protocol::sheet::service::FAILURES;
 use crate::received::Body;
 use crate::trace::Ending;
+
+/// The ended calls that the table of a link's deferred ones may always keep.
+const MIN_SWEEP: usize = 128;
 
 /// A request whose handler is to run now. Follow with [`Server::finish`].
 #[derive(Debug)]
@@ -46,7 +49,8 @@ pub(super) enum Taken {
 /// The exchanges of one link.
 #[derive(Debug, Default)]
 struct Deferred {
-    calls: HashMap<u32, Weak<Exchange>>,
+    /// By the slots that they have at their caller, so that each takes an ended one's place.
+    calls: HashMap<usize, Weak<Exchange>>,
     /// Other threads end calls without telling this table, so it is swept as it grows.
     sweep_at: usize,
 }
@@ -291,12 +295,7 @@ impl Server {
         };
         let exchange = Exchange::new(facts, &link.terms, ended);
         if running.kind != kind::SEND {
-            let deferred = self.deferred.entry(running.link).or_default();
-            if deferred.calls.len() >= deferred.sweep_at {
-                deferred.calls.retain(|_, exchange| exchange.strong_count() > 0);
-                deferred.sweep_at = 2 * deferred.calls.len() + 16;
-            }
-            deferred.calls.insert(running.call, Arc::downgrade(&exchange));
+            self.deferred.entry(running.link).or_default().add(&exchange);
         }
         Ok(exchange)
     }
@@ -321,8 +320,7 @@ impl Server {
             return Ok(());
         }
         // The call may well have ended while this was on its way.
-        let exchange =
-            self.deferred.get(&link).and_then(|deferred| deferred.calls.get(&head.id)?.upgrade());
+        let exchange = self.deferred.get(&link).and_then(|deferred| deferred.get(head.id));
         exchange.map_or(Ok(()), |exchange| exchange.hear(head, body))
     }
 
@@ -342,6 +340,24 @@ impl Server {
 }
 
 impl Deferred {
+    fn add(&mut self, exchange: &Arc<Exchange>) {
+        if self.calls.len() >= self.sweep_at {
+            self.calls.retain(|_, exchange| exchange.strong_count() > 0);
+            self.sweep_at = 2 * self.calls.len() + MIN_SWEEP;
+        }
+        let slot = calls::index(exchange.facts.call);
+        // Only a faulty caller reuses the slot of a call that is open, and that must still end.
+        if let Some(earlier) = self.calls.insert(slot, Arc::downgrade(exchange))
+            && let Some(earlier) = earlier.upgrade()
+        {
+            earlier.abort(|| Corrupt("it gave two calls one number").into());
+        }
+    }
+
+    fn get(&self, call: u32) -> Option<Arc<Exchange>> {
+        self.calls.get(&calls::index(call))?.upgrade().filter(|found| found.facts.call == call)
+    }
+
     fn abandon(&self, why: &Error) {
         self.calls.values().filter_map(Weak::upgrade).for_each(|exchange| exchange.abandon(why));
     }

@@ -186,7 +186,7 @@ impl Link {
     /// Prepares the message lane for a stream of frames.
     #[inline(always)]
     pub fn expect_stream(&mut self) {
-        self.outlet.unshared().into_iter().for_each(|sender| sender.lane.expect_stream());
+        self.outlet.unshared().into_iter().for_each(Sender::expect_stream);
     }
 
     /// Prepares the message lane for one more frame with this much payload.

@@ -82,6 +82,12 @@ impl Sender {
         wire::try_write(&mut self.lane.writer, head, plain).is_some()
     }
 
+    /// Prepares for frames that follow each other closely.
+    #[inline(always)]
+    pub fn expect_stream(&mut self) {
+        self.lane.expect_stream();
+    }
+
     /// Commits a frame with no payload. The protocol depends on these, so a failure breaks the link.
     pub fn signal(&mut self, head: Head) {
         self.unread_signals += 1;
@@ -215,6 +221,12 @@ impl SharedSender {
     pub fn with<T>(&self, act: impl FnOnce(&mut Sender) -> T) -> Option<T> {
         lock(&self.0).as_deref_mut().map(act)
     }
+
+    /// How many there are besides the link's own.
+    #[inline]
+    pub fn sharers(&self) -> usize {
+        Arc::strong_count(&self.0) - 1
+    }
 }
 
 /// A link's sender, which is behind a lock only while a deferred reply may need it.
@@ -250,7 +262,7 @@ impl Outlet {
 
     #[inline]
     pub fn sharers(&self) -> usize {
-        self.shared.as_ref().map_or(0, |shared| Arc::strong_count(&shared.0) - 1)
+        self.shared.as_ref().map_or(0, SharedSender::sharers)
     }
 
     pub fn is_shared(&self) -> bool {

@@ -14,7 +14,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use super::request::{Claim, Request};
 use super::shared::{Shared, State};
 use crate::endpoint::driver::{handler_failed, panicked};
-use crate::engine::exchange;
+use crate::engine::exchange::{self, Exchange};
 use crate::engine::overrun::too_long;
 use crate::engine::pump::{Duties, Found, Lull, Work};
 use crate::engine::server::Job;
@@ -24,7 +24,7 @@ use crate::received::Body;
 /// The looks that find something before other tasks get a turn.
 const BUDGET: usize = 256;
 /// The requests that are taken before they are started, while their caller could be reading replies.
-const STARTS: usize = 16;
+const STARTS: usize = 32;
 const DUTIES: Duties = Duties { requests: true, notices: false, callbacks: false };
 
 type Handling = Pin<Box<dyn Future<Output = Result<()>> + Send>>;
@@ -40,7 +40,7 @@ pub(super) struct Offer {
 struct Start {
     service: u32,
     handler: Handler,
-    claim: Arc<Claim>,
+    exchange: Arc<Exchange>,
     body: Body,
     time_limit: Option<Duration>,
 }
@@ -192,27 +192,31 @@ fn take(state: &mut State, job: Job) -> Option<Start> {
     let exchange =
         exchange.or_else(|| engine.server.defer(&mut engine.net, depth, deadline, body.via()).ok());
     engine.server.finish(&mut engine.net, false, exchange::dropped);
-    let (claim, offer) = (Arc::new(Claim(exchange?)), state.offers.get_mut(&service)?);
+    let exchange = exchange?;
+    let Some(offer) = state.offers.get_mut(&service) else {
+        exchange.let_go();
+        return None;
+    };
     let offered = engine.server.services.known(service);
     offer.spare -= 1;
     // Further requests then wait in their rings, where they hold their senders back.
     offered.running = offer.spare == 0;
     let (handler, time_limit) = (offer.handler.clone(), offered.time_limit);
-    Some(Start { service, handler, claim, body, time_limit })
+    Some(Start { service, handler, exchange, body, time_limit })
 }
 
 /// A handler's future, from before its handler is called.
 struct Running {
     unstarted: Option<(Handler, Request)>,
     handling: Option<Handling>,
-    claim: Arc<Claim>,
+    claim: Claim,
     time_limit: Option<Duration>,
 }
 
 impl From<Start> for Running {
-    fn from(Start { handler, claim, body, time_limit, .. }: Start) -> Self {
-        let unstarted = Some((handler, Request::new(claim.clone(), body)));
-        Self { unstarted, handling: None, claim, time_limit }
+    fn from(Start { handler, exchange, body, time_limit, .. }: Start) -> Self {
+        let unstarted = Some((handler, Request::new(Claim(exchange.clone()), body)));
+        Self { unstarted, handling: None, claim: Claim(exchange), time_limit }
     }
 }
 

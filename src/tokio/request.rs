@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::AcqRel;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
@@ -22,13 +23,17 @@ use crate::message::{Buffer, Message};
 use crate::net::stall::{Attempt, Stall};
 use crate::received::{Body, Piece};
 
-/// Fails the call if it is unanswered once both the request and its handler have gone.
+/// One of a pair, for the request and for its handler. The call fails if it is unanswered once both
+/// have gone.
 #[derive(Debug)]
 pub(super) struct Claim(pub Arc<Exchange>);
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.0.let_go();
+        // AcqRel: pair "claim", so that whichever goes second sees what the first has done.
+        if self.0.one_claim_gone.swap(true, AcqRel) {
+            self.0.let_go();
+        }
     }
 }
 
@@ -38,12 +43,12 @@ impl Drop for Claim {
 /// Each method is as that of the [blocking request](crate::Request), errors included.
 #[derive(Debug)]
 pub struct Request {
-    claim: Arc<Claim>,
+    claim: Claim,
     body: Body,
 }
 
 impl Request {
-    pub(super) fn new(claim: Arc<Claim>, body: Body) -> Self {
+    pub(super) fn new(claim: Claim, body: Body) -> Self {
         Self { claim, body }
     }
 

@@ -177,6 +177,25 @@ fn a_server_closes_a_link_that_breaks_the_protocol_and_says_why() {
     });
 }
 
+#[test]
+fn a_deferred_call_ends_if_its_caller_gives_its_number_to_another() {
+    let keeper = server(|endpoint| {
+        let mut kept = None;
+        endpoint.advertise("keep", move |request| {
+            let earlier = kept.replace(request.defer()?);
+            earlier.iter().for_each(|token| say(token.check_wanted().unwrap_err()));
+            Ok(())
+        })
+    });
+    let bus = Bus::new();
+    let (mut keeper, mut client) = (bus.start(&keeper), MockClient::join(bus.path()));
+    let (mut link, service) = client.open("keep");
+    link.greet();
+    (0..2).for_each(|_| _ = link.frame(REQUESTS, head(kind::CALL, 7, service), b""));
+    link.wake();
+    mentions(keeper.line(), "two calls one number");
+}
+
 /// Fills the message lane with frames of a kind that is allowed.
 fn flood(link: &mut MockLink, kind: u8) {
     link.reclaim();
