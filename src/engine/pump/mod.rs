@@ -1,6 +1,10 @@
 //! Drives the engine: looks at the active links, and when they are empty spins, yields or sleeps.
 //! Blocking calls, a foreign event loop and tokio all wait through this.
 
+mod foreign;
+#[cfg(feature = "tokio")]
+mod steps;
+
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -8,9 +12,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringbus_ipc::clock::{self, NEVER};
-use ringbus_ipc::poll::{Interest, Poller, Ready, Timer};
+use ringbus_ipc::poll::{Interest, Poller, Ready};
 use ringbus_ipc::wait::{Step, Waiter};
 
+use self::foreign::Foreign;
+#[cfg(feature = "tokio")]
+pub(crate) use self::steps::Lull;
 use super::fanout::Posting;
 use super::server::{Job, Taken};
 use super::{Engine, LINK_KEYS, watched};
@@ -57,14 +64,6 @@ pub(crate) struct Duties {
     pub requests: bool,
     pub notices: bool,
     pub callbacks: bool,
-}
-
-/// What a foreign event loop needs besides the poller.
-#[derive(Debug)]
-struct Foreign {
-    timer: Timer,
-    set_for: u64,
-    signalled: bool,
 }
 
 #[derive(Debug)]
@@ -319,14 +318,9 @@ impl Pump {
                 }
                 WAKER => {
                     self.engine.hub.waker.reset();
-                    self.foreign.iter_mut().for_each(|foreign| foreign.signalled = false);
+                    self.foreign.iter_mut().for_each(Foreign::waker_was_reset);
                 }
-                TIMER => {
-                    if let Some(foreign) = &mut self.foreign {
-                        foreign.set_for = NEVER;
-                        foreign.timer.set(NEVER);
-                    }
-                }
+                TIMER => self.foreign.iter_mut().for_each(Foreign::timer_fired),
                 LINK_KEYS.. => self.engine.net.links.reported((key - LINK_KEYS) as LinkId, hung_up),
                 watched::KEYS.. => {
                     self.engine.watched.reported(key);
@@ -456,100 +450,5 @@ impl Pump {
             return Some(Found::Progress);
         }
         (now >= deadline).then_some(Found::Nothing)
-    }
-
-    /// Lets the poller be watched from outside. From now on, [`settle`](Self::settle) must follow
-    /// every operation.
-    pub fn expose(&mut self) -> Result<()> {
-        if self.foreign.is_none() {
-            let timer = Timer::new().and_then(|timer| {
-                self.poller.add(timer.as_fd(), TIMER, Interest::READ).map(|()| timer)
-            });
-            let timer =
-                timer.map_err(|cause| Error::system("make the endpoint's descriptor", cause))?;
-            self.foreign = Some(Foreign { timer, set_for: NEVER, signalled: false });
-        }
-        Ok(())
-    }
-
-    #[inline]
-    pub fn is_exposed(&self) -> bool {
-        self.foreign.is_some()
-    }
-
-    /// Prepares for a sleep that happens outside. Returns false if there is more to do first.
-    pub fn rest(&mut self) -> bool {
-        self.engine.net.control.flush();
-        self.engine.net.links.announce(false);
-        let quiet = !self.catch_up() & self.engine.net.links.park();
-        let next = self.engine.next_timer();
-        if let Some(foreign) = &mut self.foreign
-            // A timer that is set too early costs one wake-up, which is cheaper than moving it each time.
-            && (next < foreign.set_for || next == NEVER && foreign.set_for != NEVER)
-        {
-            foreign.set_for = next;
-            foreign.timer.set(next);
-        }
-        let Engine { net, server, .. } = &mut self.engine;
-        quiet
-            && !(0..net.links.active().len())
-                .any(|index| server.could_take(net, net.links.active()[index]))
-    }
-
-    /// Makes the poller readable now if `busy` says so, and otherwise when anything happens.
-    pub fn settle(&mut self, busy: impl Fn(&Engine) -> bool) {
-        let busy = !(self.rest() || self.rest()) || busy(&self.engine);
-        let (Some(foreign), hub) = (&mut self.foreign, &self.engine.hub) else { return };
-        if foreign.signalled && !busy {
-            hub.waker.reset();
-            foreign.signalled = false;
-        }
-        if !foreign.signalled && (busy || hub.is_poked()) {
-            hub.waker.wake();
-            foreign.signalled = true;
-        }
-    }
-}
-
-/// Why a spin ended with nothing.
-#[cfg(feature = "tokio")]
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Lull {
-    /// It is worth another, once others have had a turn.
-    Brief,
-    /// It is time to sleep.
-    Long,
-}
-
-/// The same wait, in steps, for a runtime that has other things to do and does its own sleeping.
-#[cfg(feature = "tokio")]
-impl Pump {
-    pub fn spin(&mut self, duties: Duties, interrupted: impl Fn() -> bool) -> Result<Found, Lull> {
-        loop {
-            let found = self.look(duties);
-            if !matches!(found, Found::Nothing) {
-                self.waiter.found();
-                return Ok(found);
-            }
-            if interrupted() {
-                return Err(Lull::Brief);
-            }
-            match self.waiter.idle() {
-                Step::Look => {}
-                Step::Check(now) => return self.check(now, NEVER).ok_or(Lull::Brief),
-                Step::Sleep => return Err(Lull::Long),
-            }
-        }
-    }
-
-    /// Something new has been asked for, so the next wait starts afresh.
-    pub fn rouse(&mut self) {
-        self.waiter.abandon();
-    }
-
-    /// Deals with whatever made the poller readable. Returns whether there was anything.
-    pub fn wake_up(&mut self) -> bool {
-        self.poll(Some(Duration::ZERO));
-        self.any_ready | self.run_timers(clock::now())
     }
 }
