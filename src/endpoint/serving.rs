@@ -29,13 +29,12 @@ impl Endpoint {
         handler: impl FnMut(&Request<'_>) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         self.drop_withdrawn()?;
-        let id = self.driver.pump()?.engine.offer(service)?;
+        let (id, advert) = self.driver.pump()?.engine.offer(service)?;
         let mut handlers = self.driver.handlers.borrow_mut();
         let len = handlers.services.len().max(services::index(id) + 1);
         handlers.services.resize_with(len, || None);
         handlers.services[services::index(id)] = Some(Box::new(handler));
         drop(handlers);
-        let advert = Change::Advertise { id, name: service.into() };
         driver::change(self, advert).inspect_err(|_| {
             self.driver.undo(|engine| engine.retract(id));
         })

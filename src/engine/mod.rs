@@ -241,12 +241,14 @@ impl Engine {
         self.net.links[id].opener().tickets().any(|(_, ticket)| ticket.kind == kind::SEND)
     }
 
-    /// Adds a service, which is still to be advertised.
-    pub fn offer(&mut self, service: &str) -> Result<u32> {
+    /// Adds a service. Returns its number, and the change that is still to advertise it.
+    pub fn offer(&mut self, service: &str) -> Result<(u32, Change)> {
         if !self.net.links.takes_requests() {
             return Err(Error::invalid("the endpoint has drained, and takes no more requests"));
         }
-        self.server.services.add(&self.net.control, service)
+        let id = self.server.services.add(&self.net.control, service)?;
+        let counters = self.server.services.known(id).meter.record.place;
+        Ok((id, Change::Advertise { id, name: service.into(), counters }))
     }
 
     /// Withdraws a service without waiting for the supervisor.

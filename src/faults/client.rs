@@ -36,7 +36,8 @@ impl MockClient {
 
     /// Offers `service` under the number 1.
     pub fn advertise(&mut self, service: &str) {
-        let advert = Change::Advertise { id: 1, name: service.into() };
+        let advert =
+            Change::Advertise { id: 1, name: service.into(), counters: Default::default() };
         self.0.queue(&ToSupervisor::Change(1, advert), None);
         while !matches!(self.next().0, FromSupervisor::Done(1, Ok(()))) {}
     }

@@ -11,7 +11,7 @@ use ringbus_ipc::segment::Segment;
 
 use crate::error::{Error, Result};
 use crate::identity::ClientId;
-use crate::protocol::sheet::{IN_USE, Kind, MAX_SHEET, MAX_SHEETS, link};
+use crate::protocol::sheet::{IN_USE, Kind, MAX_SHEET, MAX_SHEETS, Place, link};
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{PAGE, ToSupervisor};
 use crate::sync::lock;
@@ -21,7 +21,7 @@ struct Stock {
     sheets: Vec<(Segment, Arc<Fd>)>,
     /// How much of the last sheet has been cut into records.
     used: usize,
-    free: Vec<(Kind, Segment)>,
+    free: Vec<(Kind, Place)>,
 }
 
 #[derive(Debug)]
@@ -45,7 +45,8 @@ impl Sheets {
 
     /// A record that is zero but for `fields`.
     pub fn record(self: &Arc<Self>, kind: Kind, fields: &[(usize, u64)]) -> Result<Record> {
-        let record = Record { words: self.cut(kind)?, kind, sheets: self.clone() };
+        let (place, words) = self.cut(kind)?;
+        let record = Record { words, kind, place, sheets: self.clone() };
         (1..kind.size() / 8).for_each(|word| record.set(word, 0));
         fields.iter().for_each(|&(word, value)| record.set(word, value));
         // Release: pair "record", with the supervisor's walk over a sheet, which must not see the
@@ -59,11 +60,17 @@ impl Sheets {
         self.record(kind, &[(link::PEER_UID, peer.uid.into()), (link::PEER_SERIAL, peer.serial)])
     }
 
-    fn cut(&self, kind: Kind) -> Result<Segment> {
+    fn cut(&self, kind: Kind) -> Result<(Place, Segment)> {
         let stock = &mut *lock(&self.stock);
-        if let Some(index) = stock.free.iter().rposition(|(free, _)| *free == kind) {
-            return Ok(stock.free.swap_remove(index).1);
-        }
+        let place = match stock.free.iter().rposition(|(free, _)| *free == kind) {
+            Some(index) => stock.free.swap_remove(index).1,
+            None => self.fresh_place(stock, kind)?,
+        };
+        let (sheet, start) = (&stock.sheets[usize::from(place.sheet)].0, place.offset as usize);
+        Ok((place, sheet.part(start..start + kind.size())))
+    }
+
+    fn fresh_place(&self, stock: &mut Stock, kind: Kind) -> Result<Place> {
         let size = stock.sheets.last().map_or(0, |(sheet, _)| sheet.size());
         if stock.used + kind.size() > size {
             if stock.sheets.len() == MAX_SHEETS {
@@ -75,9 +82,9 @@ impl Sheets {
             stock.sheets.push((sheet, fd));
             stock.used = CONTENTS;
         }
-        let start = stock.used;
+        let place = Place { sheet: (stock.sheets.len() - 1) as u8, offset: stock.used as u32 };
         stock.used += kind.size();
-        Ok(stock.sheets[stock.sheets.len() - 1].0.part(start..stock.used))
+        Ok(place)
     }
 }
 
@@ -86,6 +93,7 @@ impl Sheets {
 pub(crate) struct Record {
     words: Segment,
     kind: Kind,
+    pub place: Place,
     sheets: Arc<Sheets>,
 }
 
@@ -120,7 +128,7 @@ impl Drop for Record {
     fn drop(&mut self) {
         if !self.has_forked() {
             self.set(0, self.kind as u64);
-            lock(&self.sheets.stock).free.push((self.kind, self.words.clone()));
+            lock(&self.sheets.stock).free.push((self.kind, self.place));
         }
     }
 }

@@ -14,6 +14,7 @@ pub(crate) mod uplink;
 
 use serde::{Deserialize, Serialize};
 
+use self::sheet::Place;
 use crate::error::Refusal;
 use crate::identity::{ClientId, Peer};
 use crate::policy::Charter;
@@ -94,6 +95,7 @@ pub(crate) enum Change {
     Advertise {
         id: u32,
         name: String,
+        counters: Place,
     },
     Withdraw {
         id: u32,

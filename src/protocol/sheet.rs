@@ -6,6 +6,7 @@
 
 use ringbus_ipc::layout::CONTENTS;
 use ringbus_ipc::segment::View;
+use serde::{Deserialize, Serialize};
 
 use crate::identity::ClientId;
 
@@ -88,6 +89,22 @@ pub(crate) mod link {
     pub const FOR_FLOW: u64 = 3;
 }
 
+/// Where a record is. An endpoint's sheets are numbered in the order in which it sends them.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub sheet: u8,
+    pub offset: u32,
+}
+
+impl Place {
+    /// The record that is in use there. The place is its endpoint's word, and may be anything.
+    pub fn entry(self, sheets: &[View]) -> Option<Entry<'_>> {
+        let (entry, in_use) =
+            Entry::at(sheets.get(usize::from(self.sheet))?, self.offset as usize)?;
+        in_use.then_some(entry)
+    }
+}
+
 /// A record in another process's sheet.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Entry<'a> {
@@ -96,7 +113,19 @@ pub(crate) struct Entry<'a> {
     offset: usize,
 }
 
-impl Entry<'_> {
+impl<'a> Entry<'a> {
+    /// The record that starts at `offset`, and whether it is in use.
+    fn at(sheet: &'a View, offset: usize) -> Option<(Self, bool)> {
+        if offset >= sheet.size() || !offset.is_multiple_of(8) {
+            return None;
+        }
+        // Acquire: pair "record", with `Sheets::record`.
+        let first = sheet.acquire(offset);
+        let kind = Kind::ALL.into_iter().find(|&kind| kind as u64 == first & !IN_USE)?;
+        let fits = offset + kind.size() <= sheet.size();
+        fits.then_some((Self { kind, sheet, offset }, first & IN_USE != 0))
+    }
+
     pub fn get(&self, word: usize) -> u64 {
         self.sheet.load(self.offset + 8 * word)
     }
@@ -126,24 +155,39 @@ impl Kept {
 
 /// The records of `sheet` that are in use.
 pub(crate) fn entries(sheet: &View) -> impl Iterator<Item = Entry<'_>> {
-    let mut next = CONTENTS;
-    std::iter::from_fn(move || {
-        while next + 8 <= sheet.size() {
-            // Acquire: pair "record", with `Sheets::record`.
-            let (offset, first) = (next, sheet.acquire(next));
-            let kind = Kind::ALL.into_iter().find(|&kind| kind as u64 == first & !IN_USE)?;
-            next += kind.size();
-            if next <= sheet.size() && first & IN_USE != 0 {
-                return Some(Entry { kind, sheet, offset });
-            }
-        }
-        None
-    })
+    let next = |(entry, _): &(Entry<'_>, bool)| Entry::at(sheet, entry.offset + entry.kind.size());
+    let all = std::iter::successors(Entry::at(sheet, CONTENTS), next);
+    all.filter_map(|(entry, in_use)| in_use.then_some(entry))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::os::fd::AsFd;
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use ringbus_ipc::segment::Segment;
+
     use super::service::{BUCKET_COUNT, bucket, bucket_end};
+    use super::*;
+    use crate::protocol::PAGE;
+
+    #[test]
+    fn a_place_gives_only_a_whole_record_that_is_in_use() {
+        let (sheet, fd) = Segment::create(PAGE).unwrap();
+        let (service, last) = (Kind::Service as u64, PAGE - Kind::Service.size());
+        for (offset, first) in
+            [(CONTENTS, service), (last, service | IN_USE), (last + 8, service | IN_USE)]
+        {
+            sheet.word(offset).store(first, Relaxed);
+        }
+        let sheets = [View::open(fd.as_fd(), PAGE..=PAGE).unwrap()];
+        let found = |sheet, offset| Place { sheet, offset: offset as u32 }.entry(&sheets).is_some();
+        assert!(found(0, last));
+        assert!(!found(1, last));
+        for offset in [0, CONTENTS, last + 1, last + 8, PAGE - 1, PAGE, usize::MAX] {
+            assert!(!found(0, offset), "{offset}");
+        }
+    }
 
     #[test]
     fn each_bucket_ends_where_the_next_begins() {

@@ -89,7 +89,7 @@ fn to_supervisor() -> Vec<ToSupervisor> {
     let name = || "n".to_owned();
     let terms = SubscriptionTerms { pattern: "p".into(), lossy: true, service: Some(name()) };
     let changes = [
-        Change::Advertise { id: 1, name: name() },
+        Change::Advertise { id: 1, name: name(), counters: sheet::Place { sheet: 2, offset: 3 } },
         Change::Withdraw { id: 1 },
         Change::WithdrawAll,
         Change::Subscribe { id: 1, terms },

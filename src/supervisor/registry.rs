@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::identity::{ClientId, Peer};
 use crate::name;
+use crate::protocol::sheet::Place;
 use crate::protocol::{Badge, SubscriptionTerms};
 
 /// Names a connection. The numbers rise in the order in which they were accepted.
@@ -31,7 +32,7 @@ pub(super) type Holders = BTreeSet<(ClientId, u32)>;
 /// An instance that has come or gone.
 #[derive(Debug)]
 pub(super) enum Turnover {
-    Came((ClientId, u32)),
+    Came((ClientId, u32), Place),
     Went((ClientId, u32)),
 }
 
@@ -105,11 +106,11 @@ impl Registry {
         member.services.values().cloned().collect()
     }
 
-    pub fn advertise(&mut self, client: ClientId, id: u32, service: &str) {
+    pub fn advertise(&mut self, client: ClientId, id: u32, service: &str, counters: Place) {
         if let Some(member) = self.members.get_mut(&client) {
             member.services.insert(id, service.to_owned());
             self.services.entry(service.to_owned()).or_default().insert((client, id));
-            self.turnover.push(Turnover::Came((client, id)));
+            self.turnover.push(Turnover::Came((client, id), counters));
         }
     }
 

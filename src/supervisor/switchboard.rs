@@ -263,12 +263,12 @@ impl Switchboard {
 
     fn change(&mut self, peer: &Peer, change: Change) -> Result<()> {
         match change {
-            Change::Advertise { id, name } => {
+            Change::Advertise { id, name, counters } => {
                 name::check("service", &name)?;
                 self.charter.may(peer, Action::Advertise, &name)?;
                 self.check_names(peer.id)?;
                 self.withdraw(peer.id, id);
-                self.registry.advertise(peer.id, id, &name);
+                self.registry.advertise(peer.id, id, &name, counters);
                 self.outdate(&Address::Service(name));
             }
             Change::Withdraw { id } => self.withdraw(peer.id, id),

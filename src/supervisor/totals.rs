@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use super::ports::Ports;
 use super::registry::{Registry, Turnover};
 use crate::identity::ClientId;
-use crate::protocol::sheet::{self, Kept, Kind, service};
+use crate::protocol::sheet::{Kept, Kind, Place, service};
 
 /// The services without an instance whose totals are kept, in case one comes back.
 const MAX_ABSENT: usize = 4096;
@@ -61,7 +61,7 @@ impl Totals {
     pub fn follow(&mut self, turnover: Vec<Turnover>, registry: &Registry, ports: &Ports) {
         for change in turnover {
             match change {
-                Turnover::Came(holder) => _ = self.open(holder, registry, ports),
+                Turnover::Came(holder, place) => _ = self.open(holder, place, registry, ports),
                 Turnover::Went(holder) => {
                     let Some(mut source) = self.offered.remove(&holder) else { continue };
                     source.collect(&mut self.by_name);
@@ -78,11 +78,15 @@ impl Totals {
         }
     }
 
-    fn open(&mut self, holder: (ClientId, u32), registry: &Registry, ports: &Ports) -> Option<()> {
+    fn open(
+        &mut self,
+        holder: (ClientId, u32),
+        place: Place,
+        registry: &Registry,
+        ports: &Ports,
+    ) -> Option<()> {
         let (member, id) = (registry.member(holder.0)?, holder.1);
-        let mut entries = ports.sheets(member.conn).iter().flat_map(sheet::entries);
-        let entry = entries
-            .find(|entry| entry.kind == Kind::Service && entry.get(service::ID) == u64::from(id))?;
+        let entry = place.entry(ports.sheets(member.conn)).filter(|e| e.kind == Kind::Service)?;
         let name = member.services.get(&id)?.clone();
         let mut source = Source { name, id, record: entry.keep(), seen: ZERO };
         source.seen = source.read()?;

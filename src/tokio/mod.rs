@@ -373,15 +373,13 @@ impl Endpoint {
             return Err(Error::invalid("a service must be allowed at least one handler at a time"));
         }
         let handler: driver::Handler = Arc::new(move |request| Box::pin(handler(request)));
-        let id = self.shared.with(|state| {
-            let id = state.pump.engine.offer(service)?;
+        let (id, advert) = self.shared.with(|state| {
+            let (id, advert) = state.pump.engine.offer(service)?;
             state.offers.insert(id, Offer { handler: handler.clone(), spare: limit });
-            Ok::<_, Error>(id)
+            Ok::<_, Error>((id, advert))
         })?;
         let retract = Undo::new(&self.shared, |engine| engine.retract(id));
-        self.shared
-            .change(Change::Advertise { id, name: service.into() }, self.shared.answer_timeout)
-            .await?;
+        self.shared.change(advert, self.shared.answer_timeout).await?;
         retract.keep();
         Ok(())
     }

@@ -185,7 +185,7 @@ impl Rig {
 
     fn advertise(&mut self, conn: Conn, name: &str) -> Result<(), ErrorKind> {
         let id = name.bytes().map(u32::from).sum();
-        self.change(conn, Change::Advertise { id, name: name.into() })
+        self.change(conn, Change::Advertise { id, name: name.into(), counters: Default::default() })
     }
 
     fn resolve(&mut self, conn: Conn, address: Address) -> Result<Grant, ErrorKind> {
