@@ -9,7 +9,8 @@ use ringbus::queue::wire::{Offer, Verdict};
 use ringbus::{Endpoint, Error, ErrorKind, Message, Piece, Result, Token};
 
 use super::doors;
-use super::store::{Change, Store, Stored};
+use super::rows::Stored;
+use super::store::{Change, Store};
 
 struct Waiter {
     token: Token,

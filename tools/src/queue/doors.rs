@@ -10,8 +10,8 @@ use ringbus::queue::wire::{Ask, Door, Target};
 use ringbus::supervisor::Action;
 use ringbus::{Body, Endpoint, Error, ErrorKind, Message, Peer, Request, Result, Token, Typed};
 
+use super::rows::Facts;
 use super::settings::check_fed;
-use super::store::Facts;
 
 pub enum Arrival {
     /// A one-way request has no token.

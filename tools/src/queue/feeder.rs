@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use ringbus::queue::Source;
 use ringbus::{Call, Endpoint, Error, ErrorKind, Outcome, Result};
 
+use super::rows::Record;
 use super::settings::Settings;
-use super::store::{Change, Record, Store};
+use super::store::{Change, Store};
 
 /// How often the delay before a retry doubles.
 const MAX_DOUBLINGS: u64 = 6;
@@ -112,6 +113,7 @@ impl Feeder {
                 ) => {
                     let reply =
                         Record::of(Source::Replies(service.clone()), *uid, reply.into_body());
+                    let reply = Record { answers: Some(id), ..reply };
                     self.ended.push((id, Change::Remove(id, Some(reply))));
                 }
                 (Ok(_), _) => self.ended.push((id, Change::Remove(id, None))),

@@ -4,9 +4,11 @@ mod consumers;
 mod doors;
 mod feeder;
 mod file;
+mod rows;
 mod service;
 mod settings;
 mod store;
+mod tally;
 
 use std::fs::File;
 use std::io;

@@ -16,5 +16,5 @@ CREATE TABLE messages (
     checksum   INTEGER NOT NULL,  -- CRC-32 of the code (8 bytes, little-endian), label and body
     body       BLOB    NOT NULL
 ) STRICT;
-CREATE INDEX live ON messages (kind, service) WHERE dead = 0;
+CREATE INDEX live ON messages (kind, service) WHERE dead = 0 AND kind > 0;
 CREATE INDEX dead_letters ON messages (id) WHERE dead = 1;

@@ -15,8 +15,9 @@ use ringbus::{Body, Builder, Endpoint, Error, ErrorKind, Piece, Result, Token};
 use super::consumers::{Consumers, Settlement};
 use super::doors::{self, Arrival};
 use super::feeder::Feeder;
+use super::rows::Record;
 use super::settings::Settings;
-use super::store::{Change, Record, Store};
+use super::store::{Change, Store};
 use crate::client::{stop_on_signal, stop_signals};
 use crate::exit::say;
 

@@ -1,83 +1,24 @@
 //! The messages of one queue on disk. Only their counts are kept in memory.
 
-use std::collections::{BTreeMap, HashSet};
-use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::collections::HashSet;
+use std::time::Duration;
 
 use nix::sys::statvfs::statvfs;
 use ringbus::queue::{Envelope, Source};
-use ringbus::{Error, ErrorKind, Message, Result};
-use rusqlite::{Connection, ErrorCode, Row, ffi, params};
+use ringbus::{Error, ErrorKind, Result};
+use rusqlite::{Connection, ErrorCode, ffi};
 
 use super::file::{self, Unfit};
+use super::rows::{self, Facts, Record, Stored, columns, facts, select, stored, unsigned};
 use super::settings::Settings;
+use super::tally::{OVERHEAD, Tally};
 
-/// What a message counts for besides its body, so that empty ones fill a queue too.
-const OVERHEAD: u64 = 64;
 /// The services for which one queue can hold calls, or from which it can hold replies.
 const MAX_LINES: usize = 1024;
 /// SQLite's limit on a row, less room for the other columns.
 const MAX_BODY: u64 = 1_000_000_000 - 4096;
 const MAX_FAILURE: usize = 512;
 const PAGE_OF_DEAD_LETTERS: i64 = 256;
-
-macro_rules! select {
-    ($rest:literal) => {
-        concat!(
-            "SELECT id, kind, service, keep_reply, dead, tries, failure, stored, uid, event, \
-             length(body), answers",
-            $rest
-        )
-    };
-}
-
-/// The column after those of `select!`.
-const MORE: usize = 12;
-
-/// A message to be stored.
-#[derive(Clone)]
-pub struct Record {
-    pub line: Source,
-    pub keep_reply: bool,
-    pub uid: u32,
-    pub event: Option<String>,
-    pub label: String,
-    pub code: i64,
-    pub body: Rc<dyn AsRef<[u8]>>,
-}
-
-impl Record {
-    pub fn of(line: Source, uid: u32, body: ringbus::Body) -> Self {
-        let (label, code) = (body.label().into(), body.code());
-        Self { line, keep_reply: false, uid, event: None, label, code, body: Rc::new(body) }
-    }
-
-    pub fn bytes(&self) -> &[u8] {
-        (*self.body).as_ref()
-    }
-}
-
-/// What is known of a stored message without reading its body.
-pub struct Facts {
-    pub envelope: Envelope,
-    /// Where it stands while it is not a dead letter.
-    pub line: Source,
-    pub keep_reply: bool,
-    dead: bool,
-}
-
-pub struct Stored {
-    pub facts: Facts,
-    label: String,
-    code: i64,
-    body: Vec<u8>,
-}
-
-impl Stored {
-    pub fn message(&self) -> Message<'_> {
-        Message::new(&self.body).label(&self.label).code(self.code).id(self.facts.envelope.id)
-    }
-}
 
 /// Each results in a number.
 #[derive(Clone)]
@@ -90,34 +31,6 @@ pub enum Change {
     Fail(u64, String),
     /// Puts back one dead letter or all, except these. Gives how many.
     Revive(Option<u64>, Vec<u64>),
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Tally {
-    /// The messages in each line that has any.
-    pub lines: BTreeMap<Source, u64>,
-    pub dead: u64,
-    pub size: u64,
-}
-
-impl Tally {
-    pub fn depth(&self) -> u64 {
-        self.lines.values().sum()
-    }
-
-    fn add(&mut self, line: &Source, dead: bool, size: u64) {
-        *if dead { &mut self.dead } else { self.lines.entry(line.clone()).or_default() } += 1;
-        self.size += size + OVERHEAD;
-    }
-
-    fn remove(&mut self, facts: &Facts) {
-        match self.lines.get_mut(&facts.line) {
-            _ if facts.dead => self.dead -= 1,
-            Some(count @ 2..) => *count -= 1,
-            _ => _ = self.lines.remove(&facts.line),
-        }
-        self.size -= facts.envelope.size + OVERHEAD;
-    }
 }
 
 /// # Errors
@@ -199,9 +112,10 @@ impl Store {
                 (self.connection.prepare_cached(sql)?, (0, ""))
             }
             _ if !self.tally.lines.contains_key(source) => return Ok(None),
+            Source::Messages => return self.tally.first_plain(held, |id| self.plain_after(id)),
             _ => {
                 let sql = "SELECT id FROM messages INDEXED BY live \
-                           WHERE dead = 0 AND kind = ? AND service = ? ORDER BY id";
+                           WHERE dead = 0 AND kind > 0 AND kind = ? AND service = ? ORDER BY id";
                 (self.connection.prepare_cached(sql)?, columns(source))
             }
         };
@@ -209,6 +123,12 @@ impl Store {
             if *source == Source::DeadLetters { ids.query([]) } else { ids.query((kind, service)) };
         let mut ids = rows?.mapped(|row| unsigned(row, 0));
         ids.find(|id| !id.as_ref().is_ok_and(|id| held.contains(id))).transpose()
+    }
+
+    fn plain_after(&self, id: u64) -> rusqlite::Result<u64> {
+        let sql = "SELECT id FROM messages NOT INDEXED \
+                   WHERE id > ? AND kind = 0 AND dead = 0 ORDER BY id";
+        self.connection.prepare_cached(sql)?.query_row([id as i64], |row| unsigned(row, 0))
     }
 
     fn facts(&self, id: u64) -> rusqlite::Result<Facts> {
@@ -241,29 +161,38 @@ impl Store {
     fn transact(&self, changes: &[Change]) -> rusqlite::Result<(Tally, Vec<Result<u64>>)> {
         let transaction = self.connection.unchecked_transaction()?;
         let (mut tally, mut room) = (self.tally.clone(), None);
-        let apply = |change: &Change| match change {
-            Change::Insert(record) => {
-                let room = match &mut room {
-                    Some(room) => room,
-                    None => room.insert(self.room()?),
-                };
-                match self.admit(record, &tally, room) {
-                    Ok(()) => self.insert(record, None, &mut tally).map(Ok),
-                    Err(why) => Ok(Err(self.refusal(&why))),
+        // The new rows are written last, together. Each has the result that its id goes in, if any.
+        let (mut results, mut records, mut awaited) = (Vec::new(), Vec::new(), Vec::new());
+        for change in changes {
+            let (result, new) = match change {
+                Change::Insert(record) => {
+                    let room = match &mut room {
+                        Some(room) => room,
+                        None => room.insert(self.room()?),
+                    };
+                    match self.admit(record, &tally, room) {
+                        Ok(()) => (Ok(0), Some((record, Some(results.len())))),
+                        Err(why) => (Err(self.refusal(&why)), None),
+                    }
                 }
+                Change::Remove(id, reply) => {
+                    tally.remove(&self.facts(*id)?);
+                    self.execute("DELETE FROM messages WHERE id = ?", [*id as i64])?;
+                    (Ok(0), reply.as_ref().map(|reply| (reply, None)))
+                }
+                Change::Fail(id, reason) => (Ok(self.fail(*id, reason, &mut tally)?), None),
+                Change::Revive(id, except) => (Ok(self.revive(*id, except, &mut tally)?), None),
+            };
+            results.push(result);
+            if let Some((record, result)) = new {
+                tally.add(&record.line, false, record.bytes().len() as u64);
+                records.push(record);
+                awaited.push(result);
             }
-            Change::Remove(id, reply) => {
-                tally.remove(&self.facts(*id)?);
-                self.execute("DELETE FROM messages WHERE id = ?", [*id as i64])?;
-                reply
-                    .as_ref()
-                    .map_or(Ok(0), |reply| self.insert(reply, Some(*id), &mut tally))
-                    .map(Ok)
-            }
-            Change::Fail(id, reason) => self.fail(*id, reason, &mut tally).map(Ok),
-            Change::Revive(id, except) => self.revive(*id, except, &mut tally).map(Ok),
-        };
-        let results = changes.iter().map(apply).collect::<Result<_, _>>()?;
+        }
+        for (id, result) in rows::insert(&self.connection, &records)?.into_iter().zip(awaited) {
+            result.into_iter().for_each(|result| results[result] = Ok(id));
+        }
         transaction.commit()?;
         Ok((tally, results))
     }
@@ -317,28 +246,6 @@ impl Store {
         )
     }
 
-    fn insert(
-        &self,
-        record: &Record,
-        answers: Option<u64>,
-        tally: &mut Tally,
-    ) -> rusqlite::Result<u64> {
-        let Record { line, keep_reply, uid, event, label, code, .. } = record;
-        // A sender can change a body that is read in place, and the checksum must match it.
-        let body = record.bytes().to_vec();
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
-        let answers = answers.map(|id| id as i64);
-        let ((kind, service), sum) = (columns(line), checksum(*code, label, &body));
-        self.execute(
-            "INSERT INTO messages \
-             (kind, service, keep_reply, answers, stored, uid, event, label, code, checksum, body) \
-             VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![kind, service, keep_reply, answers, now, uid, event, label, code, sum, body],
-        )?;
-        tally.add(line, false, body.len() as u64);
-        Ok(self.connection.last_insert_rowid() as u64)
-    }
-
     fn fail(&self, id: u64, reason: &str, tally: &mut Tally) -> rusqlite::Result<u64> {
         let facts = self.facts(id)?;
         let tries = facts.envelope.tries.saturating_add(1);
@@ -346,8 +253,9 @@ impl Store {
         let reason = &reason[..reason.floor_char_boundary(MAX_FAILURE)];
         let sql = "UPDATE messages SET tries = ?, dead = ?, failure = ? WHERE id = ?";
         self.execute(sql, (tries, dead, reason, id as i64))?;
-        tally.remove(&facts);
-        tally.add(&facts.line, dead, facts.envelope.size);
+        if dead {
+            tally.bury(&facts);
+        }
         Ok(if dead { 0 } else { tries.into() })
     }
 
@@ -365,8 +273,7 @@ impl Store {
             if !except.contains(&after) {
                 let sql = "UPDATE messages SET tries = 0, dead = 0, failure = NULL WHERE id = ?";
                 self.execute(sql, [after as i64])?;
-                tally.remove(&facts);
-                tally.add(&facts.line, false, facts.envelope.size);
+                tally.revive(&facts);
                 count += 1;
             }
         }
@@ -381,66 +288,82 @@ fn is_full(cause: &rusqlite::Error) -> bool {
     })
 }
 
-fn columns(line: &Source) -> (i64, &str) {
-    match line {
-        Source::Calls(service) => (1, service),
-        Source::Replies(service) => (2, service),
-        _ => (0, ""),
-    }
-}
-
-fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
-    let number: i64 = row.get(column)?;
-    number.try_into().map_err(|_| rusqlite::Error::IntegralValueOutOfRange(column, number))
-}
-
-fn facts(row: &Row<'_>) -> rusqlite::Result<Facts> {
-    let service: String = row.get(2)?;
-    let mut envelope = Envelope::default();
-    envelope.service = Some(service.clone()).filter(|service| !service.is_empty());
-    (envelope.id, envelope.size) = (unsigned(row, 0)?, unsigned(row, 10)?);
-    (envelope.tries, envelope.failure) = (row.get(5)?, row.get(6)?);
-    envelope.stored = std::time::UNIX_EPOCH + Duration::from_micros(unsigned(row, 7)?);
-    (envelope.uid, envelope.event) = (row.get(8)?, row.get(9)?);
-    envelope.answers = row.get::<_, Option<i64>>(11)?.map(|id| id as u64);
-    let line = match row.get(1)? {
-        0 => Source::Messages,
-        1 => Source::Calls(service),
-        2 => Source::Replies(service),
-        other => return Err(rusqlite::Error::IntegralValueOutOfRange(1, other)),
-    };
-    Ok(Facts { envelope, line, keep_reply: row.get(3)?, dead: row.get(4)? })
-}
-
-fn stored(row: &Row<'_>) -> Result<Stored, Unfit> {
-    let (label, code, body) = (row.get(MORE)?, row.get(MORE + 1)?, row.get(MORE + 3)?);
-    let stored = Stored { facts: facts(row)?, label, code, body };
-    if checksum(code, &stored.label, &stored.body) != row.get::<_, u32>(MORE + 2)? {
-        let id = stored.facts.envelope.id;
-        return Err(Unfit::damaged(format_args!("message {id} does not match its checksum")));
-    }
-    Ok(stored)
-}
-
-/// SQLite checks its own structures, and not what is in them.
-fn checksum(code: i64, label: &str, body: &[u8]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    [&code.to_le_bytes(), label.as_bytes(), body].iter().for_each(|part| hasher.update(part));
-    hasher.finalize()
-}
-
 #[cfg(test)]
 mod tests {
+    use std::rc::Rc;
+
     use super::*;
+
+    fn insert(len: usize) -> Change {
+        let record = Record::of(Source::Messages, 0, ringbus::Body::default());
+        Change::Insert(Record { body: Rc::new(vec![7; len]), ..record })
+    }
+
+    #[test]
+    fn each_message_of_a_batch_is_given_the_id_of_its_own_row() {
+        let folder = tempfile::tempdir().unwrap();
+        let settings =
+            Settings { max_size: 1 << 16, ..Settings::new("q", folder.path().join("q.db")) };
+        let mut store = Store::open(&settings).unwrap();
+        store.commit(&[insert(0)]).unwrap();
+
+        let reply = Record::of(Source::Replies("s".into()), 0, ringbus::Body::default());
+        let mut batch: Vec<_> = (0..40).map(insert).collect();
+        (batch[5], batch[20]) = (Change::Remove(1, Some(reply)), insert(1 << 16));
+        let mut last = 1;
+        for (len, result) in store.commit(&batch).unwrap().into_iter().enumerate() {
+            match len {
+                5 => assert_eq!(result.unwrap(), 0),
+                20 => assert_eq!(result.unwrap_err().kind(), ErrorKind::Limit),
+                _ => {
+                    let id = result.unwrap();
+                    assert!(std::mem::replace(&mut last, id) < id);
+                    assert_eq!(store.facts(id).unwrap().envelope.size, len as u64);
+                }
+            }
+        }
+        assert_eq!((last, store.tally.depth()), (40, 39));
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn the_next_plain_message_is_the_one_that_a_full_scan_finds(
+            steps in proptest::collection::vec((0..8, 0..64usize), 0..60),
+        ) {
+            let folder = tempfile::tempdir().unwrap();
+            let settings = Settings { max_tries: 2, ..Settings::new("q", folder.path().join("q.db")) };
+            let (mut store, mut held) = (Store::open(&settings).unwrap(), HashSet::new());
+            store.connection.pragma_update(None, "synchronous", "OFF").unwrap();
+            for (step, pick) in steps {
+                let sql = "SELECT id FROM messages WHERE kind = 0 AND dead = 0 ORDER BY id";
+                let live: Vec<u64> = {
+                    let mut all = store.connection.prepare(sql).unwrap();
+                    all.query_map([], |row| unsigned(row, 0)).unwrap().flatten().collect()
+                };
+                let next = store.first(&Source::Messages, &held).unwrap();
+                assert_eq!(next, live.iter().copied().find(|id| !held.contains(id)));
+                let settled = live.get(pick % 4).copied();
+                let call = Record::of(Source::Calls("s".into()), 0, ringbus::Body::default());
+                let change = match (step, settled) {
+                    (0, _) => Change::Insert(call),
+                    (1, _) => Change::Revive(Some(pick as u64 / 4).filter(|&id| id < 8), Vec::new()),
+                    (2, Some(id)) => Change::Remove(id, None),
+                    (3 | 4, Some(id)) => Change::Fail(id, String::new()),
+                    _ => insert(1),
+                };
+                held.extend(next.filter(|_| pick % 3 > 0));
+                if let Change::Remove(id, _) | Change::Fail(id, _) = &change {
+                    held.remove(id);
+                }
+                store.commit(&[change]).unwrap().remove(0).unwrap();
+            }
+        }
+    }
 
     #[test]
     fn a_write_that_finds_no_room_fails_alone_and_loses_nothing() {
         let folder = tempfile::tempdir().unwrap();
         let settings = Settings::new("q", folder.path().join("q.db"));
-        let insert = |len| {
-            let record = Record::of(Source::Messages, 0, ringbus::Body::default());
-            Change::Insert(Record { body: Rc::new(vec![7; len]), ..record })
-        };
         let mut store = Store::open(&settings).unwrap();
         store.commit(&[insert(1)]).unwrap();
         store.connection.pragma_update(None, "max_page_count", 16).unwrap();

@@ -1,0 +1,164 @@
+//! How a message is written to a row of the file, and read from one.
+
+use std::rc::Rc;
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+
+use ringbus::Message;
+use ringbus::queue::{Envelope, Source};
+use rusqlite::{Connection, Row, params};
+
+use super::file::Unfit;
+
+/// The statements that insert so many rows. Starting one costs more than a small row does.
+static INSERTS: LazyLock<[(usize, String); 3]> = LazyLock::new(|| {
+    [16, 4, 1].map(|rows| {
+        let values = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"; rows].join(", ");
+        // A failure undoes the whole transaction, so the statement needs no journal of its own.
+        let sql = format!(
+            "INSERT OR FAIL INTO messages \
+             (kind, service, keep_reply, answers, stored, uid, event, label, code, checksum, body) \
+             VALUES {values}"
+        );
+        (rows, sql)
+    })
+});
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, kind, service, keep_reply, dead, tries, failure, stored, uid, event, \
+             length(body), answers",
+            $rest
+        )
+    };
+}
+pub(super) use select;
+
+/// The column after those of `select!`.
+const MORE: usize = 12;
+
+/// A message to be stored.
+#[derive(Clone)]
+pub struct Record {
+    pub line: Source,
+    pub keep_reply: bool,
+    /// For a kept reply, the id of the call.
+    pub answers: Option<u64>,
+    pub uid: u32,
+    pub event: Option<String>,
+    pub label: String,
+    pub code: i64,
+    pub body: Rc<dyn AsRef<[u8]>>,
+}
+
+impl Record {
+    pub fn of(line: Source, uid: u32, body: ringbus::Body) -> Self {
+        let (label, code, body) = (body.label().into(), body.code(), Rc::new(body));
+        Self { line, keep_reply: false, answers: None, uid, event: None, label, code, body }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        (*self.body).as_ref()
+    }
+}
+
+/// What is known of a stored message without reading its body.
+pub struct Facts {
+    pub envelope: Envelope,
+    /// Where it stands while it is not a dead letter.
+    pub line: Source,
+    pub keep_reply: bool,
+    pub dead: bool,
+}
+
+pub struct Stored {
+    pub facts: Facts,
+    label: String,
+    code: i64,
+    body: Vec<u8>,
+}
+
+impl Stored {
+    pub fn message(&self) -> Message<'_> {
+        Message::new(&self.body).label(&self.label).code(self.code).id(self.facts.envelope.id)
+    }
+}
+
+/// Writes the records in order, and returns their ids.
+pub fn insert(connection: &Connection, mut records: &[&Record]) -> rusqlite::Result<Vec<u64>> {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
+    let mut ids = Vec::with_capacity(records.len());
+    for (rows, sql) in &*INSERTS {
+        while let Some((chunk, rest)) = records.split_at_checked(*rows) {
+            let (mut statement, mut parameter) = (connection.prepare_cached(sql)?, 0);
+            for record in chunk {
+                let Record { line, keep_reply, answers, uid, event, label, code, .. } = record;
+                // A sender can change a body that is read in place, and the checksum must match it.
+                let body = record.bytes().to_vec();
+                let ((kind, service), sum) = (columns(line), checksum(*code, label, &body));
+                let answers = answers.map(|id| id as i64);
+                for value in params![
+                    kind, service, keep_reply, answers, now, uid, event, label, code, sum, body
+                ] {
+                    parameter += 1;
+                    statement.raw_bind_parameter(parameter, value)?;
+                }
+            }
+            statement.raw_execute()?;
+            // Each row's id is one more than the highest that there has ever been.
+            let last = connection.last_insert_rowid() as u64;
+            ids.extend(last + 1 - *rows as u64..=last);
+            records = rest;
+        }
+    }
+    Ok(ids)
+}
+
+pub fn columns(line: &Source) -> (i64, &str) {
+    match line {
+        Source::Calls(service) => (1, service),
+        Source::Replies(service) => (2, service),
+        _ => (0, ""),
+    }
+}
+
+pub fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+    let number: i64 = row.get(column)?;
+    number.try_into().map_err(|_| rusqlite::Error::IntegralValueOutOfRange(column, number))
+}
+
+pub fn facts(row: &Row<'_>) -> rusqlite::Result<Facts> {
+    let service: String = row.get(2)?;
+    let mut envelope = Envelope::default();
+    envelope.service = Some(service.clone()).filter(|service| !service.is_empty());
+    (envelope.id, envelope.size) = (unsigned(row, 0)?, unsigned(row, 10)?);
+    (envelope.tries, envelope.failure) = (row.get(5)?, row.get(6)?);
+    envelope.stored = std::time::UNIX_EPOCH + Duration::from_micros(unsigned(row, 7)?);
+    (envelope.uid, envelope.event) = (row.get(8)?, row.get(9)?);
+    envelope.answers = row.get::<_, Option<i64>>(11)?.map(|id| id as u64);
+    let line = match row.get(1)? {
+        0 => Source::Messages,
+        1 => Source::Calls(service),
+        2 => Source::Replies(service),
+        other => return Err(rusqlite::Error::IntegralValueOutOfRange(1, other)),
+    };
+    Ok(Facts { envelope, line, keep_reply: row.get(3)?, dead: row.get(4)? })
+}
+
+pub fn stored(row: &Row<'_>) -> Result<Stored, Unfit> {
+    let (label, code, body) = (row.get(MORE)?, row.get(MORE + 1)?, row.get(MORE + 3)?);
+    let stored = Stored { facts: facts(row)?, label, code, body };
+    if checksum(code, &stored.label, &stored.body) != row.get::<_, u32>(MORE + 2)? {
+        let id = stored.facts.envelope.id;
+        return Err(Unfit::damaged(format_args!("message {id} does not match its checksum")));
+    }
+    Ok(stored)
+}
+
+/// SQLite checks its own structures, and not what is in them.
+fn checksum(code: i64, label: &str, body: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    [&code.to_le_bytes(), label.as_bytes(), body].iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
+}
