@@ -6,6 +6,7 @@
 mod host;
 
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 use std::{env, fs, thread};
 
@@ -120,13 +121,17 @@ fn fill(endpoint: &Endpoint, name: &str, messages: usize) {
     host::wait_until(|| depth(endpoint, name) == before + messages);
 }
 
-/// Shares `total` steps among a thread for each endpoint, and gives the steps in a second.
+/// Has a thread for each endpoint take steps until there have been `total`, and gives the steps in a
+/// second. With a fixed share each, a round would end with only its slowest few still at work.
 fn rate(endpoints: &mut [Endpoint], total: usize, step: impl Fn(&Endpoint) + Sync) -> f64 {
-    let (each, start) = (total / endpoints.len(), Barrier::new(endpoints.len()));
+    let (begun, start) = (AtomicUsize::new(0), Barrier::new(endpoints.len()));
     let run = |endpoint: &mut Endpoint| {
         start.wait();
         let began = Instant::now();
-        (0..each).for_each(|_| step(endpoint));
+        // Relaxed: only a count.
+        while begun.fetch_add(1, Ordering::Relaxed) < total {
+            step(endpoint);
+        }
         (began, Instant::now())
     };
     let (began, ended) = thread::scope(|scope| {
