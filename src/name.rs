@@ -28,6 +28,21 @@ pub fn check_service_name(name: &str) -> Result<()> {
     check("service", name)
 }
 
+/// Equality without a call to `memcmp`, for names of the usual lengths.
+#[inline(always)]
+pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            4..=8 => ends::<4>(a, b),
+            9..=16 => ends::<8>(a, b),
+            _ => a == b,
+        }
+}
+
 /// Checks a pattern: parts between dots, where `*` is any one part and a last `>` is all the rest.
 pub(crate) fn check_pattern(pattern: &str) -> Result<()> {
     check("event", pattern)?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Endpoint;
 use super::calling::endless;
 use super::driver::{self, Patience, Serve, block};
-use crate::engine::fanout::{self, Posting};
+use crate::engine::fanout::{self, Posting, Unfinished};
 use crate::engine::pump::Pump;
 use crate::engine::streak;
 use crate::error::{ErrorKind, Result};
@@ -83,13 +83,13 @@ impl Endpoint {
     /// says whom.
     #[inline]
     pub fn post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
-        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Patience::FOREVER)
+        self.post_within(event, body.into(), Patience::FOREVER)
     }
 
     /// As [`post`](Self::post), without waiting for room.
     #[inline]
     pub fn try_post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
-        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Patience::Try)
+        self.post_within(event, body.into(), Patience::Try)
     }
 
     /// As [`post`](Self::post), waiting for room no longer than `timeout`.
@@ -100,7 +100,25 @@ impl Endpoint {
         body: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<Delivery> {
-        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Patience::timeout(timeout))
+        self.post_within(event, body.into(), Patience::timeout(timeout))
+    }
+
+    #[inline(always)]
+    fn post_within(&self, event: &str, body: Message<'_>, patience: Patience) -> Result<Delivery> {
+        match self.post_in_streak(event, &body) {
+            Ok(reached) => Ok(Delivery { reached, ..Delivery::default() }),
+            Err(begun) => {
+                let mut posting = Posting::new(To::Event(event), body, false);
+                begun.into_iter().for_each(|begun| posting.resume(begun));
+                self.see_through(posting, patience)
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn post_in_streak(&self, event: &str, body: &Message<'_>) -> Result<usize, Option<Unfinished>> {
+        let mut pump = self.driver.pump().ok().filter(|pump| !pump.is_exposed()).ok_or(None)?;
+        streak::post(&mut pump, event, body)
     }
 
     fn fan_out(
@@ -111,7 +129,10 @@ impl Endpoint {
         patience: Patience,
     ) -> Result<Delivery> {
         let patience = if mode == Mode::Reliable { patience } else { Patience::Try };
-        let mut posting = Posting::new(to, message, mode == Mode::Lossy);
+        self.see_through(Posting::new(to, message, mode == Mode::Lossy), patience)
+    }
+
+    fn see_through(&self, mut posting: Posting<'_>, patience: Patience) -> Result<Delivery> {
         let last = block(self, patience, Serve::IfAllowed, |pump| pump.post(&mut posting));
         posting.conclude(last, patience.waits())
     }

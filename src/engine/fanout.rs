@@ -6,7 +6,7 @@ use ringbus_ipc::ring::Head;
 
 use super::credit::{self, Window};
 use crate::error::{Error, ErrorKind, Result};
-use crate::link::wire::{self, kind};
+use crate::link::wire::{self, PlainEvent, kind};
 use crate::link::{Jam, LinkId, Ticket};
 use crate::memory::pool::Pool;
 use crate::message::{Buffer, Message};
@@ -29,6 +29,13 @@ pub(crate) struct Posting<'a> {
     error: Option<Error>,
 }
 
+/// An event that has been given to some of its subscribers.
+#[derive(Debug)]
+pub(crate) struct Unfinished {
+    pub(super) reached: usize,
+    pub(super) pending: Vec<Hop>,
+}
+
 impl<'a> Posting<'a> {
     #[inline]
     pub fn new(to: To<'a>, message: Message<'a>, lossy: bool) -> Self {
@@ -37,6 +44,11 @@ impl<'a> Posting<'a> {
             message.text = event;
         }
         Self { to, message, lossy, pending: None, delivery: Delivery::default(), error: None }
+    }
+
+    /// Carries on from where a streak stopped.
+    pub fn resume(&mut self, Unfinished { reached, pending }: Unfinished) {
+        (self.delivery.reached, self.pending) = (reached, Some(pending));
     }
 
     /// What to report, once `last` is the last attempt that will be made.
@@ -184,7 +196,28 @@ impl Fanout {
         link.record.add(NOTICES, 1);
         *outstanding += window.cost(message.len);
         self.short |= !window.admits(*outstanding) || wire::is_pooled(message);
-        Ok(net.wake(hop.link) || !net.links[hop.link].opener().is_gone())
+        Ok(is_woken(net, hop))
+    }
+
+    /// As [`send`](Self::send), unless there is anything to wait for, count or report.
+    #[inline(always)]
+    pub(super) fn try_send(
+        &mut self,
+        net: &mut Net,
+        hop: &Hop,
+        event: PlainEvent<'_>,
+    ) -> Option<bool> {
+        let outstanding = self.outstanding.get_mut(hop.link)?.get_mut(&hop.id)?;
+        let link = net.links.activate(hop.link);
+        let window = Window::for_notices(&link.terms);
+        if hop.service.is_some() || !window.admits(*outstanding) {
+            return None;
+        }
+        link.try_post_event(wire::head(kind::NOTICE, hop.id, 0), event)?;
+        link.record.add(NOTICES, 1);
+        *outstanding += window.cost(event.body.len());
+        self.short |= !window.admits(*outstanding);
+        Some(is_woken(net, hop))
     }
 
     /// Takes in credit for a flow, or the news that it has ended.
@@ -212,6 +245,12 @@ impl Fanout {
     pub(super) fn link_ended(&mut self, id: LinkId) {
         self.outstanding.get_mut(id).map(std::mem::take);
     }
+}
+
+/// Wakes the receiver, and returns false if it has gone.
+#[inline(always)]
+fn is_woken(net: &mut Net, hop: &Hop) -> bool {
+    net.wake(hop.link) || !net.links[hop.link].opener().is_gone()
 }
 
 /// A subscriber that has gone is no longer owed anything. One client that has gone is an error.

@@ -11,8 +11,8 @@ use ringbus_ipc::pace::Pace;
 use super::credit::{Debt, Window};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
-use crate::link::LinkId;
 use crate::link::wire::{self, kind};
+use crate::link::{Link, LinkId};
 use crate::message::{Filter, Notice, NoticeKind, Subscription};
 use crate::name;
 use crate::net::Net;
@@ -58,7 +58,8 @@ pub(crate) struct Inbox {
     /// The flow and the serial of each event, oldest first, among some that have been taken.
     events: VecDeque<(u32, u64)>,
     sources: slab::Slab<Source>,
-    by_link: HashMap<LinkId, usize>,
+    /// The source of each link that has sent anything.
+    by_link: Vec<Option<usize>>,
     unread: usize,
     last_serial: u64,
     last_flow: u32,
@@ -72,7 +73,7 @@ impl Default for Inbox {
             flows: NOTICE_FLOWS.into_iter().map(|flow| (flow, Flow::default())).collect(),
             events: VecDeque::new(),
             sources: slab::Slab::new(),
-            by_link: HashMap::default(),
+            by_link: Vec::new(),
             unread: 0,
             last_serial: 0,
             last_flow: FIRST_SUBSCRIPTION - 1,
@@ -175,22 +176,16 @@ impl Inbox {
             return Ok(None);
         };
         let is_event = number >= FIRST_SUBSCRIPTION;
-        if is_event && body.text_bytes() != flow.pattern.as_bytes() {
+        if is_event && !name::same(body.text_bytes(), flow.pattern.as_bytes()) {
             let event = body.text();
             if !name::matches(&flow.pattern, event) || event.contains(char::is_control) {
                 return Err(Corrupt("it sent an event that the subscription does not match"));
             }
         }
-        let source = *self.by_link.entry(id).or_insert_with(|| {
-            let (peer, window) = (link.peer.clone(), Window::for_notices(&link.terms));
-            self.sources.insert(Source {
-                link: Some(id),
-                peer,
-                window,
-                debts: HashMap::default(),
-                unread: 0,
-            })
-        });
+        let source = match self.by_link.get(id) {
+            Some(&Some(source)) => source,
+            _ => self.add_source(id, link),
+        };
         let sender = &mut self.sources[source];
         sender.debts.entry(number).or_default().arrived(sender.window, body.len())?;
         sender.unread += 1;
@@ -207,6 +202,19 @@ impl Inbox {
             return Ok(None);
         }
         Ok(Some(source))
+    }
+
+    #[cold]
+    fn add_source(&mut self, id: LinkId, link: &Link) -> usize {
+        let source = self.sources.insert(Source {
+            link: Some(id),
+            peer: link.peer.clone(),
+            window: Window::for_notices(&link.terms),
+            debts: HashMap::default(),
+            unread: 0,
+        });
+        self.by_link.resize(self.by_link.len().max(id + 1), None);
+        *self.by_link[id].insert(source)
     }
 
     #[inline]
@@ -303,7 +311,7 @@ impl Inbox {
                 .entry(flow)
                 .and_modify(|flow| flow.dropped = flow.dropped.saturating_add(count));
         }
-        match self.by_link.remove(&id) {
+        match self.by_link.get_mut(id).and_then(Option::take) {
             Some(source) if self.sources[source].unread > 0 => self.sources[source].link = None,
             source => {
                 source.into_iter().for_each(|source| _ = self.sources.remove(source));

@@ -41,7 +41,7 @@ pub(crate) use self::sender::{Sender, SharedSender};
 use self::store::Store;
 pub(crate) use self::table::{LinkId, Links};
 use self::tally::Tally;
-use self::wire::{Plain, kind};
+use self::wire::{Plain, PlainEvent, kind};
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
@@ -181,6 +181,14 @@ impl Link {
             self.fail_for_sender();
         }
         Some(!gone)
+    }
+
+    /// Commits an event as one of a stream, if that takes no lock and no more room.
+    #[inline(always)]
+    pub fn try_post_event(&mut self, head: Head, event: PlainEvent<'_>) -> Option<()> {
+        self.return_buffers();
+        let sender = self.outlet.unshared()?;
+        event.try_write(&mut sender.lane.writer, head).map(|_| sender.expect_stream())
     }
 
     /// Prepares the message lane for a stream of frames.

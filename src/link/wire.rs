@@ -119,6 +119,21 @@ fn has_numbers(message: &Message<'_>) -> bool {
     message.code as u64 | message.id | !message.deadline != 0
 }
 
+#[inline(always)]
+fn one_piece<'a>(message: &'a Message<'_>) -> Option<&'a [u8]> {
+    match &message.content {
+        Content::Slice(body) => Some(body),
+        Content::Owned(body) => Some(body),
+        Content::Slices(_) | Content::Shared(_) => None,
+    }
+}
+
+#[inline(always)]
+fn note_lengths(label: &str, via: &[u8], text: &str) -> [u8; 4] {
+    let [low, high] = (text.len() as u16).to_ne_bytes();
+    [label.len() as u8, via.len() as u8, low, high]
+}
+
 /// A message whose payload is its body alone.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Plain<'a> {
@@ -143,11 +158,7 @@ impl<'a> Plain<'a> {
     /// The same for a message that has been built, and that may own its body.
     #[inline(always)]
     pub fn within(message: &'a Message<'_>) -> Option<Self> {
-        let body = match &message.content {
-            Content::Slice(body) => *body,
-            Content::Owned(body) => body,
-            Content::Slices(_) | Content::Shared(_) => return None,
-        };
+        let body = one_piece(message)?;
         Self::flags(message).map(|flags| Self { flags, body })
     }
 
@@ -252,8 +263,7 @@ pub(crate) fn write(
             fill.put(&message.code.to_ne_bytes());
         }
         if flags & NOTES != 0 {
-            let [low, high] = (message.text.len() as u16).to_ne_bytes();
-            fill.put(&[message.label.len() as u8, message.via.len() as u8, low, high]);
+            fill.put(&note_lengths(message.label, &message.via, message.text));
         }
     })
 }
@@ -266,6 +276,43 @@ pub(crate) fn try_write(writer: &mut Writer, head: Head, plain: Plain<'_>) -> Op
         return None;
     }
     writer.try_push(Head { flags, ..head }, body, || crash::reached(Point::BareFilled))
+}
+
+/// An event whose payload is its body, its label and its name.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct PlainEvent<'a> {
+    pub body: &'a [u8],
+    label: &'a str,
+    name: &'a str,
+}
+
+impl<'a> PlainEvent<'a> {
+    #[inline(always)]
+    pub fn of(name: &'a str, message: &'a Message<'_>) -> Option<Self> {
+        let body = one_piece(message)?;
+        let is_plain = body.len() <= MAX_INLINE && message.via.is_empty() && !has_numbers(message);
+        is_plain.then_some(Self { body, label: message.label, name })
+    }
+
+    /// As [`write`], if there is room in the ring as it is. The message and the name must have passed
+    /// their checks.
+    #[inline(always)]
+    pub fn try_write(self, writer: &mut Writer, head: Head) -> Option<u64> {
+        let Self { body, label, name } = self;
+        let lengths = note_lengths(label, &[], name);
+        let len = body.len() + label.len() + name.len() + lengths.len();
+        writer.fits(len).then(|| {
+            writer.push(Head { flags: NOTES, ..head }, len, |fill| {
+                fill.put(body);
+                crash::reached(Point::Filled);
+                if !label.is_empty() {
+                    fill.put(label.as_bytes());
+                }
+                fill.put(name.as_bytes());
+                fill.put(&lengths);
+            })
+        })
+    }
 }
 
 /// What a payload holds besides a [`Body`].

@@ -96,9 +96,14 @@ impl Net {
 
     #[inline]
     pub fn ready(&mut self, id: RouteId) -> Attempt<()> {
+        if self.is_ready(id) { Ok(()) } else { self.make_ready(id) }
+    }
+
+    #[inline(always)]
+    pub fn is_ready(&self, id: RouteId) -> bool {
         let route = &self.routes[id];
         let usable = route.freshness == Freshness::Fresh && route.known && !route.hops.is_empty();
-        if usable && !self.control.has_mail() { Ok(()) } else { self.make_ready(id) }
+        usable && !self.control.has_mail()
     }
 
     fn make_ready(&mut self, id: RouteId) -> Attempt<()> {

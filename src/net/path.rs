@@ -3,6 +3,7 @@
 use super::Net;
 use super::routes::{Freshness, RouteId, To};
 use crate::link::{Link, LinkId};
+use crate::name::same;
 use crate::protocol::Standing;
 
 /// An instance that would certainly be chosen again, if it has room and no rival is more idle.
@@ -20,21 +21,6 @@ pub(crate) struct Path {
     pub max_message: usize,
     /// Whether the service has other instances.
     pub has_rivals: bool,
-}
-
-/// Equality without a call to `memcmp`, for names of the usual lengths.
-#[inline(always)]
-fn same(a: &[u8], b: &[u8]) -> bool {
-    #[inline(always)]
-    fn ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
-    }
-    a.len() == b.len()
-        && match a.len() {
-            4..=8 => ends::<4>(a, b),
-            9..=16 => ends::<8>(a, b),
-            _ => a == b,
-        }
 }
 
 impl Net {

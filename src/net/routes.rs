@@ -10,6 +10,7 @@ use crate::error::{Error, ErrorKind};
 use crate::identity::ClientId;
 use crate::link::{LinkId, Unstarted};
 use crate::memory::pool::Pool;
+use crate::name::same;
 use crate::protocol::{Address, Standing};
 
 /// Routes are all kept up to this many. After that, those that fall out of use are forgotten.
@@ -149,8 +150,12 @@ impl Routes {
     pub fn find(&mut self, to: To<'_>) -> Option<RouteId> {
         let last = self.routes.get(self.last as usize).map(|route| &route.address);
         self.last = match (to, last) {
-            (To::Service(name), Some(Address::Service(last))) if name == last => self.last,
-            (To::Event(name), Some(Address::Event(last))) if name == last => self.last,
+            (To::Service(name), Some(Address::Service(last)))
+            | (To::Event(name), Some(Address::Event(last)))
+                if same(name.as_bytes(), last.as_bytes()) =>
+            {
+                self.last
+            }
             _ => self.look_up(to)?,
         };
         Some(self.last)

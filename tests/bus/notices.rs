@@ -1,6 +1,6 @@
 //! Notices and events.
 
-use ringbus::{Endpoint, ErrorKind, Filter, Mode, NoticeKind, Subscribe};
+use ringbus::{Endpoint, ErrorKind, Filter, Message, Mode, NoticeKind, Subscribe};
 
 use crate::rig::*;
 
@@ -218,6 +218,34 @@ fn a_post_that_times_out_on_one_subscriber_reaches_the_others_and_says_who_misse
     lossy.resume();
     lossy.tell("");
     lossy.expect(&format!("{:?} 8", numbers(0..3)));
+}
+
+#[test]
+fn in_a_run_of_events_a_full_subscriber_costs_the_others_no_loss_and_no_repeat() {
+    for full in 0..3 {
+        let bus = Bus::with(|policy| policy.limits.notice_window = 8);
+        let (poster, subscribers) = (bus.connect(), [(); 3].map(|()| bus.connect()));
+        subscribers.iter().for_each(|subscriber| _ = subscriber.subscribe("tick").unwrap());
+        for n in 0..20 {
+            let body = n.to_string();
+            let message = Message::new(&body).label("count");
+            if n < 8 {
+                assert_eq!(poster.post("tick", message).unwrap().reached(), 3);
+            } else {
+                let error = fails(poster.try_post("tick", message), ErrorKind::Full);
+                let delivery = error.delivery().unwrap();
+                assert_eq!(delivery.reached(), 2);
+                assert_eq!(delivery.missed(), [subscribers[full].id()]);
+            }
+            for (_, subscriber) in subscribers.iter().enumerate().filter(|&(at, _)| at != full) {
+                let event = subscriber.receive(Filter::Any).unwrap();
+                assert_eq!((event.event(), event.body().label()), (Some("tick"), "count"));
+                assert_eq!(event.body(), &body);
+                assert!(subscriber.try_receive(Filter::Any).unwrap().is_none());
+            }
+        }
+        assert_eq!(drain(&subscribers[full], Filter::Any), numbers(0..8));
+    }
 }
 
 #[test]

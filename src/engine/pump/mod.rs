@@ -227,8 +227,13 @@ impl Pump {
     /// Counts an operation, and returns whether [`keep_time`](Self::keep_time) must follow.
     #[inline(always)]
     pub(super) fn is_due(&mut self) -> bool {
-        self.beats = self.beats.wrapping_add(1);
+        self.count_beat();
         self.slow || self.beats.is_multiple_of(BEATS_PER_READING)
+    }
+
+    #[inline(always)]
+    pub(super) fn count_beat(&mut self) {
+        self.beats = self.beats.wrapping_add(1);
     }
 
     /// How often it pays to look at one lane in a tight loop.
@@ -251,7 +256,7 @@ impl Pump {
 
     #[inline(never)]
     fn tick(&mut self) {
-        self.beats = self.beats.wrapping_add(1);
+        self.count_beat();
         self.engine.net.forget_path();
         if self.needs_polling() || self.coarse >= self.polled_at + MAX_UNPOLLED {
             self.poll(Some(Duration::ZERO));
@@ -369,12 +374,17 @@ impl Pump {
     /// One attempt at a notice or an event.
     #[inline]
     pub fn post(&mut self, posting: &mut Posting<'_>) -> Attempt<()> {
+        self.prepare_to_post();
+        self.engine.fanout.attempt(&mut self.engine.net, posting)
+    }
+
+    #[inline(always)]
+    pub(super) fn prepare_to_post(&mut self) {
         // After an idle spell there may be a new supervisor, with new subscribers.
         self.keep_time();
         if std::mem::take(&mut self.engine.fanout.short) {
             self.look(Duties::default());
         }
-        self.engine.fanout.attempt(&mut self.engine.net, posting)
     }
 
     pub fn dropped(&mut self, filter: Filter) -> u64 {

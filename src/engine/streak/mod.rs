@@ -5,9 +5,11 @@
 //! Each declines unless all is plain, and the general path then takes over.
 
 mod calling;
+mod posting;
 mod receiving;
 mod serving;
 
 pub(crate) use self::calling::{Outgoing, any_reply, begin, call, reply_to, send};
+pub(crate) use self::posting::post;
 pub(crate) use self::receiving::notice;
 pub(crate) use self::serving::Streak;
