@@ -163,7 +163,8 @@ impl Opener<'_> {
             if shape.is_pooled() { Some(self.0.outlet.grip().store.place(message)?) } else { None };
         let position = wire::write(&mut self.queue().lane.writer, head, shape, message, pooled);
         self.0.record.add(COUNT, 1);
-        Ok(Written { position, pooled: pooled.map(|pooled| (pooled.lease, pooled.len)) })
+        let pooled = pooled.map(|pooled| (pooled.lease, pooled.len));
+        Ok(Written { position, end: self.queue().lane.writer.position(), pooled })
     }
 
     /// As [`write`](Self::write) for a plain message, if there is room in the ring as it is.
@@ -171,8 +172,9 @@ impl Opener<'_> {
     pub fn try_write(&mut self, head: Head, plain: Plain<'_>) -> Option<Written> {
         self.0.return_buffers();
         let position = wire::try_write(&mut self.queue().lane.writer, head, plain)?;
+        let end = self.queue().lane.writer.position();
         self.0.record.add(COUNT, 1);
-        Some(Written { position, pooled: None })
+        Some(Written { position, end, pooled: None })
     }
 
     /// The second half of [`request`](Self::request).
@@ -190,8 +192,7 @@ impl Opener<'_> {
     /// Prepares for one more request like the one that was last written.
     #[inline(always)]
     pub fn expect_another(&mut self, written: Written) {
-        let lane = &mut self.queue().lane;
-        lane.expect_another((lane.writer.position() - written.position) as usize - HEADER);
+        self.queue().lane.expect_another((written.end - written.position) as usize - HEADER);
     }
 
     /// Shows in the counters which service the requests on this link are for.
@@ -230,8 +231,8 @@ impl Opener<'_> {
 
     /// Notes that the request that was last written has been answered.
     #[inline(always)]
-    pub fn answered_last(&mut self) {
-        self.queue().all_taken();
+    pub fn answered_last(&mut self, written: Written) {
+        self.queue().all_taken(written);
     }
 
     fn recall(&mut self, position: u64) -> bool {

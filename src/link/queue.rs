@@ -34,6 +34,9 @@ pub(crate) struct Ticket {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Written {
     pub position: u64,
+    /// The lane may move to another ring after this, and the acceptor's cursor does not pass that jump
+    /// until it takes another request.
+    pub(super) end: u64,
     /// The lease and the length of a pooled body.
     pub(super) pooled: Option<(u32, u32)>,
 }
@@ -99,19 +102,18 @@ impl Queue {
 
     /// Keeps track of the request that was last written.
     #[inline(always)]
-    pub fn note(&mut self, ticket: Ticket, Written { position, pooled }: Written) {
+    pub fn note(&mut self, ticket: Ticket, Written { position, end, pooled }: Written) {
         self.pooled_bytes += pooled.map_or(0, |(_, len)| len as usize);
-        let end = self.lane.writer.position();
         self.sent.push(Sent { position, end, ticket, pooled, void: false });
     }
 
     /// The request that was last written has been answered, so all have been taken.
     #[inline(always)]
-    pub fn all_taken(&mut self) {
+    pub fn all_taken(&mut self, last: Written) {
         if self.len() > 0 {
             self.pop_before(u64::MAX);
         }
-        _ = self.lane.reclaim(self.lane.writer.position());
+        _ = self.lane.reclaim(last.end);
     }
 
     /// Forgets the requests that start before `limit`, and returns where the last of them ends.

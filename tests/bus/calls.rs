@@ -392,6 +392,29 @@ fn a_caller_that_stops_reading_does_not_hold_up_its_server() {
 }
 
 #[test]
+fn a_link_that_widens_during_a_call_stays_open() {
+    let keeper = server(|endpoint| {
+        let mut kept = Vec::new();
+        endpoint.advertise("keep", move |request| Ok(kept.push(request.defer()?)))?;
+        echo(endpoint)
+    });
+    let bus = Bus::new();
+    let (server, client) = (bus.start(&keeper), bus.connect());
+    let witness = client.begin("keep", "").unwrap();
+    // A lane widens after its first MiB. The flush has the caller read the server's cursor.
+    for n in 0..4000 {
+        let body = pattern(n, 300);
+        assert_eq!(client.call("echo", &body).unwrap().body(), &body);
+        server.pause();
+        client.send("echo", "").unwrap();
+        fails(client.flush(std::time::Duration::ZERO), ErrorKind::TimedOut);
+        server.resume();
+        client.flush(LONG).unwrap();
+    }
+    assert!(client.try_wait(witness).unwrap().is_none());
+}
+
+#[test]
 fn a_client_can_wait_for_a_service_and_says_what_is_missing() {
     let echo = server(echo);
     let mut bus = Bus::new();

@@ -150,7 +150,7 @@ pub(crate) fn call(
         && link.take_message(&frame, body).is_some()
     {
         crash::reached(Point::StreakAnswered);
-        link.opener().answered_last();
+        link.opener().answered_last(written);
         return Ok(());
     }
     leave_open(&mut pump.engine, call, request.deadline(), written, is_open);
