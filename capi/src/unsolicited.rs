@@ -61,9 +61,15 @@ pub fn dip_in(session: &Session) {
 }
 
 #[inline(never)]
-fn handle_all(Session { unsolicited, endpoint, .. }: &Session) {
+fn handle_all(session: &Session) {
+    let Session { unsolicited, endpoint, .. } = session;
     if !frame::is_in_callback() {
-        unsolicited.seen.take().inspect(|notice| handle(unsolicited, notice));
+        if let Some(notice) = unsolicited.seen.take() {
+            // The endpoint does not know that the handler is running, and must not run it again.
+            _ = endpoint.poll_notices();
+            handle(unsolicited, &notice);
+            _ = apply(session);
+        }
         (0..MAX_TURNS).all(|_| endpoint.try_turn().is_ok_and(|turn| turn.served() > 0));
     }
 }

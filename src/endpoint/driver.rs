@@ -75,8 +75,8 @@ pub(super) struct Handlers {
     pub services: Vec<Option<Handler>>,
     pub callbacks: HashMap<Call, Callback>,
     pub notices: Option<NoticeHandler>,
-    /// Counts the changes to `notices`, so that a handler that replaces itself stays replaced.
-    pub notice_changes: u64,
+    /// While a handler of notices runs: whether it has been replaced.
+    pub notices_replaced: Option<bool>,
 }
 
 pub(super) struct Driver {
@@ -175,9 +175,11 @@ impl Driver {
     }
 
     pub fn set_notice_handler(&self, handler: Option<NoticeHandler>) {
-        self.idle.set(Duties { notices: handler.is_some(), ..self.idle.get() });
         let mut handlers = self.handlers.borrow_mut();
-        handlers.notice_changes += 1;
+        match &mut handlers.notices_replaced {
+            Some(replaced) => *replaced = true,
+            None => self.idle.set(Duties { notices: handler.is_some(), ..self.idle.get() }),
+        }
         let _earlier = std::mem::replace(&mut handlers.notices, handler);
         drop(handlers);
     }
@@ -318,12 +320,14 @@ fn guarded(run: impl FnOnce()) {
 fn handle_notice(endpoint: &Endpoint, notice: Notice) {
     let driver = &endpoint.driver;
     let Some(mut handler) = driver.handlers.borrow_mut().notices.take() else { return };
-    let changes = driver.handlers.borrow().notice_changes;
+    driver.handlers.borrow_mut().notices_replaced = Some(false);
     driver.idle.set(Duties { notices: false, ..driver.idle.get() });
     guarded(|| handler(endpoint, notice));
-    if driver.handlers.borrow().notice_changes == changes {
-        driver.set_notice_handler(Some(handler));
-    }
+    let mut handlers = driver.handlers.borrow_mut();
+    let replaced = handlers.notices_replaced.take() == Some(true);
+    let next = if replaced { handlers.notices.take() } else { Some(handler) };
+    drop(handlers);
+    driver.set_notice_handler(next);
 }
 
 fn call_back(endpoint: &Endpoint, call: Call, outcome: Result<Reply>) {

@@ -180,7 +180,7 @@ impl Endpoint {
     }
 
     /// Takes notices from now on, and has `handler` run for each of them and each event, during
-    /// [`run`](Self::run), a [turn](Self::turn) or any other wait.
+    /// [`run`](Self::run), a [turn](Self::turn) or any other wait, but never inside another such handler.
     pub fn handle_notices(
         &self,
         handler: impl FnMut(&Self, Notice) + Send + 'static,

@@ -50,6 +50,29 @@ fn a_service_can_send_notices_to_its_caller_who_ignores_polls_or_handles_them() 
 }
 
 #[test]
+fn a_handler_that_is_set_by_a_handler_does_not_run_until_that_has_returned() {
+    let bus = Bus::new();
+    let (poster, subscriber) = (bus.connect(), bus.connect());
+    subscriber.subscribe("tick").unwrap();
+    (0..2).for_each(|n| _ = poster.post("tick", n.to_string()).unwrap());
+    let (note, noted) = std::sync::mpsc::channel();
+    let first = move |endpoint: &Endpoint, _| {
+        let second = note.clone();
+        endpoint.handle_notices(move |_, _| second.send("second").unwrap()).unwrap();
+        endpoint.turn_timeout(BRIEF).unwrap();
+        note.send("first").unwrap();
+    };
+    subscriber.handle_notices(first).unwrap();
+    let mut order = Vec::new();
+    until(|| {
+        subscriber.try_turn().unwrap();
+        order.extend(noted.try_iter());
+        order.len() == 2
+    });
+    assert_eq!(order, ["first", "second"]);
+}
+
+#[test]
 fn a_stale_id_is_an_error_and_a_sender_that_is_blocked_learns_of_its_receivers_death() {
     let receiver = role(|endpoint| {
         endpoint.poll_notices()?;
