@@ -99,7 +99,7 @@ impl Consumers {
                 if let Some(stored) = store.next(&waiter.source, held)? {
                     let reader = waiter.token.caller();
                     match doors::check_reader(endpoint, queue, reader, &stored.facts) {
-                        Ok(()) => held.extend(self.hand(waiter.token, &stored)),
+                        Ok(()) => held.extend(self.hand(endpoint, waiter.token, &stored)),
                         Err(error) => doors::refuse(waiter.token, &error),
                     }
                     continue;
@@ -115,14 +115,19 @@ impl Consumers {
         Ok(())
     }
 
-    /// Returns the message's id, unless the consumer had gone before it could cost a try.
-    fn hand(&mut self, token: Token, stored: &Stored) -> Option<u64> {
+    /// Returns the message's id, unless it could not be sent and that was no fault of its own.
+    fn hand(&mut self, endpoint: &Endpoint, token: Token, stored: &Stored) -> Option<u64> {
         let id = stored.facts.envelope.id;
         let offer = Message::encode(&Offer::Message(stored.facts.envelope.clone()));
         token.check_wanted().and_then(|()| token.try_send(offer?)).ok()?;
         match token.try_send(stored.message()) {
             Ok(()) => self.holders.push((id, token)),
             Err(error) if matches!(error.kind(), ErrorKind::PeerDied | ErrorKind::Cancelled) => {
+                return None;
+            }
+            // This process is short of memory or descriptors.
+            Err(error) if stored.body.len() <= endpoint.max_message() => {
+                doors::refuse(token, &error);
                 return None;
             }
             // The bus's limits have been lowered since it was stored. It must not block the rest.

@@ -8,7 +8,7 @@ use ringbus::{Call, Endpoint, Error, ErrorKind, Outcome, Result};
 
 use super::rows::Record;
 use super::settings::Settings;
-use super::store::{Change, Store};
+use super::store::{Change, MAX_BODY, Store};
 
 /// How often the delay before a retry doubles.
 const MAX_DOUBLINGS: u64 = 6;
@@ -107,6 +107,12 @@ impl Feeder {
         while let Some((call, outcome)) = endpoint.try_wait_any()? {
             let Some(id) = self.calls.remove(&call) else { continue };
             match (outcome, &self.jobs[&id]) {
+                (Ok(reply), Job { stage: Stage::Called { keep_reply: true, .. }, .. })
+                    if reply.body().len() as u64 > MAX_BODY =>
+                {
+                    let why = format!("no reply of more than {MAX_BODY} bytes can be stored");
+                    self.ended.push((id, Change::Fail(id, why)));
+                }
                 (
                     Ok(reply),
                     Job { service, stage: Stage::Called { keep_reply: true, uid }, .. },
@@ -134,11 +140,14 @@ impl Feeder {
         Ok(std::mem::take(&mut self.ended))
     }
 
-    /// A service that is absent or busy is no fault of the message's, and costs it no try.
+    /// An absent or busy service, or a shortage here, is no fault of the message's, and costs it no try.
     fn failed(&mut self, id: u64, error: &Error, held: &mut HashSet<u64>) {
-        use ErrorKind::{Full, NoService, NoSupervisor, PeerDied, TimedOut};
+        use ErrorKind::{Full, NoService, NoSupervisor, PeerDied, System, TimedOut};
         let unreached = error.outcome() == Outcome::NotStarted
-            && matches!(error.kind(), Full | NoService | NoSupervisor | PeerDied | TimedOut);
+            && matches!(
+                error.kind(),
+                Full | NoService | NoSupervisor | PeerDied | System | TimedOut
+            );
         if !unreached {
             self.ended.push((id, Change::Fail(id, error.message().into())));
         } else if let Some(job) = self.jobs.remove(&id) {

@@ -76,7 +76,7 @@ pub struct Stored {
     pub facts: Facts,
     label: String,
     code: i64,
-    body: Vec<u8>,
+    pub body: Vec<u8>,
 }
 
 impl Stored {

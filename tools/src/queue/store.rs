@@ -16,7 +16,7 @@ use super::tally::{OVERHEAD, Tally};
 /// The services for which one queue can hold calls, or from which it can hold replies.
 const MAX_LINES: usize = 1024;
 /// SQLite's limit on a row, less room for the other columns.
-const MAX_BODY: u64 = 1_000_000_000 - 4096;
+pub const MAX_BODY: u64 = 1_000_000_000 - 4096;
 const MAX_FAILURE: usize = 512;
 const PAGE_OF_DEAD_LETTERS: i64 = 256;
 

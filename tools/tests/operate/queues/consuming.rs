@@ -151,6 +151,22 @@ fn a_message_that_the_bus_can_no_longer_carry_does_not_block_the_rest() {
 }
 
 #[test]
+fn a_shortage_in_the_queues_own_process_costs_a_message_no_try() {
+    let host = up("max_tries = 1");
+    let (endpoint, large) = (host.connect(), "x".repeat(100_000));
+    queue(&endpoint).enqueue(&large).unwrap();
+    // A body of that size travels in shared memory, which takes a descriptor to make.
+    let pid = format!("--pid={}", service_pid(&host, 0));
+    let allow = |most: &str| {
+        assert!(Command::new("prlimit").args([&pid, most]).status().unwrap().success());
+    };
+    allow("--nofile=0:");
+    assert_eq!(queue(&endpoint).dequeue().unwrap_err().kind(), ErrorKind::System);
+    allow("--nofile=256:");
+    assert_eq!(empty(&endpoint), [large]);
+}
+
+#[test]
 fn a_mistake_in_a_queues_table_is_named() {
     for (config, complaint) in [
         ("[queues.q]", "write path = \"q.db\""),
