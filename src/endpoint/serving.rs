@@ -41,7 +41,7 @@ impl Endpoint {
     }
 
     /// As [`advertise`](Self::advertise), with values for bodies. A request of another type fails
-    /// with [`WrongType`](crate::ErrorKind::WrongType), and the handler does not run.
+    /// with [`WrongType`](crate::ErrorKind::WrongType), as [not started](crate::Outcome::NotStarted).
     ///
     /// To answer with a [failure](Request::fail), the handler returns an error of the kind
     /// [`Failed`](crate::ErrorKind::Failed), whose message becomes the reason.
@@ -50,10 +50,9 @@ impl Endpoint {
         service: &str,
         mut handler: impl FnMut(Q) -> Result<R> + Send + 'static,
     ) -> Result<()> {
-        self.advertise(service, move |request| {
-            answer::typed(handler(request.body().decode()?), |kind, typed| {
-                request.answer(kind, typed)
-            })
+        self.advertise(service, move |request| match request.body().decode() {
+            Ok(value) => answer::typed(handler(value), |kind, typed| request.answer(kind, typed)),
+            Err(error) => request.reject(&error),
         })
     }
 

@@ -141,7 +141,7 @@ fn values_are_called_and_posted_and_the_wrong_type_is_an_error_that_says_so() {
         wrong_request.to_string().contains(r#""Order", and got one of type "u8""#),
         "{wrong_request}"
     );
-    fails(client.call("total", "plain"), ErrorKind::WrongType);
+    ends(client.call("total", "plain"), ErrorKind::WrongType, Outcome::NotStarted);
     fails(client.call("total", Message::new(&[0xFF; 3]).label("Order")), ErrorKind::WrongType);
 
     let orders = client.subscribe("order").unwrap();

@@ -157,6 +157,9 @@ impl<'a> Section<'a> {
         let nearest = self.known.iter().copied().max_by_key(likeness).filter(|k| likeness(k) > 800);
         let dotted = self.path.split_once('.').filter(|_| value.is_table() && !self.listed);
         let fix = match (home(key), nearest, dotted) {
+            (Some(home), Some(nearest), _) => {
+                format!("it belongs under {home}, or did you mean `{nearest}`?")
+            }
             (Some(home), ..) => format!("it belongs under {home}"),
             (_, Some(nearest), _) => format!("did you mean `{nearest}`?"),
             (.., Some((group, name))) => {
