@@ -47,6 +47,9 @@ pub enum ErrorKind {
     Forked,
     /// The operating system refused something.
     System,
+    /// The supervisor or a [`Stopper`](crate::Stopper) has asked the endpoint to leave, so a loop
+    /// that receives events or dequeues should end.
+    Stopping,
 }
 
 /// What is known of a call that ended in an error.
@@ -126,6 +129,11 @@ impl Error {
     #[cold]
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Invalid, message)
+    }
+
+    #[cold]
+    pub(crate) fn stopping() -> Self {
+        Self::new(ErrorKind::Stopping, "the endpoint has been asked to leave")
     }
 
     #[cold]

@@ -92,6 +92,16 @@ impl<'e> Conversation<'e> {
         }))
     }
 
+    /// As [`receive_timeout`](Self::receive_timeout), and fails once the endpoint's loop should end.
+    pub(crate) fn receive_until_dismissed(&self, timeout: Duration) -> Result<Option<Piece>> {
+        let Self { endpoint, call } = *self;
+        optional(block(endpoint, Patience::timeout(timeout), Serve::IfAllowed, |pump| {
+            let engine = &mut pump.engine;
+            endpoint.driver.check_not_dismissed(engine)?;
+            pieces::receive(&mut engine.net, &mut engine.caller.calls, call)
+        }))
+    }
+
     /// Ends this side, skips the messages that have not been received, and returns the reply.
     pub fn finish(self) -> Result<Reply> {
         self.end()?;

@@ -143,6 +143,15 @@ impl Driver {
         Some(pump)
     }
 
+    /// Whether the program's own loop should end. A handler has to finish its work first.
+    pub fn is_dismissed(&self, engine: &Engine) -> bool {
+        engine.must_drain() && self.depth.get() == 0
+    }
+
+    pub fn check_not_dismissed(&self, engine: &Engine) -> Result<()> {
+        if self.is_dismissed(engine) { Err(Error::stopping()) } else { Ok(()) }
+    }
+
     /// Takes back the local part of an operation that has failed.
     pub fn undo(&self, undo: impl FnOnce(&mut Engine)) {
         if let Ok(mut pump) = self.pump() {
@@ -157,9 +166,8 @@ impl Driver {
         if pump.is_exposed() && self.depth.get() == 0 {
             pump.settle(|engine| {
                 let calls = &engine.caller.calls;
-                let stopping = engine.hub.is_stopping() && engine.net.links.takes_requests();
                 engine.news
-                    || stopping
+                    || engine.must_drain()
                     || !engine.inbox.is_empty()
                     || calls.first_done().is_some()
                     || calls.has_callback()

@@ -172,8 +172,7 @@ impl Endpoint {
         driver.depth.set(driver.depth.get() + 1);
         let waited = block(self, patience, Serve::Always, |Pump { engine, .. }| {
             let any = served() > 0 || engine.news || !engine.watched.ready.is_empty();
-            let must_drain = engine.hub.is_stopping() && engine.net.links.takes_requests();
-            if any || must_drain { Ok(()) } else { Err(Stall::Pending) }
+            if any || engine.must_drain() { Ok(()) } else { Err(Stall::Pending) }
         });
         for _ in 0..TURN_BUDGET {
             match driver.pump().map(|mut pump| pump.look(driver.duties(Serve::Always))) {
@@ -229,9 +228,14 @@ impl Endpoint {
         self.driver.interruptible.set(interruptible);
     }
 
-    /// A way to end [`run`](Self::run) from a handler, another thread or a signal handler.
+    /// A way to end [`run`](Self::run), or a loop that [receives](Self::receive), from a handler,
+    /// another thread or a signal handler.
     pub fn stopper(&self) -> Stopper {
         Stopper::of([self.driver.read(|engine| engine.hub.clone())])
+    }
+
+    pub(crate) fn check_not_dismissed(&self) -> Result<()> {
+        self.driver.read(|engine| self.driver.check_not_dismissed(engine))
     }
 
     /// Leaves without failing a call: withdraws every service for good, serves the requests that

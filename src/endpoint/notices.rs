@@ -12,7 +12,7 @@ use crate::error::{ErrorKind, Result};
 use crate::identity::ClientId;
 use crate::message::{Buffer, Filter, Message, Mode, Notice, Subscribe, Subscription};
 use crate::net::routes::To;
-use crate::net::stall::{Stall, optional};
+use crate::net::stall::optional;
 use crate::protocol::Change;
 use crate::received::Delivery;
 
@@ -207,6 +207,8 @@ impl Endpoint {
     ///
     /// # Errors
     /// [`Invalid`](ErrorKind::Invalid) for a subscription that has ended.
+    /// [`Stopping`](ErrorKind::Stopping) in place of a wait, outside a handler, from when the endpoint
+    /// is asked to leave until it [drains](Self::drain). What has come is given first.
     #[inline]
     pub fn receive(&self, filter: impl Into<Filter>) -> Result<Notice> {
         self.receive_within(filter.into(), Patience::FOREVER)?.ok_or_else(endless)
@@ -225,7 +227,8 @@ impl Endpoint {
         filter: impl Into<Filter>,
         timeout: Duration,
     ) -> Result<Option<Notice>> {
-        self.receive_within(filter.into(), Patience::timeout(timeout))
+        let patience = if timeout.is_zero() { Patience::Try } else { Patience::timeout(timeout) };
+        self.receive_within(filter.into(), patience)
     }
 
     fn receive_within(&self, filter: Filter, patience: Patience) -> Result<Option<Notice>> {
@@ -234,8 +237,9 @@ impl Endpoint {
         {
             return Ok(Some(notice));
         }
-        optional(block(self, patience, Serve::IfAllowed, |Pump { engine, .. }| {
-            engine.inbox.take(&mut engine.net, filter)?.ok_or(Stall::Pending)
+        optional(block(self, patience, Serve::IfAllowed, |pump| {
+            let stops = patience.waits() && self.driver.is_dismissed(&pump.engine);
+            pump.next_notice(stops, |engine| engine.inbox.take(&mut engine.net, filter))
         }))
     }
 

@@ -199,8 +199,8 @@ impl<'e> Request<'e> {
     ///
     /// It is for a service that sheds load, or passes on what became of another call. The caller may
     /// repeat a call that was [not started](crate::Outcome::NotStarted), so say that only if it is
-    /// true. After a piece has been sent, it becomes unknown. `Failed`, `Interrupted` and `Forked`
-    /// arrive as [`Aborted`](crate::ErrorKind::Aborted).
+    /// true. After a piece has been sent, it becomes unknown. `Failed`, `Interrupted`, `Forked`
+    /// and `Stopping` arrive as [`Aborted`](crate::ErrorKind::Aborted).
     pub fn reject(&self, error: &Error) -> Result<()> {
         self.exchange()?.lock()?.reject(error)
     }

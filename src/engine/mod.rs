@@ -175,6 +175,10 @@ impl Engine {
 
     fn run_errands(&mut self) {
         self.unblocked = true;
+        #[cfg(feature = "tokio")]
+        if self.hub.is_stopping() {
+            self.inbox.wake_all();
+        }
         for errand in self.hub.take_errands() {
             let Errand::Send { service, parcel, caller } = errand else {
                 self.net.links.check_shared();
@@ -239,6 +243,11 @@ impl Engine {
 
     fn has_one_way(&mut self, id: LinkId) -> bool {
         self.net.links[id].opener().tickets().any(|(_, ticket)| ticket.kind == kind::SEND)
+    }
+
+    /// Whether it has been asked to leave, and has not begun to.
+    pub fn must_drain(&self) -> bool {
+        self.hub.is_stopping() && self.net.links.takes_requests()
     }
 
     /// Adds a service. Returns its number, and the change that is still to advertise it.

@@ -172,6 +172,10 @@ impl<'e> Queue<'e> {
     }
 
     /// Waits for the oldest message that nobody holds.
+    ///
+    /// # Errors
+    /// [`Stopping`](ErrorKind::Stopping), in every form and outside a handler, from when the
+    /// endpoint is asked to leave until it [drains](Endpoint::drain). No message loses a try by that.
     pub fn dequeue(&self) -> Result<Held<'e>> {
         loop {
             if let Some(held) = self.dequeue_timeout(Duration::MAX)? {
@@ -199,25 +203,31 @@ impl<'e> Queue<'e> {
         let began = Instant::now();
         let limit = if timeout.is_zero() { PROMPT } else { timeout.saturating_add(GRACE) };
         let left = |of: Duration| of.saturating_sub(began.elapsed());
-        let next = |conversation: &Conversation<'_>| match conversation.receive_timeout(left(limit))
-        {
-            Ok(Some(Piece::Data(body))) => Ok(body),
-            Ok(Some(Piece::End)) => Err(Error::new(ErrorKind::Protocol, "the queue gave no offer")),
-            Ok(None) => {
+        let body = |piece: Result<Option<Piece>>| match piece? {
+            Some(Piece::Data(body)) => Ok(body),
+            Some(Piece::End) => Err(Error::new(ErrorKind::Protocol, "the queue gave no offer")),
+            None => {
                 Err(Error::new(ErrorKind::TimedOut, format!("queue {:?} is silent", self.name)))
             }
-            Err(error) => Err(error),
         };
         let service = Door::Dequeue.service(&self.name);
         loop {
+            self.endpoint.check_not_dismissed()?;
             let ask = Message::encode(&Ask::Take(source.clone(), left(timeout)))?;
             let opened = self.endpoint.converse_timeout(&service, ask, left(limit));
-            let offered = opened.and_then(|conversation| match next(&conversation)?.decode()? {
-                Offer::Message(envelope) => {
-                    Ok(Some(Some(Held { body: next(&conversation)?, envelope, conversation })))
+            let offered = opened.and_then(|conversation| {
+                let offer = body(conversation.receive_until_dismissed(left(limit)));
+                if offer.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stopping) {
+                    decline(&conversation);
                 }
-                Offer::Nothing => Ok(Some(None)),
-                Offer::AskAgain => Ok(None),
+                match offer?.decode()? {
+                    Offer::Message(envelope) => {
+                        let body = body(conversation.receive_timeout(left(limit)))?;
+                        Ok(Some(Some(Held { body, envelope, conversation })))
+                    }
+                    Offer::Nothing => Ok(Some(None)),
+                    Offer::AskAgain => Ok(None),
+                }
             });
             match offered {
                 Ok(Some(held)) => return Ok(held),
@@ -325,6 +335,13 @@ impl Held<'_> {
     fn settle(self, verdict: &Verdict) -> Result<()> {
         conclude(self.conversation, Message::encode(verdict)?).map(drop)
     }
+}
+
+/// Gives up a wait for a message, and releases one that may be on its way.
+fn decline(conversation: &Conversation<'_>) {
+    _ = Message::encode(&Verdict::Release)
+        .and_then(|release| conversation.send_timeout(release, GRACE));
+    while let Ok(Some(Piece::Data(_))) = conversation.receive_timeout(GRACE) {}
 }
 
 /// Says the last word, and waits for the reply.

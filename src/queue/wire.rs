@@ -31,7 +31,8 @@ pub struct Target {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Ask {
     /// Opens a conversation in which one message is held. The service keeps the time, so that a
-    /// message is never handed to a consumer that has just given up.
+    /// message is never handed to a consumer that has just given up. A [`Verdict::Release`] that is
+    /// sent before any offer ends the wait.
     Take(Source, Duration),
     /// Asks for [`Envelopes`] of the dead letters after this id.
     ListDead(u64),

@@ -10,6 +10,7 @@ use super::quotas::Quotas;
 use super::registry::{Conn, Registry, Turnover};
 use super::routing;
 use super::watches::{MAX_WATCHES, Watches};
+use crate::door::Door;
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{ClientId, Peer};
 use crate::name;
@@ -207,6 +208,11 @@ impl Switchboard {
             }
             (ToSupervisor::Resolve { route, address }, _) => {
                 self.resolve(conn, &peer, route, &address, expected)?;
+                if let Address::Service(service) = &address
+                    && let Some((Door::Dequeue, _)) = Door::of(service)
+                {
+                    self.announce(peer.id, News::Consumes);
+                }
             }
             (ToSupervisor::Forget(address), _) => {
                 self.rewatch(&address, |watches| watches.remove(conn, &address));

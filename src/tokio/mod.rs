@@ -353,7 +353,12 @@ impl Endpoint {
     {
         let untyped = move |request: Request| {
             let handling = request.body().decode().map(&handler);
-            async move { answer::typed(handling?.await, |kind, typed| request.answer(kind, typed)) }
+            async move {
+                match handling {
+                    Ok(value) => answer::typed(value.await, |kind, it| request.answer(kind, it)),
+                    Err(error) => request.reject(&error),
+                }
+            }
         };
         self.advertise(service, untyped).await
     }
@@ -376,6 +381,7 @@ impl Endpoint {
         let (id, advert) = self.shared.with(|state| {
             let (id, advert) = state.pump.engine.offer(service)?;
             state.offers.insert(id, Offer { handler: handler.clone(), spare: limit });
+            state.has_offered = true;
             Ok::<_, Error>((id, advert))
         })?;
         let retract = Undo::new(&self.shared, |engine| engine.retract(id));

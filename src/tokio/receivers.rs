@@ -14,7 +14,7 @@ use crate::engine::pieces::{self, Unread};
 use crate::error::{Error, Result};
 use crate::message::{self, Filter, Message, Notice, NoticeKind};
 use crate::net::Net;
-use crate::net::stall::{Attempt, Stall};
+use crate::net::stall::Attempt;
 use crate::protocol::Change;
 use crate::received::{Call, Piece, Reply};
 
@@ -134,7 +134,7 @@ impl AsyncRead for Stream {
 }
 
 /// The events of one subscription, or an endpoint's notices. Dropping it ends that.
-/// As a [`futures_core::Stream`], it ends only if the endpoint's runtime shuts down.
+/// As a [`futures_core::Stream`], it ends where [`receive`](Self::receive) would fail.
 #[derive(Debug)]
 #[must_use = "dropping a subscription ends it"]
 pub struct Subscription {
@@ -145,6 +145,10 @@ pub struct Subscription {
 
 impl Subscription {
     /// Waits for the next. Cancel-safe.
+    ///
+    /// # Errors
+    /// [`Stopping`](crate::ErrorKind::Stopping) once the endpoint has been asked to leave and
+    /// nothing is left, unless it has offered a service. A server leaves by [`Endpoint::run`].
     pub async fn receive(&mut self) -> Result<Notice> {
         poll_fn(|cx| self.poll(cx)).await
     }
@@ -167,8 +171,10 @@ impl Subscription {
 
     fn poll(&self, cx: &mut Context<'_>) -> Poll<Result<Notice>> {
         self.endpoint.shared.poll(cx, |state, waker| {
-            let engine = &mut state.pump.engine;
-            engine.inbox.take_or_wake(&mut engine.net, self.flow, waker).ok_or(Stall::Pending)
+            let stops = state.pump.engine.hub.is_stopping() && !state.has_offered;
+            state.pump.next_notice(stops, |engine| {
+                Ok(engine.inbox.take_or_wake(&mut engine.net, self.flow, waker))
+            })
         })
     }
 }

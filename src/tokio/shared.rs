@@ -29,6 +29,7 @@ pub(super) struct State {
     pub pump: Pump,
     /// By the number of their services.
     pub offers: HashMap<u32, Offer>,
+    pub has_offered: bool,
     /// The driver, while it is asleep.
     pub resting: Option<Waker>,
     /// Whether a task has used the endpoint since the driver last ran.
@@ -67,9 +68,8 @@ pub(super) struct Shared {
 
 impl Shared {
     pub fn new(pump: Pump, answer_timeout: Duration) -> Arc<Self> {
-        let (offers, waiters, gates) = Default::default();
-        let state =
-            State { pump, offers, resting: None, used: false, waiters, gates, closed: false };
+        let (offers, has_offered, resting, used, waiters, gates, closed) = Default::default();
+        let state = State { pump, offers, has_offered, resting, used, waiters, gates, closed };
         let (contenders, generation) = (AtomicUsize::new(0), Generation::current());
         Arc::new(Self { state: Mutex::new(state), contenders, generation, answer_timeout })
     }

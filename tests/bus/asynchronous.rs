@@ -78,7 +78,25 @@ fn a_typed_handler_replies_or_fails_and_is_given_no_other_type() {
         assert_eq!(client.call_typed::<u32, u32>("halve", &8).await.unwrap(), 4);
         let odd = client.call_typed::<u32, u32>("halve", &7).await.unwrap_err();
         assert_eq!(odd.reply().unwrap().reason(), Some("it is odd"));
-        fails(client.call("halve", "8").await, ErrorKind::WrongType);
+        ends(client.call("halve", "8").await, ErrorKind::WrongType, ringbus::Outcome::NotStarted);
+    });
+}
+
+#[test]
+fn a_request_to_leave_ends_a_subscribers_wait_and_not_a_servers() {
+    let bus = Bus::new();
+    on_both(&bus, async |subscriber| {
+        let mut ticks = subscriber.subscribe("tick").await.unwrap();
+        let waiting = tokio::spawn(async move { ticks.receive().await });
+        tokio::task::yield_now().await;
+        subscriber.stopper().stop();
+        fails(waiting.await.unwrap(), ErrorKind::Stopping);
+    });
+    on_both(&bus, async |server| {
+        server.advertise("idle", async |request| request.reply("")).await.unwrap();
+        let mut ticks = server.subscribe("tick").await.unwrap();
+        server.stopper().stop();
+        assert!(tokio::time::timeout(BRIEF, ticks.receive()).await.is_err());
     });
 }
 

@@ -395,7 +395,7 @@ fn a_caller_that_stops_reading_does_not_hold_up_its_server() {
 fn a_link_that_widens_during_a_call_stays_open() {
     let keeper = server(|endpoint| {
         let mut kept = Vec::new();
-        endpoint.advertise("keep", move |request| Ok(kept.push(request.defer()?)))?;
+        endpoint.advertise("keep", move |request| request.defer().map(|token| kept.push(token)))?;
         echo(endpoint)
     });
     let bus = Bus::new();

@@ -272,6 +272,31 @@ fn in_a_run_of_events_a_full_subscriber_costs_the_others_no_loss_and_no_repeat()
 }
 
 #[test]
+fn a_subscriber_that_is_asked_to_leave_gets_what_had_come_and_then_stops_waiting() {
+    let bus = Bus::new();
+    let (poster, subscriber) = (bus.connect(), bus.connect());
+    let ticks = subscriber.subscribe("tick").unwrap();
+    poster.post("tick", "early").unwrap();
+    subscriber.stopper().stop();
+    assert_eq!(subscriber.receive(ticks).unwrap().body(), "early");
+    fails(subscriber.receive(ticks), ErrorKind::Stopping);
+    fails(subscriber.receive_timeout(ticks, LONG), ErrorKind::Stopping);
+    assert!(subscriber.try_receive(ticks).unwrap().is_none());
+
+    // A handler's wait is part of a call, which a drain lets finish.
+    let wait = move |request: &ringbus::Request<'_>| {
+        request.reply(format!("{:?}", request.endpoint().receive_timeout(ticks, BRIEF)?))
+    };
+    subscriber.advertise("wait", wait).unwrap();
+    let call = poster.begin("wait", "").unwrap();
+    until(|| subscriber.try_turn().unwrap().served() > 0);
+    assert_eq!(poster.wait(call).unwrap().body(), "None");
+
+    subscriber.drain(LONG).unwrap();
+    assert!(subscriber.receive_timeout(ticks, BRIEF).unwrap().is_none());
+}
+
+#[test]
 fn a_subscription_can_deliver_to_a_service() {
     let sink = server(|endpoint| {
         endpoint.advertise("sink", |request| {

@@ -1,7 +1,7 @@
 //! Ships the orders in the queue, and announces each.
 
-use ringbus::Result;
 use ringbus::queue::Queue;
+use ringbus::{ErrorKind, Result};
 
 use crate::Order;
 
@@ -9,7 +9,11 @@ pub fn run() -> Result<()> {
     let endpoint = ringbus::connect()?;
     let orders = Queue::new(&endpoint, "orders");
     loop {
-        let held = orders.dequeue()?;
+        let held = match orders.dequeue() {
+            // On a restart or `down`, with the last order finished.
+            Err(error) if error.kind() == ErrorKind::Stopping => return Ok(()),
+            held => held?,
+        };
         let Ok(Order { count, item }) = held.body().decode() else {
             // After `max_tries` it is a dead letter, and out of the way.
             held.fail("it is not an order")?;

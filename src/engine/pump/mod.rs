@@ -26,7 +26,7 @@ use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Stage};
 use crate::message::{Filter, Message, Notice};
 use crate::net::control;
-use crate::net::stall::Attempt;
+use crate::net::stall::{Attempt, Stall};
 use crate::protocol::Change;
 use crate::received::{Body, Call, Reply};
 
@@ -384,6 +384,23 @@ impl Pump {
         self.keep_time();
         if std::mem::take(&mut self.engine.fanout.short) {
             self.look(Duties::default());
+        }
+    }
+
+    /// One attempt to `take` a notice. If the wait `stops`, it fails once nothing is left.
+    #[inline]
+    pub fn next_notice(
+        &mut self,
+        stops: bool,
+        mut take: impl FnMut(&mut Engine) -> Result<Option<Notice>>,
+    ) -> Attempt<Notice> {
+        match take(&mut self.engine)? {
+            Some(notice) => Ok(notice),
+            None if stops => {
+                self.update();
+                Ok(take(&mut self.engine)?.ok_or_else(Error::stopping)?)
+            }
+            None => Err(Stall::Pending),
         }
     }
 

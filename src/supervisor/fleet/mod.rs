@@ -82,6 +82,8 @@ pub(super) struct Survivor {
 pub(super) enum News {
     Joined,
     Changed,
+    /// It has looked for a queue to take messages from.
+    Consumes,
     /// It has begun to drain.
     Parting,
     Overran,
@@ -215,10 +217,12 @@ impl Fleet {
                 }
             }
             News::Changed | News::Parting => {}
+            News::Consumes => _ = process.consumers.insert(client),
             News::Overran => _ = process.stuck.entry(client).or_insert(now + OVERRUN_GRACE),
             News::Recovered => _ = process.stuck.remove(&client),
             News::Left => {
                 process.clients.remove(&client);
+                process.consumers.remove(&client);
                 process.stuck.remove(&client);
             }
         }

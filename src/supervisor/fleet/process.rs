@@ -52,6 +52,8 @@ pub(super) struct Process {
     /// When its offers will have been the same for long enough, or `NEVER` once they have.
     pub quiet_at: u64,
     pub clients: BTreeSet<ClientId>,
+    /// Those of them that may hold a message of a queue.
+    pub consumers: BTreeSet<ClientId>,
     pub offer_count: usize,
     /// The endpoints whose handlers have overrun, and when the process dies for it.
     pub stuck: BTreeMap<ClientId, u64>,
@@ -73,6 +75,7 @@ impl Process {
             deadline: now.saturating_add(nanos(start_timeout)),
             quiet_at: now + QUIET_TIME,
             clients: BTreeSet::new(),
+            consumers: BTreeSet::new(),
             offer_count: 0,
             stuck: BTreeMap::new(),
         }
@@ -112,9 +115,9 @@ impl Process {
         }
     }
 
-    /// Asks it to leave: through the bus if it serves there, and else with a signal.
+    /// Asks it to leave: through the bus if it serves or consumes there, and else with a signal.
     pub fn retire(&mut self, drain_timeout: Duration, turn: &mut Turn<'_>) {
-        if self.serves {
+        if self.serves || !self.consumers.is_empty() {
             self.phase = Phase::Draining;
             turn.deeds.extend(self.clients.iter().copied().map(Deed::Drain));
         } else {

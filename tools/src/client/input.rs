@@ -1,15 +1,14 @@
 //! Reads a body from a stream, and no more of it than the bus could carry.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::time::{Duration, Instant};
 
-use ringbus::{Endpoint, Error, ErrorKind, Message, Result};
+use ringbus::{Error, ErrorKind, Message, Result};
 
-/// Standard input as a message, whose `timeout` runs from the end of the input.
-pub fn read_request(endpoint: &Endpoint, timeout: Option<Duration>) -> Result<Message<'static>> {
-    let message = Message::new(read_body(io::stdin(), endpoint.max_message())?);
+/// `body` as a message whose `timeout` runs from now.
+pub fn within(body: &[u8], timeout: Option<Duration>) -> Message<'_> {
     let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-    Ok(deadline.into_iter().fold(message, Message::deadline))
+    deadline.into_iter().fold(Message::new(body), Message::deadline)
 }
 
 /// Reads one byte too many at most, which is enough for the bus to refuse the body.

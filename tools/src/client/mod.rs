@@ -9,12 +9,13 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
-use ringbus::{Builder, Endpoint, Notice, Piece, Result, Subscribe, Subscription};
+use ringbus::{Builder, Endpoint, ErrorKind, Outcome, Piece, Result, Subscribe};
 
-use self::input::read_body;
-pub use self::input::read_request;
+pub use self::input::{read_body, within};
 pub use self::signals::{stop_on_signal, stop_signals};
 use crate::exit::{self, say};
+
+const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -58,8 +59,24 @@ impl Call {
         if self.wait.is_some() {
             endpoint.wait_for_service(&self.name, wait.saturating_sub(began.elapsed()))?;
         }
-        let request = read_request(&endpoint, self.timeout)?;
-        let mut reply = endpoint.stream(&self.name, request)?;
+        let body = read_body(io::stdin(), endpoint.max_message())?;
+        loop {
+            match self.print_reply(&endpoint, &body) {
+                // A bridge offers what it imports before any other host exports it.
+                Err(error)
+                    if (error.kind(), error.outcome())
+                        == (ErrorKind::NoService, Outcome::NotStarted)
+                        && began.elapsed() < wait =>
+                {
+                    std::thread::sleep(RETRY_DELAY);
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn print_reply(&self, endpoint: &Endpoint, body: &[u8]) -> Result<()> {
+        let mut reply = endpoint.stream(&self.name, within(body, self.timeout))?;
         loop {
             match reply.receive() {
                 Ok(Piece::Data(piece)) if exit::print(&piece)? => {}
@@ -120,7 +137,10 @@ impl Listen {
         say(format_args!("listening for {:?}", self.event));
         let (newline, mut reported): (&[u8], _) = (if self.raw { b"" } else { b"\n" }, 0);
         for _ in 0..self.count.unwrap_or(u64::MAX) {
-            let Some(event) = next_event(&endpoint, subscription)? else { break };
+            let event = match endpoint.receive(subscription) {
+                Err(error) if error.kind() == ErrorKind::Stopping => break,
+                event => event?,
+            };
             if !exit::print([event.body().as_ref(), newline].concat())? {
                 break;
             }
@@ -130,18 +150,6 @@ impl Listen {
             }
         }
         Ok(())
-    }
-}
-
-/// Gives nothing once the supervisor has asked the endpoint to leave, and no event is left.
-fn next_event(endpoint: &Endpoint, subscription: Subscription) -> Result<Option<Notice>> {
-    let mut stopping = false;
-    loop {
-        let event = endpoint.try_receive(subscription)?;
-        if event.is_some() || stopping {
-            return Ok(event);
-        }
-        stopping = endpoint.turn()?.is_stopping();
     }
 }
 

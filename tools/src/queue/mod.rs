@@ -22,7 +22,7 @@ use ringbus::{Endpoint, Error, ErrorKind, Result, Subscribe};
 use serde_json::json;
 
 pub use self::settings::{SERVER_PREFIX, Settings, check_pattern, subscribed};
-use crate::client::{connect, read_request, stop_on_signal, stop_signals};
+use crate::client::{connect, read_body, stop_on_signal, stop_signals, within};
 use crate::exit::{self, say};
 
 #[derive(Debug, Subcommand)]
@@ -99,7 +99,8 @@ impl Enqueue {
     fn run(self) -> Result<()> {
         let endpoint = connect("ringbus enqueue", Duration::ZERO, self.timeout)?;
         let queue = Queue::new(&endpoint, &self.queue);
-        let message = read_request(&endpoint, self.timeout)?;
+        let body = read_body(io::stdin(), endpoint.max_message())?;
+        let message = within(&body, self.timeout);
         let on_reply = if self.keep_reply { OnReply::Keep } else { OnReply::Discard };
         match &self.service {
             Some(service) => queue.enqueue_call(service, message, on_reply).map(drop),

@@ -116,6 +116,19 @@ fn nothing_crosses_unless_it_is_named_and_no_name_is_a_wildcard() {
 }
 
 #[test]
+fn the_command_waits_for_an_imported_service_to_be_exported() {
+    let Some(nats) = Nats::start("") else { return };
+    let (near, far) = (Host::up(""), Host::up(""));
+    let _importer = nats.bridge(&near, &["--import=late"]);
+    std::thread::scope(|scope| {
+        let calling = scope.spawn(|| near.run(&["call", "late", "--wait=60s"]));
+        wait_until(|| near.status().services.iter().any(|service| service.counts.failures > 0));
+        let _exporter = (serve(&far, "late", says("here")), nats.bridge(&far, &["--export=late"]));
+        assert_eq!(calling.join().unwrap().stdout, b"here");
+    });
+}
+
+#[test]
 fn hosts_share_a_service_and_one_with_no_instance_takes_no_calls() {
     let Some(pair) = Pair::new(says("first")) else { return };
     let third = Host::up("");

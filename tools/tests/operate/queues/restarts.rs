@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use ringbus::{ErrorKind, Outcome};
@@ -187,4 +188,55 @@ fn down_ends_the_wait_of_a_consumer_and_the_next_bus_has_the_messages() {
     assert!(!host.path("q.db-wal").exists());
     host.start();
     assert_eq!(empty(&host.connect()), ["kept"]);
+}
+
+#[test]
+fn a_managed_consumer_is_drained_and_not_signalled() {
+    let consumer = "[servers.consumer]\ncommand = ['$RINGBUS', 'dequeue', 'q']\n";
+    let host = up(consumer);
+    let endpoint = host.connect();
+    wait_until(|| status(&endpoint).waiting == 1);
+    host.order(&["scale", "consumer", "0"]);
+    host.wait_for_log("the endpoint has been asked to leave");
+}
+
+#[test]
+fn a_message_on_its_way_to_a_consumer_that_is_asked_to_leave_loses_no_try() {
+    let host = up("max_tries = 1");
+    let producer = host.connect();
+    for _ in 0..200 {
+        let consumer = host.connect();
+        let stopper = consumer.stopper();
+        let took = thread::scope(|scope| {
+            let taking = scope.spawn(move || queue(&consumer).dequeue()?.acknowledge());
+            wait_until(|| status(&producer).waiting == 1);
+            // The service offers it just after it has answered the producer.
+            queue(&producer).enqueue("m").unwrap();
+            stopper.stop();
+            taking.join().unwrap()
+        });
+        if let Err(error) = took {
+            assert_eq!(error.kind(), ErrorKind::Stopping, "{error}");
+            assert_eq!(empty(&producer), ["m"]);
+        }
+    }
+    assert_eq!(status(&producer).dead, 0);
+}
+
+#[test]
+fn clients_wait_while_a_paused_queue_is_stopped_and_its_copy_is_whole() {
+    let host = up("events = ['e']");
+    let endpoint = host.connect();
+    queue(&endpoint).enqueue("before").unwrap();
+    let doors = ["ringbus.queue.enqueue.q", "ringbus.queue.dequeue.q"];
+    doors.iter().for_each(|door| host.order(&["pause", door]));
+    host.order(&["scale", "queue.q", "0"]);
+    assert_eq!(endpoint.try_post("e", "").unwrap_err().kind(), ErrorKind::Full);
+    let waited = queue(&endpoint).dequeue_timeout(Duration::from_millis(1)).unwrap_err();
+    assert_eq!(waited.kind(), ErrorKind::TimedOut);
+    std::fs::copy(host.path("q.db"), host.path("copy.db")).unwrap();
+    host.configure("[queues.q]\npath = 'copy.db'");
+    host.order(&["reload"]);
+    doors.iter().for_each(|door| host.order(&["resume", door]));
+    assert_eq!(empty(&endpoint), ["before"]);
 }
