@@ -15,6 +15,7 @@ use crate::typed::{self, Incoming};
 
 /// The turns that one dip takes at most, so that a flood cannot keep a call from returning.
 const MAX_TURNS: usize = 256;
+const NAP: Duration = Duration::from_millis(5);
 const TPUNSOLERR: usize = usize::MAX;
 
 pub fn choose(session: &Session, mode: Option<Mode>) -> Result<()> {
@@ -25,7 +26,10 @@ pub fn choose(session: &Session, mode: Option<Mode>) -> Result<()> {
 
 fn apply(Session { unsolicited, endpoint, .. }: &Session) -> Result<()> {
     let has_asked = unsolicited.mode.get().is_some() || unsolicited.polled.get();
-    if unsolicited.is_handling() {
+    if unsolicited.is_handling() && unsolicited.in_seen.get() {
+        // The endpoint does not know that the handler is running, and must not run it again.
+        endpoint.poll_notices()?;
+    } else if unsolicited.is_handling() {
         endpoint.handle_notices(|_, notice| {
             if let Some(Session { unsolicited, .. }) = session::current().as_deref() {
                 let older = unsolicited.seen.take();
@@ -65,9 +69,10 @@ fn handle_all(session: &Session) {
     let Session { unsolicited, endpoint, .. } = session;
     if !frame::is_in_callback() {
         if let Some(notice) = unsolicited.seen.take() {
-            // The endpoint does not know that the handler is running, and must not run it again.
-            _ = endpoint.poll_notices();
+            unsolicited.in_seen.set(true);
+            _ = apply(session);
             handle(unsolicited, &notice);
+            unsolicited.in_seen.set(false);
             _ = apply(session);
         }
         (0..MAX_TURNS).all(|_| endpoint.try_turn().is_ok_and(|turn| turn.served() > 0));
@@ -186,8 +191,13 @@ fn sleep(time: Duration) -> Result<bool> {
         if left.is_zero() {
             return Ok(false);
         }
-        if endpoint.turn_timeout(left)?.served() > 0 {
+        let turn = endpoint.turn_timeout(left)?;
+        if turn.served() > 0 {
             return Ok(true);
+        }
+        if turn.is_stopping() {
+            // Turns no longer wait.
+            std::thread::sleep(left.min(NAP));
         }
         left = time.saturating_sub(start.elapsed());
     }

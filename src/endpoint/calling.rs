@@ -139,15 +139,19 @@ impl Endpoint {
         let serves = self.driver.serves_while_waiting;
         let patience = Patience::Until(due).within(request.deadline);
         let replied = block(self, patience, Serve::IfAllowed, |pump| {
-            if let Some(call) = begun {
-                return pump.engine.caller.collect(call);
+            if begun.is_none() {
+                pump.prepare(request);
             }
-            pump.prepare(request);
             let Engine { net, caller, server, .. } = &mut pump.engine;
-            let own = |id| serves && server.services.get(id).is_none_or(|service| !service.running);
-            begun =
-                Some(caller.begin(net, service, request, (kind::CALL, Collect::Alone), &own)?);
-            Err(Stall::Pending)
+            let blocks = server.blocked_by_waiting(serves);
+            let (how, own) = ((kind::CALL, Collect::Alone), |id| !server.is_blocked(id, blocks));
+            let call = match begun {
+                Some(call) => call,
+                None => *begun.insert(caller.begin(net, service, request, how, &own)?),
+            };
+            // It may yet be forwarded, or moved to another instance.
+            caller.calls.get(call)?.blocks = blocks;
+            caller.collect(call)
         });
         match replied.map_err(|stall| self.give_up(service, begun, stall)) {
             Err(error) if error.kind() == ErrorKind::TimedOut && has_passed(due) => Ok(None),

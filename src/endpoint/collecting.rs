@@ -230,6 +230,23 @@ impl Endpoint {
         self.open(service, request.into(), kind::CONVERSE, Patience::timeout(timeout))
     }
 
+    /// As [`converse_timeout`](Self::converse_timeout), and fails once the endpoint's loop should end.
+    pub(crate) fn converse_until_dismissed(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        timeout: Duration,
+    ) -> Result<Conversation<'_>> {
+        let begun = block(self, Patience::timeout(timeout), Serve::IfAllowed, |pump| {
+            self.driver.check_not_dismissed(&pump.engine)?;
+            let how = (kind::CONVERSE, Collect::Pieces);
+            pump.engine.caller.begin(&mut pump.engine.net, service, request, how, ANY_OWN)
+        });
+        let call =
+            begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))?;
+        Ok(Conversation::new(self, call))
+    }
+
     fn open(
         &self,
         service: &str,

@@ -234,10 +234,6 @@ impl Endpoint {
         Stopper::of([self.driver.read(|engine| engine.hub.clone())])
     }
 
-    pub(crate) fn check_not_dismissed(&self) -> Result<()> {
-        self.driver.read(|engine| self.driver.check_not_dismissed(engine))
-    }
-
     /// Leaves without failing a call: withdraws every service for good, serves the requests that
     /// had been sent to it, and waits for its [`Token`]s to be used. It can still be a client.
     ///
@@ -275,7 +271,7 @@ impl Drop for Endpoint {
     fn drop(&mut self) {
         if self.driver.pump().is_ok_and(|mut pump| pump.may_hold_one_way()) {
             _ = block(self, Patience::timeout(PARTING_TIME), Serve::Never, |pump| {
-                if pump.engine.caller.resender.has_backlog() { Err(Stall::Pending) } else { Ok(()) }
+                if pump.engine.holds_one_way() { Err(Stall::Pending) } else { Ok(()) }
             });
         }
     }

@@ -12,7 +12,7 @@ use crate::error::{ErrorKind, Result};
 use crate::identity::ClientId;
 use crate::message::{Buffer, Filter, Message, Mode, Notice, Subscribe, Subscription};
 use crate::net::routes::To;
-use crate::net::stall::optional;
+use crate::net::stall::{Stall, optional};
 use crate::protocol::Change;
 use crate::received::Delivery;
 
@@ -207,8 +207,9 @@ impl Endpoint {
     ///
     /// # Errors
     /// [`Invalid`](ErrorKind::Invalid) for a subscription that has ended.
-    /// [`Stopping`](ErrorKind::Stopping) in place of a wait, outside a handler, from when the endpoint
-    /// is asked to leave until it [drains](Self::drain). What has come is given first.
+    /// [`Stopping`](ErrorKind::Stopping) outside a handler, from when the endpoint is asked to
+    /// leave until it [drains](Self::drain). What had come by then is given first, and the rest is
+    /// left to [`try_receive`](Self::try_receive).
     #[inline]
     pub fn receive(&self, filter: impl Into<Filter>) -> Result<Notice> {
         self.receive_within(filter.into(), Patience::FOREVER)?.ok_or_else(endless)
@@ -233,13 +234,17 @@ impl Endpoint {
 
     fn receive_within(&self, filter: Filter, patience: Patience) -> Result<Option<Notice>> {
         if let Some(mut pump) = self.driver.quickly()
+            && !pump.engine.hub.is_stopping()
             && let Some(notice) = streak::notice(&mut pump, filter, patience.waits())
         {
             return Ok(Some(notice));
         }
         optional(block(self, patience, Serve::IfAllowed, |pump| {
-            let stops = patience.waits() && self.driver.is_dismissed(&pump.engine);
-            pump.next_notice(stops, |engine| engine.inbox.take(&mut engine.net, filter))
+            if patience.waits() && self.driver.is_dismissed(&pump.engine) {
+                pump.check_notices_owed(|flow| filter.picks(flow))?;
+            }
+            let Pump { engine, .. } = pump;
+            engine.inbox.take(&mut engine.net, filter)?.ok_or(Stall::Pending)
         }))
     }
 

@@ -186,7 +186,8 @@ impl Caller {
         .ok_or(Corrupt("it answered a call that it does not have"))
     }
 
-    /// Takes in a frame that ends an instance's part in a call.
+    /// Takes in a frame that ends an instance's part in a call. Returns whether the call was more
+    /// than a plain one, so that someone may be waiting to send in it.
     #[inline]
     pub fn answered(
         &mut self,
@@ -194,14 +195,14 @@ impl Caller {
         link: LinkId,
         head: Head,
         mut body: Body,
-    ) -> Result<(), Corrupt> {
+    ) -> Result<bool, Corrupt> {
         let (slot, position) = self.concerned(link, head)?;
         net.links[link].opener().answered(position);
         net.links[link].users -= 1;
         if head.kind == kind::REPLY && slot.extra.is_none() {
             self.calls.conclude(head.id, Ok(Reply(body)));
             self.calls.landed(head.id);
-            return Ok(());
+            return Ok(false);
         }
         let (route, forwarded) = (slot.route, slot.was_forwarded());
         let whole =
@@ -210,7 +211,7 @@ impl Caller {
         let outcome = match head.kind {
             _ if !slot.is_waiting() => Err(Error::invalid("")),
             kind::FORWARD => match self.forward(net, link, head.id, &body) {
-                Ok(()) => return Ok(()),
+                Ok(()) => return Ok(true),
                 Err(error) => Err(error.with_outcome(Outcome::Unknown)),
             },
             kind::FAULT => Err(fault(net.routes[route].name(), head.arg, &body, forwarded)),
@@ -232,7 +233,7 @@ impl Caller {
         };
         self.calls.conclude(head.id, outcome);
         self.calls.landed(head.id);
-        Ok(())
+        Ok(true)
     }
 
     /// Sends a call on to the service that its last holder named. Coming from here, it needs the
@@ -305,6 +306,13 @@ impl Caller {
     pub fn link_ended(&mut self, net: &mut Net, id: LinkId) {
         let cause = net.links[id].cause();
         self.resender.evacuate(net, &mut self.calls, id, Some(&cause));
+        if !net.links[id].is_greeted() {
+            // What could not be taken back may have been started, or not.
+            let doubt = cause.clone().with_outcome(Outcome::Unknown);
+            let left =
+                net.links[id].opener().tickets().filter(|(_, it)| it.kind == kind::SEND).count();
+            (0..left).for_each(|_| self.resender.lose(doubt.clone()));
+        }
         if net.links[id].users == 0 {
             return;
         }

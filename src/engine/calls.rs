@@ -37,6 +37,16 @@ pub(crate) enum Place {
     Link(Placed),
 }
 
+/// How many of the endpoint's own handlers, from the outermost, cannot run until a call has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Blocks(pub u32);
+
+impl Blocks {
+    pub const NONE: Self = Self(0);
+    /// Those that are not running too.
+    pub const ALL: Self = Self(u32::MAX);
+}
+
 #[derive(Debug)]
 pub(crate) enum State {
     Waiting,
@@ -65,6 +75,7 @@ pub(crate) struct Slot {
     pub place: Place,
     pub state: State,
     collect: Collect,
+    pub blocks: Blocks,
     pub extra: Option<Box<Extra>>,
     pub waker: Option<Waker>,
 }
@@ -184,6 +195,7 @@ impl Calls {
             place: Place::Nowhere,
             state: State::Closed,
             collect: Collect::Alone,
+            blocks: Blocks::NONE,
             extra: None,
             waker: None,
         });
@@ -260,7 +272,7 @@ impl Calls {
     pub fn close(&mut self, id: u32) -> Option<Result<Reply>> {
         let slot = &mut self.slots[index(id)];
         let state = std::mem::replace(&mut slot.state, State::Closed);
-        (slot.extra, slot.waker) = (None, None);
+        (slot.extra, slot.waker, slot.blocks) = (None, None, Blocks::NONE);
         self.abandoned += usize::from(slot.place != Place::Nowhere);
         let was_collectable = slot.collect == Collect::Any;
         self.free_if_unused(index(id));

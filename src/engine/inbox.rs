@@ -62,6 +62,8 @@ pub(crate) struct Inbox {
     by_link: Vec<Option<usize>>,
     unread: usize,
     last_serial: u64,
+    /// The serial of the last notice that had come when a receiver found that it must leave.
+    pub(super) last_owed: Option<u64>,
     last_flow: u32,
     listens: bool,
     pub(super) pace: Pace,
@@ -76,6 +78,7 @@ impl Default for Inbox {
             by_link: Vec::new(),
             unread: 0,
             last_serial: 0,
+            last_owed: None,
             last_flow: FIRST_SUBSCRIPTION - 1,
             listens: false,
             pace: Pace::default(),
@@ -252,6 +255,12 @@ impl Inbox {
             Filter::Any => self.oldest(oldest_event),
         };
         Ok(flow.and_then(|flow| self.take_from(net, flow)))
+    }
+
+    pub(super) fn owes(&mut self, picks: impl Fn(u32) -> bool) -> bool {
+        let last = *self.last_owed.get_or_insert(self.last_serial);
+        let is_owed = |flow: &Flow| flow.queue.front().is_some_and(|entry| entry.serial <= last);
+        self.flows.iter().any(|(&number, flow)| picks(number) && is_owed(flow))
     }
 
     fn oldest(&self, event: Option<(u32, u64)>) -> Option<u32> {

@@ -40,7 +40,7 @@ use self::inbox::Inbox;
 use self::overrun::Watchdog;
 use self::server::Server;
 use self::watched::Watched;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Links, Stage, Ticket, Unstarted};
 use crate::net::Net;
@@ -106,7 +106,7 @@ impl Engine {
         let Self { net, caller, server, inbox, fanout, .. } = self;
         match (net.links[id].role, head.kind) {
             (Role::Opener, kind::REPLY | kind::FAILURE | kind::FAULT | kind::FORWARD) => {
-                caller.answered(net, id, head, body)?;
+                self.unblocked |= caller.answered(net, id, head, body)?;
                 self.news |= caller.calls.first_done().is_some();
                 return Ok(());
             }
@@ -215,14 +215,14 @@ impl Engine {
     }
 
     fn resend(&mut self) {
-        if self.caller.resender.resend(&mut self.net, &mut self.caller.calls) {
+        if self.caller.resender.resend(&mut self.net, &mut self.caller.calls, &self.server) {
             (self.news, self.unblocked) = (true, true);
         }
     }
 
     /// Succeeds once every one-way request has been taken by an instance, or given up.
     pub fn flush(&mut self) -> Attempt<()> {
-        let mut waiting = self.caller.resender.has_backlog() || self.hub.is_poked();
+        let mut waiting = self.holds_one_way() || self.hub.is_poked();
         for id in self.net.links.opened().map(|(_, id)| id).collect::<Vec<_>>() {
             if self.has_one_way(id) {
                 self.net.links.activate(id).opener().waiting();
@@ -237,8 +237,15 @@ impl Engine {
             return Err(Stall::Pending);
         }
         let Some((count, last)) = self.caller.resender.lost.take() else { return Ok(()) };
-        let message = format!("{count} one-way requests were never started: {}", last.message());
-        Err(Error::new(last.kind(), message).into())
+        let were =
+            if last.outcome() == Outcome::Unknown { "may never have been" } else { "were never" };
+        let message = format!("{count} one-way requests {were} started: {}", last.message());
+        Err(Error::new(last.kind(), message).with_outcome(last.outcome()).into())
+    }
+
+    /// Whether a one-way request is in no ring, and so would end with this endpoint.
+    pub fn holds_one_way(&self) -> bool {
+        self.caller.resender.holds_one_way(&self.net)
     }
 
     fn has_one_way(&mut self, id: LinkId) -> bool {
@@ -286,14 +293,16 @@ impl Engine {
         self.unblocked = true;
     }
 
-    /// Succeeds once an endpoint that has closed for requests owes no answer.
+    /// Succeeds once an endpoint that has closed for requests owes no answer, and has sent on
+    /// the one-way requests that it forwarded.
     pub fn drained(&self) -> Attempt<()> {
         let busy = self.has_requests() || self.hub.await_calls() > 0 || self.hub.is_poked();
-        if busy { Err(Stall::Pending) } else { Ok(()) }
+        if busy || self.holds_one_way() { Err(Stall::Pending) } else { Ok(()) }
     }
 
     pub fn not_drained(&self) -> Error {
-        let queued = if self.has_requests() { ", and requests are still waiting" } else { "" };
+        let waiting = self.has_requests() || self.holds_one_way();
+        let queued = if waiting { ", and requests are still waiting" } else { "" };
         let open = self.hub.await_calls();
         Error::new(
             ErrorKind::TimedOut,
@@ -314,14 +323,14 @@ impl Engine {
 
     /// Runs the timers that are due. What has arrived must have been read first.
     fn run_timers(&mut self, now: u64) {
-        let Self { net, caller, .. } = self;
+        let Self { net, caller, server, .. } = self;
         net.run_timers(now);
         if now >= caller.calls.next_expiry {
             caller.expire(net, now);
             self.news |= caller.calls.first_done().is_some();
         }
         if now >= caller.resender.rebalance_at {
-            caller.resender.rebalance(net, &mut caller.calls, now);
+            caller.resender.rebalance(net, &mut caller.calls, server, now);
         }
         self.unblocked = true;
     }

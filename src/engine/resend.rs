@@ -5,12 +5,13 @@ use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::{self, NEVER};
 
-use super::calls::{Calls, Place};
+use super::calls::{Blocks, Calls, Place};
+use super::server::Server;
 use crate::error::{Error, ErrorKind, Outcome};
 use crate::link::wire::kind;
 use crate::link::{LinkId, Unstarted};
 use crate::net::Net;
-use crate::net::dispatch::{self, ANY_OWN, Placed};
+use crate::net::dispatch::{self, Placed};
 use crate::net::routes::{RouteId, Stranded};
 use crate::net::stall::Stall;
 
@@ -60,6 +61,11 @@ impl Resender {
     #[inline]
     pub fn has_backlog(&self) -> bool {
         !self.backlogged.is_empty()
+    }
+
+    pub fn holds_one_way(&self, net: &Net) -> bool {
+        let mut backlogs = self.backlogged.iter().flat_map(|&route| &net.routes[route].backlog);
+        backlogs.any(|stranded| stranded.request.ticket.kind == kind::SEND)
     }
 
     pub fn enqueue(&mut self, net: &mut Net, request: Unstarted, cause: Option<Error>) {
@@ -128,13 +134,13 @@ impl Resender {
     }
 
     /// Sends what can be sent of each backlog. Returns whether anything moved.
-    pub fn resend(&mut self, net: &mut Net, calls: &mut Calls) -> bool {
+    pub fn resend(&mut self, net: &mut Net, calls: &mut Calls, server: &Server) -> bool {
         // Each of these must know at once whether its instance is still open.
         let batching = net.set_batching(false);
         let mut moved = false;
         for route in std::mem::take(&mut self.backlogged) {
             while let Some(stranded) = net.routes[route].backlog.pop_front() {
-                if let Some(stranded) = self.resend_one(net, calls, stranded) {
+                if let Some(stranded) = self.resend_one(net, calls, server, stranded) {
                     net.routes[route].backlog.push_front(stranded);
                     self.backlogged.push(route);
                     break;
@@ -151,14 +157,18 @@ impl Resender {
         &mut self,
         net: &mut Net,
         calls: &mut Calls,
+        server: &Server,
         stranded: Stranded,
     ) -> Option<Stranded> {
         let Unstarted { ticket, parcel } = &stranded.request;
+        let slot = calls.by_id(ticket.call).filter(|_| ticket.kind != kind::SEND);
+        let blocks = slot.map_or(Blocks::NONE, |slot| slot.blocks);
+        let own = |id| !server.is_blocked(id, blocks);
         let sent = if ticket.moves >= MAX_MOVES {
             Err(Error::new(ErrorKind::NoService, "every instance sent it back").into())
         } else {
             net.ready(ticket.route)
-                .and_then(|()| dispatch::send(net, *ticket, &parcel.message(), ANY_OWN))
+                .and_then(|()| dispatch::send(net, *ticket, &parcel.message(), &own))
         };
         match sent {
             Ok(placed) if ticket.kind != kind::SEND => {
@@ -194,16 +204,20 @@ impl Resender {
 
     /// Counts a one-way request that will never be started.
     pub fn lose(&mut self, error: Error) {
-        let count = self.lost.as_ref().map_or(0, |(count, _)| *count);
-        if count == 0 {
-            tracing::warn!("one-way requests are being lost: {error}");
-        }
-        self.lost = Some((count + 1, error));
+        self.lost = Some(match self.lost.take() {
+            None => {
+                tracing::warn!("one-way requests are being lost: {error}");
+                (1, error)
+            }
+            // The doubt about one must not pass for certainty about all.
+            Some((count, doubt)) if doubt.outcome() == Outcome::Unknown => (count + 1, doubt),
+            Some((count, _)) => (count + 1, error),
+        });
     }
 
     /// Moves calls that are stuck behind a slow one to instances that are idle. One-way requests
     /// stay, since nothing but their order tells a service how they relate.
-    pub fn rebalance(&mut self, net: &mut Net, calls: &mut Calls, now: u64) {
+    pub fn rebalance(&mut self, net: &mut Net, calls: &mut Calls, server: &Server, now: u64) {
         let earlier = std::mem::take(&mut self.oldest);
         let links = net.links.opened().map(|(_, id)| id).filter(|&id| net.links[id].users > 0);
         for id in links.collect::<Vec<_>>() {
@@ -227,7 +241,7 @@ impl Resender {
                     self.interval = MIN_INTERVAL / 2;
                 }
             }
-            self.resend(net, calls);
+            self.resend(net, calls, server);
         }
         self.interval = (2 * self.interval).min(MAX_INTERVAL);
         self.rebalance_at = if self.oldest.is_empty() { NEVER } else { now + self.interval };

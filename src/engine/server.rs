@@ -7,6 +7,7 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::ring::{Frame, Head};
 
 use super::admission::{admit, routine_below};
+use super::calls::Blocks;
 use super::exchange::{self, Exchange, Facts};
 use super::hub::Hub;
 use super::overrun::Watchdog;
@@ -72,6 +73,16 @@ impl Server {
 
     pub fn is_in_handler(&self) -> bool {
         !self.running.is_empty()
+    }
+
+    /// What a wait that began now would block, if it `serves` meanwhile or not.
+    pub fn blocked_by_waiting(&self, serves: bool) -> Blocks {
+        if serves { Blocks(self.running.len() as u32) } else { Blocks::ALL }
+    }
+
+    pub fn is_blocked(&self, service: u32, blocks: Blocks) -> bool {
+        let mut blocked = self.running.iter().take(blocks.0 as usize);
+        blocks == Blocks::ALL || blocked.any(|running| running.service == service)
     }
 
     /// Whether [`take`](Self::take) would do something with the link's next request.

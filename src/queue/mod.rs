@@ -212,9 +212,8 @@ impl<'e> Queue<'e> {
         };
         let service = Door::Dequeue.service(&self.name);
         loop {
-            self.endpoint.check_not_dismissed()?;
             let ask = Message::encode(&Ask::Take(source.clone(), left(timeout)))?;
-            let opened = self.endpoint.converse_timeout(&service, ask, left(limit));
+            let opened = self.endpoint.converse_until_dismissed(&service, &ask, left(limit));
             let offered = opened.and_then(|conversation| {
                 let offer = body(conversation.receive_until_dismissed(left(limit)));
                 if offer.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stopping) {
@@ -337,11 +336,13 @@ impl Held<'_> {
     }
 }
 
-/// Gives up a wait for a message, and releases one that may be on its way.
+/// Gives up a wait for a message, and releases one that may be on its way. If the service has not
+/// started the conversation, dropping it takes the request back.
 fn decline(conversation: &Conversation<'_>) {
-    _ = Message::encode(&Verdict::Release)
-        .and_then(|release| conversation.send_timeout(release, GRACE));
-    while let Ok(Some(Piece::Data(_))) = conversation.receive_timeout(GRACE) {}
+    let release = Message::encode(&Verdict::Release);
+    if release.and_then(|release| conversation.send_timeout(release, GRACE)).is_ok() {
+        while let Ok(Some(Piece::Data(_))) = conversation.receive_timeout(GRACE) {}
+    }
 }
 
 /// Says the last word, and waits for the reply.

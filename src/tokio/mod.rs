@@ -145,13 +145,13 @@ impl Endpoint {
         let state = &mut *self.shared.lock_in_streak()?;
         // A lone call's reply is usually back sooner than the runtime could switch tasks.
         if first && state.pump.engine.caller.calls.is_only(call) && state.offers.is_empty() {
+            state.rouse();
             if let Some(body) = streak::reply_to(&mut state.pump, call, true) {
                 budget.made_progress();
                 return Poll::Ready(Ok(Reply(body)));
             }
             state.pump.engine.net.forget_path();
             _ = state.pump.spin(Duties::default(), || self.shared.is_contended());
-            state.rouse();
             state.wake_waiters();
         }
         let caller = &mut state.pump.engine.caller;

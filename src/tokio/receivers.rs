@@ -14,8 +14,8 @@ use crate::engine::pieces::{self, Unread};
 use crate::error::{Error, Result};
 use crate::message::{self, Filter, Message, Notice, NoticeKind};
 use crate::net::Net;
-use crate::net::stall::Attempt;
-use crate::protocol::Change;
+use crate::net::stall::{Attempt, Stall};
+use crate::protocol::{Change, FIRST_SUBSCRIPTION};
 use crate::received::{Call, Piece, Reply};
 
 /// A session with one instance of a service, as the [blocking one](crate::Conversation) is.
@@ -147,8 +147,8 @@ impl Subscription {
     /// Waits for the next. Cancel-safe.
     ///
     /// # Errors
-    /// [`Stopping`](crate::ErrorKind::Stopping) once the endpoint has been asked to leave and
-    /// nothing is left, unless it has offered a service. A server leaves by [`Endpoint::run`].
+    /// [`Stopping`](crate::ErrorKind::Stopping) once the endpoint has been asked to leave, after
+    /// what had come by then, unless it has offered a service. A server leaves by [`Endpoint::run`].
     pub async fn receive(&mut self) -> Result<Notice> {
         poll_fn(|cx| self.poll(cx)).await
     }
@@ -171,10 +171,12 @@ impl Subscription {
 
     fn poll(&self, cx: &mut Context<'_>) -> Poll<Result<Notice>> {
         self.endpoint.shared.poll(cx, |state, waker| {
-            let stops = state.pump.engine.hub.is_stopping() && !state.has_offered;
-            state.pump.next_notice(stops, |engine| {
-                Ok(engine.inbox.take_or_wake(&mut engine.net, self.flow, waker))
-            })
+            if state.pump.engine.hub.is_stopping() && !state.has_offered {
+                let picks = |flow| self.flow.map_or(flow < FIRST_SUBSCRIPTION, |own| flow == own);
+                state.pump.check_notices_owed(picks)?;
+            }
+            let engine = &mut state.pump.engine;
+            engine.inbox.take_or_wake(&mut engine.net, self.flow, waker).ok_or(Stall::Pending)
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Wake};
 use std::time::Duration;
 
 use ringbus::tokio::{Endpoint, Request};
@@ -382,4 +383,34 @@ fn the_last_clone_leaves_the_bus_and_a_runtime_that_shuts_down_strands_nobody() 
     let waiting = second.spawn(async move { events.receive().await });
     drop(first);
     fails(second.block_on(waiting).unwrap(), ErrorKind::Invalid);
+}
+
+#[test]
+fn a_sender_that_waits_for_room_in_a_conversation_wakes_when_the_service_ends_it() {
+    #[derive(Default)]
+    struct Woken(AtomicUsize);
+
+    impl Wake for Woken {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, SeqCst);
+        }
+    }
+
+    let bus = Bus::with(|policy| policy.limits.window = 4);
+    let (server, (keep, tokens)) = (bus.connect(), std::sync::mpsc::channel());
+    server
+        .advertise("deaf", move |request| request.defer().map(|it| keep.send(it).unwrap()))
+        .unwrap();
+    on_both(&bus, async |client| {
+        let talk = client.converse("deaf", "").await.unwrap();
+        until(|| server.try_turn().unwrap().served() > 0);
+        while timeout(BRIEF, talk.send("")).await.is_ok() {}
+        let woken = Arc::new(Woken::default());
+        let (mut send, waker) = (std::pin::pin!(talk.send("")), woken.clone().into());
+        assert!(send.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+        tokens.recv().unwrap().reply("").unwrap();
+        assert!(matches!(talk.receive().await.unwrap(), Piece::End));
+        assert!(woken.0.load(SeqCst) > 0);
+        fails(send.await, ErrorKind::Cancelled);
+    });
 }

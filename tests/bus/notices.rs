@@ -279,9 +279,10 @@ fn a_subscriber_that_is_asked_to_leave_gets_what_had_come_and_then_stops_waiting
     poster.post("tick", "early").unwrap();
     subscriber.stopper().stop();
     assert_eq!(subscriber.receive(ticks).unwrap().body(), "early");
+    poster.post("tick", "late").unwrap();
     fails(subscriber.receive(ticks), ErrorKind::Stopping);
     fails(subscriber.receive_timeout(ticks, LONG), ErrorKind::Stopping);
-    assert!(subscriber.try_receive(ticks).unwrap().is_none());
+    assert_eq!(drain(&subscriber, ticks), ["late"]);
 
     // A handler's wait is part of a call, which a drain lets finish.
     let wait = move |request: &ringbus::Request<'_>| {

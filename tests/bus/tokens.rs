@@ -238,3 +238,38 @@ fn a_deadline_travels_with_a_forwarded_request() {
         "true"
     );
 }
+
+#[test]
+fn a_call_that_is_forwarded_to_the_handler_that_waits_for_it_fails() {
+    let hop = server(hop);
+    let bus = Bus::new();
+    let (_hop, client) = (bus.start_with(&hop, "a"), bus.connect());
+    let asker = |request: &ringbus::Request<'_>| {
+        let error = request.endpoint().call("a", "asker ").unwrap_err();
+        request.reply(error.to_string())
+    };
+    client.advertise("asker", asker).unwrap();
+    let said = client.call("asker", "").unwrap();
+    assert!(said.body().starts_with(b"only this endpoint offers"), "{said:?}");
+
+    // With no handler in the way, the caller serves what comes back to it.
+    echo(&client).unwrap();
+    assert_eq!(client.call("a", "echo back").unwrap().body(), "back");
+    let deaf = bus.builder().serve_while_waiting(false).connect().unwrap();
+    deaf.advertise("deaf", |request| request.reply("")).unwrap();
+    ends(deaf.call("a", "deaf "), ErrorKind::Invalid, Outcome::Unknown);
+}
+
+#[test]
+fn a_drain_waits_for_the_one_way_requests_that_tokens_have_forwarded() {
+    let gate = server(gate);
+    let bus = Bus::new();
+    let (mut last, saver, client) = (bus.start(&gate), bus.connect(), bus.connect());
+    saver.advertise("save", |request| request.defer()?.forward("gate", "saved")).unwrap();
+    bus.admin().pause("gate").unwrap();
+    client.send("save", "").unwrap();
+    fails(saver.drain(BRIEF), ErrorKind::TimedOut);
+    bus.admin().resume("gate").unwrap();
+    saver.drain(LONG).unwrap();
+    last.expect("saved");
+}

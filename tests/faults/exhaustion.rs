@@ -183,6 +183,27 @@ fn a_client_that_is_out_of_descriptors_is_told_so_and_recovers_at_each_step() {
 }
 
 #[test]
+fn a_flush_reports_one_way_requests_whose_fate_a_lack_of_descriptors_hides() {
+    let server = server(echo);
+    let client = role(|endpoint| {
+        endpoint.send("echo", "")?;
+        let _files = hog();
+        say("sent");
+        hear();
+        mentions(ends(endpoint.flush(LONG), ErrorKind::System, Outcome::Unknown), "open files");
+        Ok(())
+    });
+    let bus = Bus::new();
+    let server = bus.start(&server);
+    server.pause();
+    let mut client = bus.spawn(&client, "");
+    client.expect("sent");
+    server.resume();
+    client.tell("");
+    client.succeeds();
+}
+
+#[test]
 fn a_server_that_is_out_of_descriptors_refuses_new_callers_without_spinning_and_recovers() {
     let server = server(|endpoint| {
         let mut files = Vec::new();

@@ -37,6 +37,8 @@ pub struct Unsolicited {
     pub handler: Cell<Option<NoticeHandler>>,
     /// The one that ended a sleep, and has yet to be taken.
     pub seen: RefCell<Option<Notice>>,
+    /// The handler is running for that one.
+    pub in_seen: Cell<bool>,
     pub handled: Cell<c_int>,
 }
 

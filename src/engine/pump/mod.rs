@@ -26,7 +26,7 @@ use crate::link::wire::{self, kind};
 use crate::link::{LinkId, Stage};
 use crate::message::{Filter, Message, Notice};
 use crate::net::control;
-use crate::net::stall::{Attempt, Stall};
+use crate::net::stall::Attempt;
 use crate::protocol::Change;
 use crate::received::{Body, Call, Reply};
 
@@ -387,21 +387,14 @@ impl Pump {
         }
     }
 
-    /// One attempt to `take` a notice. If the wait `stops`, it fails once nothing is left.
-    #[inline]
-    pub fn next_notice(
-        &mut self,
-        stops: bool,
-        mut take: impl FnMut(&mut Engine) -> Result<Option<Notice>>,
-    ) -> Attempt<Notice> {
-        match take(&mut self.engine)? {
-            Some(notice) => Ok(notice),
-            None if stops => {
-                self.update();
-                Ok(take(&mut self.engine)?.ok_or_else(Error::stopping)?)
-            }
-            None => Err(Stall::Pending),
+    /// For a receiver that has been asked to leave. Fails unless a flow that it `picks` holds a
+    /// notice that had come when this was first asked, so that no sender can keep it for ever.
+    #[cold]
+    pub fn check_notices_owed(&mut self, picks: impl Fn(u32) -> bool) -> Result<()> {
+        if self.engine.inbox.last_owed.is_none() {
+            self.update();
         }
+        if self.engine.inbox.owes(picks) { Ok(()) } else { Err(Error::stopping()) }
     }
 
     pub fn dropped(&mut self, filter: Filter) -> u64 {
@@ -423,7 +416,7 @@ impl Pump {
     /// Whether a one-way request has come back, and has yet to be sent again.
     pub fn may_hold_one_way(&mut self) -> bool {
         self.update();
-        self.engine.caller.resender.has_backlog()
+        self.engine.holds_one_way()
     }
 
     /// Waits until something is found, or until `deadline`.

@@ -103,7 +103,7 @@ impl Streak {
         let Some(running) = server.running.last() else { return false };
         let has_had_share = net.links.active().len() > 1 && self.served >= SHARE;
         let (service, link) =
-            (server.services.known(running.service), &mut net.links[running.link]);
+            (server.services.known(running.service), net.links.activate(running.link));
         link.return_buffers();
         let changed = service.withdrawn || service.time_limit.is_some() || net.control.has_mail();
         let called_away = has_had_share || hub.is_stopping() || link.has_message();

@@ -91,6 +91,8 @@ impl Feeder {
                     .try_begin(&service, stored.message().on_behalf_of(facts.envelope.uid))
                 {
                     Ok(call) => _ = self.calls.insert(call, id),
+                    // This process is short of memory or descriptors.
+                    Err(error) if error.kind() == ErrorKind::System => self.put_off(id, held),
                     Err(error) => self.failed(id, &error, held),
                 }
             }
@@ -140,17 +142,20 @@ impl Feeder {
         Ok(std::mem::take(&mut self.ended))
     }
 
-    /// An absent or busy service, or a shortage here, is no fault of the message's, and costs it no try.
+    /// An absent or busy service is no fault of the message's, and costs it no try.
     fn failed(&mut self, id: u64, error: &Error, held: &mut HashSet<u64>) {
-        use ErrorKind::{Full, NoService, NoSupervisor, PeerDied, System, TimedOut};
-        let unreached = error.outcome() == Outcome::NotStarted
-            && matches!(
-                error.kind(),
-                Full | NoService | NoSupervisor | PeerDied | System | TimedOut
-            );
-        if !unreached {
+        use ErrorKind::{Full, NoService, NoSupervisor, PeerDied, TimedOut};
+        let unreached =
+            matches!(error.kind(), Full | NoService | NoSupervisor | PeerDied | TimedOut);
+        if unreached && error.outcome() == Outcome::NotStarted {
+            self.put_off(id, held);
+        } else {
             self.ended.push((id, Change::Fail(id, error.message().into())));
-        } else if let Some(job) = self.jobs.remove(&id) {
+        }
+    }
+
+    fn put_off(&mut self, id: u64, held: &mut HashSet<u64>) {
+        if let Some(job) = self.jobs.remove(&id) {
             held.remove(&id);
             self.unreached.insert(job.line, self.after(0));
         }

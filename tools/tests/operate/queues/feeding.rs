@@ -55,6 +55,16 @@ fn a_service_that_is_fed_a_message_again_sees_the_same_id() {
 }
 
 #[test]
+fn a_service_that_rejects_a_message_with_a_system_error_uses_up_its_tries() {
+    let host = up("service = 'work'\nmax_tries = 2\nretry_delay = '5ms'");
+    let endpoint = host.connect();
+    let missing = ringbus::Error::new(ringbus::ErrorKind::System, "no such file");
+    endpoint.advertise("work", move |request| request.reject(&missing)).unwrap();
+    queue(&endpoint).enqueue("m").unwrap();
+    wait_until(|| status(&endpoint).dead == 1);
+}
+
+#[test]
 fn a_queue_has_as_many_calls_open_as_its_concurrency() {
     let host = up("service = 'work'\nconcurrency = 3\nretry_delay = '5ms'");
     let (endpoint, (deferred, tokens)) = (host.connect(), mpsc::channel());

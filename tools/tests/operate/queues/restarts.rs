@@ -201,6 +201,23 @@ fn a_managed_consumer_is_drained_and_not_signalled() {
 }
 
 #[test]
+fn a_consumer_of_a_paused_queue_can_be_asked_to_leave() {
+    let host = up("");
+    host.order(&["pause", "ringbus.queue.dequeue.q"]);
+    let consumer = host.connect();
+    let stopper = consumer.stopper();
+    // The handler runs only once the consumer is waiting.
+    consumer
+        .advertise("leave", move |request| {
+            stopper.stop();
+            request.reply("")
+        })
+        .unwrap();
+    host.connect().send("leave", "").unwrap();
+    assert_eq!(queue(&consumer).dequeue().unwrap_err().kind(), ErrorKind::Stopping);
+}
+
+#[test]
 fn a_message_on_its_way_to_a_consumer_that_is_asked_to_leave_loses_no_try() {
     let host = up("max_tries = 1");
     let producer = host.connect();
