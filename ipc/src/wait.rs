@@ -165,6 +165,12 @@ impl Waiter {
         self.max_yield = NETWORK_YIELD;
     }
 
+    /// Whether [`expect_a_network`](Self::expect_a_network) has been called.
+    #[inline]
+    pub fn expects_a_network(&self) -> bool {
+        self.max_yield == NETWORK_YIELD
+    }
+
     /// The last wait brought `frames` frames.
     #[inline]
     pub fn found_batch(&mut self, frames: u32) {

@@ -135,9 +135,7 @@ impl Driver {
             state.pump.wake_up();
         }
         state.pump.beat();
-        let engine = &state.pump.engine;
-        let expects =
-            engine.caller.calls.any_open() || !state.offers.is_empty() || engine.inbox.is_open();
+        let expects = !state.offers.is_empty() || state.pump.expects_news();
         // With nothing to expect, spinning would only keep the tasks that use the endpoint waiting.
         let (used, mut found) = (std::mem::take(&mut state.used), 0);
         let mut next = match state.pump.spin(DUTIES, || !expects || shared.is_contended()) {

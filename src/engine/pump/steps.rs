@@ -35,6 +35,13 @@ impl Pump {
         }
     }
 
+    /// Whether a reply or a notice may come soon, or for a relay something from the network.
+    pub fn expects_news(&self) -> bool {
+        self.engine.caller.calls.any_open()
+            || self.engine.inbox.is_open()
+            || self.waiter.expects_a_network()
+    }
+
     /// Something new has been asked for, so the next wait starts afresh.
     pub fn rouse(&mut self) {
         self.waiter.abandon();
