@@ -22,7 +22,6 @@
 mod admin;
 mod crash;
 mod directory;
-mod door;
 mod endpoint;
 mod engine;
 mod error;
@@ -38,6 +37,7 @@ mod net;
 mod policy;
 mod protocol;
 pub mod queue;
+mod queue_operation;
 mod received;
 pub mod status;
 pub mod supervisor;

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::door::Door;
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::name;
+use crate::queue_operation::Operation;
 
 /// The limits and access rules of a bus. Start from the default and change what you need.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -211,19 +211,19 @@ const RESERVED: &str = "ringbus.";
 
 /// A policy, with the user who runs the bus.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Charter {
+pub(crate) struct BusPolicy {
     pub owner: u32,
-    pub policy: Policy,
+    pub settings: Policy,
 }
 
-impl Charter {
+impl BusPolicy {
     #[inline]
     pub fn limits(&self) -> &Limits {
-        &self.policy.limits
+        &self.settings.limits
     }
 
     pub fn service(&self, service: &str) -> Option<&ServiceLimits> {
-        self.policy.services.iter().find(|limits| name::matches(&limits.pattern, service))
+        self.settings.services.iter().find(|limits| name::matches(&limits.pattern, service))
     }
 
     pub fn max_request(&self, service: &str) -> usize {
@@ -236,7 +236,7 @@ impl Charter {
     }
 
     pub fn may_connect(&self, peer: &Peer) -> Result<()> {
-        let Access { connect, admin, .. } = &self.policy.access;
+        let Access { connect, admin, .. } = &self.settings.access;
         if self.is_privileged(peer.uid()) || connect.include(peer) || admin.include(peer) {
             return Ok(());
         }
@@ -244,7 +244,7 @@ impl Charter {
     }
 
     pub fn may_administer(&self, peer: &Peer) -> Result<()> {
-        if self.is_privileged(peer.uid()) || self.policy.access.admin.include(peer) {
+        if self.is_privileged(peer.uid()) || self.settings.access.admin.include(peer) {
             return Ok(());
         }
         Err(denied(peer, "administer this bus", "access.admin"))
@@ -255,14 +255,16 @@ impl Charter {
             return Ok(());
         }
         self.may_connect(peer)?;
-        match (action, Door::of(name)) {
+        match (action, Operation::of(name)) {
             (Action::Advertise | Action::Post, _) if name.starts_with(RESERVED) => {
                 let message = format!("{name:?} is reserved for the bus's own user and root");
                 Err(Error::new(ErrorKind::Denied, message))
             }
-            (Action::Call, Some((Door::Enqueue, queue))) => self.may_enqueue(peer, queue),
-            (Action::Call, Some((Door::Dequeue, queue))) => self.rule(peer, Action::Dequeue, queue),
-            (Action::Call, Some((Door::Status, queue))) => (self.may_administer(peer))
+            (Action::Call, Some((Operation::Enqueue, queue))) => self.may_enqueue(peer, queue),
+            (Action::Call, Some((Operation::Dequeue, queue))) => {
+                self.rule(peer, Action::Dequeue, queue)
+            }
+            (Action::Call, Some((Operation::Status, queue))) => (self.may_administer(peer))
                 .or_else(|_| self.may_enqueue(peer, queue))
                 .or_else(|_| self.rule(peer, Action::Dequeue, queue)),
             (Action::Enqueue, _) => self.may_enqueue(peer, name),
@@ -273,12 +275,18 @@ impl Charter {
     /// A queue calls its service as the bus's own user, so the right to do that is checked here.
     fn may_enqueue(&self, peer: &Peer, queue: &str) -> Result<()> {
         self.rule(peer, Action::Enqueue, queue)?;
-        self.policy.feeds.get(queue).map_or(Ok(()), |fed| self.rule(peer, Action::Call, fed))
+        self.settings.feeds.get(queue).map_or(Ok(()), |fed| self.rule(peer, Action::Call, fed))
     }
 
     fn rule(&self, peer: &Peer, action: Action, name: &str) -> Result<()> {
         let applies = |rule: &&Rule| rule.action == action && name::matches(&rule.pattern, name);
-        if self.policy.access.rules.iter().find(applies).is_none_or(|rule| rule.allow.include(peer))
+        if self
+            .settings
+            .access
+            .rules
+            .iter()
+            .find(applies)
+            .is_none_or(|rule| rule.allow.include(peer))
         {
             return Ok(());
         }

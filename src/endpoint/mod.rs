@@ -127,7 +127,7 @@ impl Endpoint {
 
     /// The largest body that the bus allows. A service may have a lower limit for its requests.
     pub fn max_message(&self) -> usize {
-        self.driver.read(|engine| engine.net.control.charter.limits().max_message)
+        self.driver.read(|engine| engine.net.control.policy.limits().max_message)
     }
 
     /// Serves until the supervisor or a [`Stopper`] asks it to leave, and then [drains](Self::drain)

@@ -215,7 +215,7 @@ impl<'e> Request<'e> {
         }
         let (caller, driver) = (self.caller(), &self.endpoint.driver);
         let via = driver.with(|Pump { engine, .. }| {
-            engine.net.control.charter.may(caller, Action::Call, service)?;
+            engine.net.control.policy.may(caller, Action::Call, service)?;
             forward::extend(self.via(), engine.net.control.me.uid())
         })?;
         // To use up the one answer.

@@ -97,7 +97,7 @@ impl Endpoint {
     /// [`Invalid`](crate::ErrorKind::Invalid) for a malformed name.
     pub fn check_access(&self, peer: &Peer, action: Action, name: &str) -> Result<()> {
         name::check("given", name)?;
-        self.driver.read(|engine| engine.net.control.charter.may(peer, action, name))
+        self.driver.read(|engine| engine.net.control.policy.may(peer, action, name))
     }
 
     /// Sets what runs when a handler passes its service's `time_limit`: on another thread, while

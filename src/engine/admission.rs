@@ -38,7 +38,7 @@ pub(super) fn routine_below(link: &mut Link, service: &Service, control: &Contro
 
 #[inline(always)]
 fn permit(control: &Control, service: &Service) -> u64 {
-    u64::from(control.charters) << 32 | u64::from(service.id)
+    u64::from(control.policy_version) << 32 | u64::from(service.id)
 }
 
 #[inline(never)]
@@ -67,18 +67,18 @@ fn check(
     deadline: u64,
 ) -> Result<()> {
     // A link can reach every service of this endpoint, so the rules are applied here as well.
-    let charter = &control.charter;
+    let policy = &control.policy;
     if *link.acceptor().permit() != permit(control, service) {
-        charter.may(&link.peer, Action::Call, &service.name)?;
+        policy.may(&link.peer, Action::Call, &service.name)?;
         *link.acceptor().permit() = permit(control, service);
     }
     if body.notes.text != 0 {
-        charter.may(&link.peer, Action::Post, body.text())?;
+        policy.may(&link.peer, Action::Post, body.text())?;
     }
     if body.len() > service.max_request {
         return Err(too_large(body.len(), service.max_request));
     }
-    let most = charter.limits().max_calls;
+    let most = policy.limits().max_calls;
     if link.sharers() >= most && kind != kind::SEND {
         return Err(Error::limit(
             "the service holds too many of this caller's calls",

@@ -102,7 +102,7 @@ impl Caller {
         own: OwnService<'_>,
     ) -> Attempt<Call> {
         let route = route_for(net, service, message)?;
-        let most = net.control.charter.limits().max_calls;
+        let most = net.control.policy.limits().max_calls;
         let what = "the endpoint cannot begin another call until it collects or cancels one";
         let call = self.calls.next_beside_abandoned(most);
         let call = call.ok_or_else(|| Error::limit(what, "max_calls", most))?;
@@ -207,7 +207,7 @@ impl Caller {
         let (route, forwarded) = (slot.route, slot.was_forwarded());
         let whole =
             slot.extra.as_mut().map(|extra| std::mem::take(&mut extra.whole)).unwrap_or_default();
-        let most = net.control.charter.limits().max_message;
+        let most = net.control.policy.limits().max_message;
         let outcome = match head.kind {
             _ if !slot.is_waiting() => Err(Error::invalid("")),
             kind::FORWARD => match self.forward(net, link, head.id, &body) {
@@ -241,7 +241,7 @@ impl Caller {
     fn forward(&mut self, net: &mut Net, from: LinkId, id: u32, body: &Body) -> Result<()> {
         let (service, forwarder) = (body.text(), net.links[from].peer.clone());
         let route = net.find_route(To::Service(service))?;
-        net.control.charter.may(&forwarder, Action::Call, service)?;
+        net.control.policy.may(&forwarder, Action::Call, service)?;
         let Some(slot) = self.calls.by_id(id) else { return Ok(()) };
         let deadline = slot.deadline;
         let extra = slot.extra();
@@ -283,7 +283,7 @@ impl Caller {
         channel.arrived(body)?;
         let Some((piece, credit)) = whole.then(|| channel.take()).flatten() else { return Ok(()) };
         let (len, most) =
-            (extra.whole.len() + piece.len(), net.control.charter.limits().max_message);
+            (extra.whole.len() + piece.len(), net.control.policy.limits().max_message);
         if len > most {
             extra.whole = Vec::new();
             self.withdraw(net, head.id, false);

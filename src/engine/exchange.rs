@@ -19,7 +19,7 @@ use crate::message::{Buffer, Message};
 use crate::name;
 use crate::net::stall::{Attempt, Stall};
 use crate::protocol::LinkTerms;
-use crate::protocol::sheet::service::FAILURES;
+use crate::protocol::counters::service::FAILURES;
 use crate::received::{Body, Piece};
 use crate::sync::lock;
 use crate::trace::Ending;

@@ -14,7 +14,7 @@ use crate::net::Net;
 use crate::net::dispatch::{self, ANY_OWN};
 use crate::net::routes::{Hop, To};
 use crate::net::stall::{Attempt, Stall};
-use crate::protocol::sheet::link::{FOR_FLOW, NOTICES, WAITING};
+use crate::protocol::counters::link::{FOR_FLOW, NOTICES, WAITING};
 use crate::received::Delivery;
 
 /// One notice or event, until every receiver has had its chance.
@@ -150,7 +150,7 @@ impl Fanout {
             Ok(true) => posting.delivery.reached += 1,
             Ok(false) => gone(posting, hop),
             Err(Stall::Room(_) | Stall::Failed(_)) if lossy => {
-                match net.links[hop.link].opener().count_drop(hop.id, &net.control.sheets) {
+                match net.links[hop.link].opener().count_drop(hop.id, &net.control.counter_pages) {
                     Ok(()) => posting.delivery.dropped += 1,
                     Err(error) => posting.miss(hop.peer, error),
                 }
@@ -266,6 +266,6 @@ pub(crate) fn borrow(net: &mut Net, event: &str, len: usize) -> Attempt<Buffer> 
     let id = net.route(To::Event(event))?;
     let (route, control) = (&mut net.routes[id], &net.control);
     Message::of_length(len).check(route.max_message)?;
-    let account = || control.budget.account(control.charter.limits().link_memory);
+    let account = || control.budget.account(control.policy.limits().link_memory);
     Ok(Buffer::new(route.pool.get_or_insert_with(|| Pool::new(account())).lend(len)?))
 }

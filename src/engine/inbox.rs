@@ -17,7 +17,7 @@ use crate::message::{Filter, Notice, NoticeKind, Subscription};
 use crate::name;
 use crate::net::Net;
 use crate::policy::Action;
-use crate::protocol::sheet::link::NOTICES;
+use crate::protocol::counters::link::NOTICES;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, ToSupervisor};
 use crate::received::Body;
 
@@ -172,7 +172,7 @@ impl Inbox {
         number: u32,
         body: &Body,
     ) -> Result<Option<usize>, Corrupt> {
-        let (link, charter) = (&mut net.links[id], &net.control.charter);
+        let (link, policy) = (&mut net.links[id], &net.control.policy);
         let Some(flow) = self.flows.get(&number) else {
             link.record.add(NOTICES, 1);
             link.signal(wire::head(kind::NO_FLOW, number, 0));
@@ -193,11 +193,11 @@ impl Inbox {
         sender.debts.entry(number).or_default().arrived(sender.window, body.len())?;
         sender.unread += 1;
         // A link can reach every flow of this endpoint, so the rules are applied here as well.
-        let allowed = charter.is_privileged(link.peer.uid())
+        let allowed = policy.is_privileged(link.peer.uid())
             || if is_event {
-                charter.may(&link.peer, Action::Post, body.text())
+                policy.may(&link.peer, Action::Post, body.text())
             } else {
-                charter.may_connect(&link.peer)
+                policy.may_connect(&link.peer)
             }
             .is_ok();
         if !allowed || !(is_event || self.listens) {

@@ -12,8 +12,8 @@ use crate::identity::Peer;
 use crate::link::wire::kind;
 use crate::memory::budget::{Budget, Charge};
 use crate::memory::counters::Record;
+use crate::protocol::counters::service;
 use crate::protocol::journal::{self, Writer};
-use crate::protocol::sheet::service;
 use crate::sync::lock;
 use crate::trace::{Ending, TracedCall};
 

@@ -85,8 +85,12 @@ impl Engine {
     ) -> Result<Self> {
         let hub = Arc::new(Hub::new().map_err(|cause| Error::system("make an endpoint", cause))?);
         let control = Control::join(directory, name, poller.clone(), deadline)?;
-        let links =
-            Links::new(poller.clone(), LINK_KEYS, control.budget.clone(), control.sheets.clone());
+        let links = Links::new(
+            poller.clone(),
+            LINK_KEYS,
+            control.budget.clone(),
+            control.counter_pages.clone(),
+        );
         Ok(Self {
             caller: Caller::new(control.me.id.serial),
             server: Server::new(hub.clone(), Watchdog::new(control.uplink.clone())),
@@ -185,7 +189,7 @@ impl Engine {
                 continue;
             };
             let to = To::Service(&service);
-            let allowed = self.net.control.charter.may(&caller, Action::Call, &service);
+            let allowed = self.net.control.policy.may(&caller, Action::Call, &service);
             match allowed.and_then(|()| self.net.find_route(to)) {
                 Ok(route) => {
                     let ticket = Ticket { kind: kind::SEND, moves: 0, call: 0, route };

@@ -20,7 +20,7 @@ use crate::link::wire::{self, Plain, kind};
 use crate::link::{LinkId, Stage};
 use crate::message::{Buffer, Message};
 use crate::net::Net;
-use crate::protocol::sheet::service::FAILURES;
+use crate::protocol::counters::service::FAILURES;
 use crate::received::Body;
 use crate::trace::Ending;
 
@@ -214,7 +214,7 @@ impl Server {
         if running.kind != kind::SEND {
             // Before the reply, so that its caller's next call finds this instance idle.
             net.links.set_busy(depth as u64);
-            let most = net.control.charter.limits().max_message;
+            let most = net.control.policy.limits().max_message;
             sent = net.links.activate(running.link).send(|sender| {
                 answer::send(sender, running.call, kind, message, most)?;
                 if sender.is_gone() { Err(exchange::caller_gone()) } else { Ok(()) }
@@ -239,7 +239,7 @@ impl Server {
     ) -> Option<Result<()>> {
         let body = reply.body;
         let running = self.running.get_mut(depth)?;
-        let fits = body.len() <= net.control.charter.limits().max_message;
+        let fits = body.len() <= net.control.policy.limits().max_message;
         if !(fits && matches!(running.progress, Progress::Open)) {
             return None;
         }
@@ -261,7 +261,7 @@ impl Server {
 
     pub fn borrow(&mut self, net: &mut Net, depth: usize, len: usize) -> Result<Buffer> {
         self.check(depth)?;
-        Message::of_length(len).check(net.control.charter.limits().max_message)?;
+        Message::of_length(len).check(net.control.policy.limits().max_message)?;
         net.links.activate(self.running[depth].link).send(|sender| sender.borrow(len))
     }
 
@@ -288,7 +288,7 @@ impl Server {
             Progress::Unwanted(why) => Some(why),
         };
         let (link, service) = (&mut net.links[running.link], self.services.known(running.service));
-        let limits = net.control.charter.limits();
+        let limits = net.control.policy.limits();
         let facts = Facts {
             call: running.call,
             kind: running.kind,

@@ -10,8 +10,8 @@ use super::meter::{Journal, Meter, Timed};
 use crate::error::{Error, Result};
 use crate::name;
 use crate::net::control::Control;
-use crate::policy::Charter;
-use crate::protocol::sheet::{Kind, service};
+use crate::policy::BusPolicy;
+use crate::protocol::counters::{Kind, service};
 use crate::protocol::{Switch, ToSupervisor};
 
 /// The low bits of a service's number are its place in the table, and the rest tell it from
@@ -42,9 +42,9 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    fn adopt(&mut self, charter: &Charter) {
-        self.max_request = charter.max_request(&self.name);
-        self.time_limit = charter.service(&self.name).and_then(|own| own.time_limit);
+    fn adopt(&mut self, policy: &BusPolicy) {
+        self.max_request = policy.max_request(&self.name);
+        self.time_limit = policy.service(&self.name).and_then(|own| own.time_limit);
     }
 
     /// Counts the start of a call. Returns something if this one is to be timed.
@@ -88,8 +88,8 @@ pub(crate) struct Services {
     by_name: HashMap<Arc<str>, u32>,
     withdrawn: Vec<u32>,
     added: u32,
-    /// The charter from which the services have their limits.
-    charter: u32,
+    /// The policy from which the services have their limits.
+    policy: u32,
 }
 
 impl Services {
@@ -98,7 +98,7 @@ impl Services {
         if self.by_name.contains_key(name) {
             return Err(Error::invalid(format!("this endpoint offers {name:?} already")));
         }
-        let most = control.charter.limits().max_names;
+        let most = control.policy.limits().max_names;
         if self.table.len() >= most {
             return Err(Error::limit(
                 "the endpoint cannot have another service",
@@ -108,7 +108,7 @@ impl Services {
         }
         self.added = self.added.wrapping_add(1);
         let id = self.added << INDEX_BITS | self.table.vacant_key() as u32;
-        let record = control.sheets.record(Kind::Service, &[(service::ID, id.into())])?;
+        let record = control.counter_pages.record(Kind::Service, &[(service::ID, id.into())])?;
         let mut service = Service {
             id,
             name: name.into(),
@@ -121,7 +121,7 @@ impl Services {
             stride: 1,
             sampled_at: 0,
         };
-        service.adopt(&control.charter);
+        service.adopt(&control.policy);
         self.by_name.insert(service.name.clone(), id);
         self.table.insert(service);
         Ok(id)
@@ -193,10 +193,10 @@ impl Services {
         }
     }
 
-    /// Takes up the limits of the latest charter.
+    /// Takes up the limits of the latest policy.
     pub fn adopt(&mut self, control: &Control) {
-        if std::mem::replace(&mut self.charter, control.charters) != control.charters {
-            self.table.iter_mut().for_each(|(_, service)| service.adopt(&control.charter));
+        if std::mem::replace(&mut self.policy, control.policy_version) != control.policy_version {
+            self.table.iter_mut().for_each(|(_, service)| service.adopt(&control.policy));
         }
     }
 }

@@ -49,9 +49,9 @@ impl MockClient {
         self.0.flush().is_ok() && self.0.backlog() == 0
     }
 
-    /// Sends `fd` as a sheet of counters.
-    pub fn send_sheet(&mut self, fd: Fd) {
-        self.0.queue(&ToSupervisor::Sheet, Some(Arc::new(fd)));
+    /// Sends `fd` as a page of counters.
+    pub fn send_counters(&mut self, fd: Fd) {
+        self.0.queue(&ToSupervisor::Counters, Some(Arc::new(fd)));
         _ = self.0.flush();
     }
 

@@ -12,10 +12,10 @@ use super::{MockLink, Script, kind};
 use crate::identity::{ClientId, Peer};
 use crate::link::{Link, Links, Ticket, wire};
 use crate::memory::budget::Budget;
-use crate::memory::counters::Sheets;
+use crate::memory::counters::CounterPages;
 use crate::message::Message;
 use crate::protocol::connection::{Decoder, MAX_FROM_SUPERVISOR, MAX_TO_SUPERVISOR};
-use crate::protocol::sheet::Kind;
+use crate::protocol::counters::Kind;
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{FromSupervisor, LinkTerms, Role, ToSupervisor};
 use crate::received::Body;
@@ -27,9 +27,9 @@ pub fn frames(input: &[u8]) {
     let role = if choice & 1 == 0 { Role::Acceptor } else { Role::Opener };
     // Root's bodies are read in place, and a stranger's are copied.
     let id = ClientId { uid: if choice & 2 == 0 { 0 } else { u32::MAX }, serial: 1 };
-    let sheets = Sheets::new(uplink.clone());
-    let budget = Budget::new(sheets.record(Kind::Endpoint, &[]).unwrap(), uplink);
-    let mut links = Links::new(Arc::new(Poller::new().unwrap()), 0, budget, sheets);
+    let counter_pages = CounterPages::new(uplink.clone());
+    let budget = Budget::new(counter_pages.record(Kind::Endpoint, &[]).unwrap(), uplink);
+    let mut links = Links::new(Arc::new(Poller::new().unwrap()), 0, budget, counter_pages);
     let (near, far) = Socket::pair().unwrap();
     let mut mock = MockLink::new(far, role == Role::Acceptor);
     mock.greet();

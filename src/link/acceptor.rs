@@ -10,7 +10,7 @@ use super::packet::REQUEST_LANE;
 use super::wire::{self, kind};
 use super::{Link, Stage};
 use crate::crash::{self, Point};
-use crate::protocol::sheet::link::{COUNT, FOR_REPLIES_READ, WAITING};
+use crate::protocol::counters::link::{COUNT, FOR_REPLIES_READ, WAITING};
 use crate::received::Body;
 
 #[derive(Debug, Default)]

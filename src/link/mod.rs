@@ -46,8 +46,8 @@ use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::memory::budget::{Budget, Charge};
-use crate::memory::counters::{Record, Sheets};
-use crate::protocol::sheet::{Kind, link::WAITING};
+use crate::memory::counters::{CounterPages, Record};
+use crate::protocol::counters::{Kind, link::WAITING};
 use crate::protocol::{LinkTerms, Role};
 use crate::received::Body;
 
@@ -96,7 +96,7 @@ impl Link {
         role: Role,
         terms: LinkTerms,
         budget: &Arc<Budget>,
-        sheets: &Arc<Sheets>,
+        counter_pages: &Arc<CounterPages>,
     ) -> Result<Self> {
         crash::reached(Point::Introduced);
         let account = budget.account(terms.memory);
@@ -110,7 +110,7 @@ impl Link {
             }
             Role::Acceptor => (ACCEPTOR_MESSAGES, None, Kind::Accepted),
         };
-        let record = sheets.link_record(kind, peer.id)?;
+        let record = counter_pages.link_record(kind, peer.id)?;
         let store = Store::new(socket.clone(), account.clone());
         let sender = Sender::new(lane(messages, MESSAGE_LANE), store, socket.clone());
         // If the peer has gone already, what it sent first is still to be read.

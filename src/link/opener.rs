@@ -10,9 +10,9 @@ use super::queue::{Queue, Ticket, Unstarted, Written};
 use super::wire::{self, Plain, Shape, kind};
 use super::{Link, Stage};
 use crate::error::Result;
-use crate::memory::counters::Sheets;
+use crate::memory::counters::CounterPages;
 use crate::message::Message;
-use crate::protocol::sheet::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
+use crate::protocol::counters::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
 
 /// Where an acceptor's page says how many handlers it is running.
 pub(super) const BUSY: usize = CONTENTS;
@@ -281,8 +281,8 @@ impl Opener<'_> {
     }
 
     /// Counts a notice that was dropped, where the acceptor can read it.
-    pub fn count_drop(&mut self, flow: u32, sheets: &Arc<Sheets>) -> Result<()> {
-        self.0.tally.count(flow, sheets, self.0.peer.id)
+    pub fn count_drop(&mut self, flow: u32, counter_pages: &Arc<CounterPages>) -> Result<()> {
+        self.0.tally.count(flow, counter_pages, self.0.peer.id)
     }
 
     pub fn forget_drops(&mut self, flow: u32) {

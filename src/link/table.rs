@@ -24,7 +24,7 @@ use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::identity::{ClientId, Peer};
 use crate::memory::budget::{Budget, Charge};
-use crate::memory::counters::Sheets;
+use crate::memory::counters::CounterPages;
 use crate::protocol::{LinkTerms, PAGE, Role};
 
 /// A link that has sent nothing for this long gives back the memory that a burst made it take.
@@ -77,7 +77,7 @@ pub(crate) struct Links {
     /// What is added to a link's id to make its key in the poller.
     key_base: u64,
     budget: Arc<Budget>,
-    sheets: Arc<Sheets>,
+    counter_pages: Arc<CounterPages>,
     load: Load,
     takes_requests: bool,
     pub trim_at: u64,
@@ -88,7 +88,7 @@ impl Links {
         poller: Arc<Poller>,
         key_base: u64,
         budget: Arc<Budget>,
-        sheets: Arc<Sheets>,
+        counter_pages: Arc<CounterPages>,
     ) -> Self {
         super::deadline::calibrate();
         Self {
@@ -98,7 +98,7 @@ impl Links {
             poller,
             key_base,
             budget,
-            sheets,
+            counter_pages,
             load: Load::default(),
             takes_requests: true,
             trim_at: NEVER,
@@ -129,7 +129,8 @@ impl Links {
             self.load.page = Some(self.budget.account(PAGE).create(PAGE)?);
             self.load.set(self.load.handlers);
         }
-        let mut link = Link::new(socket.clone(), peer, role, terms, &self.budget, &self.sheets)?;
+        let mut link =
+            Link::new(socket.clone(), peer, role, terms, &self.budget, &self.counter_pages)?;
         if let (Role::Acceptor, Some((_, page, _))) = (role, &self.load.page) {
             packet::send(socket, tag::LOAD, 0, Some(page))?;
             if !self.takes_requests {

@@ -15,9 +15,9 @@ use super::packet::{self, tag};
 use crate::error::{Error, Result};
 use crate::identity::ClientId;
 use crate::memory::budget::{Account, Charge};
-use crate::memory::counters::{Record, Sheets};
+use crate::memory::counters::{CounterPages, Record};
 use crate::protocol::PAGE;
-use crate::protocol::sheet::{Kind, link};
+use crate::protocol::counters::{Kind, link};
 
 pub(super) const MAX_PAGES: usize = 512;
 const ENTRY: usize = 16;
@@ -38,9 +38,14 @@ impl Tally {
         Self { pages: Vec::new(), flows: HashMap::default(), free: Vec::new(), socket, account }
     }
 
-    pub fn count(&mut self, flow: u32, sheets: &Arc<Sheets>, peer: ClientId) -> Result<()> {
+    pub fn count(
+        &mut self,
+        flow: u32,
+        counter_pages: &Arc<CounterPages>,
+        peer: ClientId,
+    ) -> Result<()> {
         if !self.flows.contains_key(&flow) {
-            let record = sheets.link_record(Kind::Drops, peer)?;
+            let record = counter_pages.link_record(Kind::Drops, peer)?;
             record.set(link::SUBJECT, flow.into());
             let entry = self.entry()?;
             // Release: pair "flow", with `read`, which must not see an earlier flow's count.

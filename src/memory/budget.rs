@@ -8,7 +8,7 @@ use ringbus_ipc::segment::{Segment, View};
 
 use super::counters::Record;
 use crate::error::{Error, Result};
-use crate::protocol::sheet::endpoint::MEMORY;
+use crate::protocol::counters::endpoint::MEMORY;
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{ALLOWANCE, ToSupervisor};
 use crate::sync::lock;

@@ -11,45 +11,45 @@ use ringbus_ipc::segment::Segment;
 
 use crate::error::{Error, Result};
 use crate::identity::ClientId;
-use crate::protocol::sheet::{IN_USE, Kind, MAX_SHEET, MAX_SHEETS, Place, link};
+use crate::protocol::counters::{IN_USE, Kind, MAX_COUNTER_PAGE, MAX_COUNTER_PAGES, Place, link};
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{PAGE, ToSupervisor};
 use crate::sync::lock;
 
 #[derive(Debug, Default)]
 struct Stock {
-    sheets: Vec<(Segment, Arc<Fd>)>,
-    /// How much of the last sheet has been cut into records.
+    counter_pages: Vec<(Segment, Arc<Fd>)>,
+    /// How much of the last counter page has been cut into records.
     used: usize,
     free: Vec<(Kind, Place)>,
 }
 
 #[derive(Debug)]
-pub(crate) struct Sheets {
+pub(crate) struct CounterPages {
     stock: Mutex<Stock>,
     uplink: Arc<Uplink>,
     generation: Generation,
 }
 
-impl Sheets {
+impl CounterPages {
     pub fn new(uplink: Arc<Uplink>) -> Arc<Self> {
         Arc::new(Self { stock: Mutex::default(), uplink, generation: Generation::current() })
     }
 
-    /// Hands every sheet to a new supervisor.
+    /// Hands every counter page to a new supervisor.
     pub fn publish(&self) {
-        for (_, fd) in &lock(&self.stock).sheets {
-            self.uplink.send(&ToSupervisor::Sheet, Some(fd.clone()));
+        for (_, fd) in &lock(&self.stock).counter_pages {
+            self.uplink.send(&ToSupervisor::Counters, Some(fd.clone()));
         }
     }
 
     /// A record that is zero but for `fields`.
     pub fn record(self: &Arc<Self>, kind: Kind, fields: &[(usize, u64)]) -> Result<Record> {
         let (place, words) = self.cut(kind)?;
-        let record = Record { words, kind, place, sheets: self.clone() };
+        let record = Record { words, kind, place, counter_pages: self.clone() };
         (1..kind.size() / 8).for_each(|word| record.set(word, 0));
         fields.iter().for_each(|&(word, value)| record.set(word, value));
-        // Release: pair "record", with the supervisor's walk over a sheet, which must not see the
+        // Release: pair "record", with the supervisor's walk over a counter page, which must not see the
         // fields of the record that was here before.
         record.words.word(0).store(kind as u64 | IN_USE, Release);
         Ok(record)
@@ -66,23 +66,27 @@ impl Sheets {
             Some(index) => stock.free.swap_remove(index).1,
             None => self.fresh_place(stock, kind)?,
         };
-        let (sheet, start) = (&stock.sheets[usize::from(place.sheet)].0, place.offset as usize);
-        Ok((place, sheet.part(start..start + kind.size())))
+        let (counter_page, start) =
+            (&stock.counter_pages[usize::from(place.counter_page)].0, place.offset as usize);
+        Ok((place, counter_page.part(start..start + kind.size())))
     }
 
     fn fresh_place(&self, stock: &mut Stock, kind: Kind) -> Result<Place> {
-        let size = stock.sheets.last().map_or(0, |(sheet, _)| sheet.size());
+        let size = stock.counter_pages.last().map_or(0, |(counter_page, _)| counter_page.size());
         if stock.used + kind.size() > size {
-            if stock.sheets.len() == MAX_SHEETS {
+            if stock.counter_pages.len() == MAX_COUNTER_PAGES {
                 return Err(Error::system("keep more counters", "the endpoint has too many"));
             }
-            let (sheet, fd) = Segment::create((4 * size).clamp(PAGE, MAX_SHEET))?;
+            let (counter_page, fd) = Segment::create((4 * size).clamp(PAGE, MAX_COUNTER_PAGE))?;
             let fd = Arc::new(fd);
-            self.uplink.send(&ToSupervisor::Sheet, Some(fd.clone()));
-            stock.sheets.push((sheet, fd));
+            self.uplink.send(&ToSupervisor::Counters, Some(fd.clone()));
+            stock.counter_pages.push((counter_page, fd));
             stock.used = CONTENTS;
         }
-        let place = Place { sheet: (stock.sheets.len() - 1) as u8, offset: stock.used as u32 };
+        let place = Place {
+            counter_page: (stock.counter_pages.len() - 1) as u8,
+            offset: stock.used as u32,
+        };
         stock.used += kind.size();
         Ok(place)
     }
@@ -94,7 +98,7 @@ pub(crate) struct Record {
     words: Segment,
     kind: Kind,
     pub place: Place,
-    sheets: Arc<Sheets>,
+    counter_pages: Arc<CounterPages>,
 }
 
 impl Record {
@@ -120,7 +124,7 @@ impl Record {
     }
 
     pub fn has_forked(&self) -> bool {
-        self.sheets.generation.has_forked()
+        self.counter_pages.generation.has_forked()
     }
 }
 
@@ -128,7 +132,7 @@ impl Drop for Record {
     fn drop(&mut self) {
         if !self.has_forked() {
             self.set(0, self.kind as u64);
-            lock(&self.sheets.stock).free.push((self.kind, self.place));
+            lock(&self.counter_pages.stock).free.push((self.kind, self.place));
         }
     }
 }

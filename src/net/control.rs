@@ -17,10 +17,10 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{ClientId, Peer};
 use crate::link;
 use crate::memory::budget::Budget;
-use crate::memory::counters::Sheets;
-use crate::policy::Charter;
+use crate::memory::counters::CounterPages;
+use crate::policy::BusPolicy;
 use crate::protocol::connection::Received;
-use crate::protocol::sheet::Kind;
+use crate::protocol::counters::Kind;
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{Change, FromSupervisor, MAIL, PAGE, Switch, ToSupervisor, dial};
 
@@ -57,12 +57,12 @@ pub(crate) struct Control {
     pub directory: PathBuf,
     name: Option<String>,
     pub me: Peer,
-    pub charter: Charter,
-    /// Counts the charters, and the supervisors.
-    pub charters: u32,
+    pub policy: BusPolicy,
+    /// Counts the policies, and the supervisors.
+    pub policy_version: u32,
     pub epoch: u32,
     pub uplink: Arc<Uplink>,
-    pub sheets: Arc<Sheets>,
+    pub counter_pages: Arc<CounterPages>,
     pub budget: Arc<Budget>,
     pub retry_at: u64,
     /// What the services have yet to hear about being traced.
@@ -90,7 +90,7 @@ impl Control {
     ) -> Result<Self> {
         let mut connection = dial::dial(&directory)?;
         connection.queue(&ToSupervisor::hello(None, name.clone(), 0), None);
-        let (FromSupervisor::Welcome { you, charter }, page) =
+        let (FromSupervisor::Welcome { you, policy }, page) =
             dial::next(&mut connection, deadline)?
         else {
             return Err(Error::new(
@@ -102,17 +102,17 @@ impl Control {
             .map_err(|cause| Error::system("watch the bus's socket", cause))?;
         let uplink = Arc::new(Uplink::default());
         *uplink.connection() = Some(connection);
-        let sheets = Sheets::new(uplink.clone());
+        let counter_pages = CounterPages::new(uplink.clone());
         let mut control = Self {
             directory,
             name,
             me: you.clone(),
-            charter: Charter::default(),
-            charters: 0,
+            policy: BusPolicy::default(),
+            policy_version: 0,
             epoch: 0,
-            budget: Budget::new(sheets.record(Kind::Endpoint, &[])?, uplink.clone()),
+            budget: Budget::new(counter_pages.record(Kind::Endpoint, &[])?, uplink.clone()),
             uplink,
-            sheets,
+            counter_pages,
             retry_at: NEVER,
             switches: Vec::new(),
             state: State::Dialled,
@@ -125,24 +125,24 @@ impl Control {
             last_change: REPEATED,
             generation: Generation::current(),
         };
-        control.welcomed(you, *charter, page)?;
+        control.welcomed(you, *policy, page)?;
         Ok(control)
     }
 
-    fn welcomed(&mut self, me: Peer, charter: Charter, page: Option<Fd>) -> Result<()> {
+    fn welcomed(&mut self, me: Peer, policy: BusPolicy, page: Option<Fd>) -> Result<()> {
         let page = View::open(page.ok_or_else(link::out_of_descriptors)?.as_fd(), PAGE..=PAGE)?;
         (self.me, self.state, self.read, self.retry) = (me, State::Welcomed(page), 1, MIN_RETRY);
         self.epoch += 1;
-        self.adopt(charter);
+        self.adopt(policy);
         Ok(())
     }
 
-    fn adopt(&mut self, charter: Charter) {
+    fn adopt(&mut self, policy: BusPolicy) {
         if let State::Welcomed(page) = &self.state {
-            self.budget.set_quota(charter.limits().memory_per_user, page);
+            self.budget.set_quota(policy.limits().memory_per_user, page);
         }
-        self.charter = charter;
-        self.charters += 1;
+        self.policy = policy;
+        self.policy_version += 1;
     }
 
     /// Whether the supervisor has said something that has not been read. This is one load.
@@ -197,11 +197,11 @@ impl Control {
         let Some((message, mut fd)) = received else { return Ok(None) };
         self.read += 1;
         match &message {
-            FromSupervisor::Welcome { you, charter } => {
-                self.welcomed(you.clone(), Charter::clone(charter), fd.take())?
+            FromSupervisor::Welcome { you, policy } => {
+                self.welcomed(you.clone(), BusPolicy::clone(policy), fd.take())?
             }
             FromSupervisor::Refused(refusal) => return Err(refusal.clone().into()),
-            FromSupervisor::Charter(charter) => self.adopt(Charter::clone(charter)),
+            FromSupervisor::Policy(policy) => self.adopt(BusPolicy::clone(policy)),
             FromSupervisor::Trace(switch) => self.switches.push(*switch),
             FromSupervisor::Done(REPEATED, Err(refusal)) => {
                 tracing::warn!("the new supervisor refused: {}", Error::from(refusal.clone()));
@@ -265,7 +265,7 @@ impl Control {
         connection.queue(&hello, None);
         *self.uplink.connection() = Some(connection);
         // Before the services, whose counters the supervisor looks for as it hears of them.
-        self.sheets.publish();
+        self.counter_pages.publish();
         let repeated = self.registered.values().map(|change| (REPEATED, change));
         let unanswered = self.awaited.iter().filter(|(_, (_, answer))| answer.is_none());
         let changes = repeated.chain(unanswered.map(|(&number, (change, _))| (number, change)));

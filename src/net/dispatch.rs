@@ -108,7 +108,7 @@ fn choose(
     let count = route.hops.len();
     let pooled = request.map(|(_, message)| message).filter(|message| wire::is_pooled(message));
     let is_call = request.is_some_and(|(ticket, _)| ticket.kind != wire::kind::SEND);
-    let max_calls = net.control.charter.limits().max_calls;
+    let max_calls = net.control.policy.limits().max_calls;
     let (mut best, mut jam) = (None, None);
     for index in (0..count).map(|step| (route.favourite + step) % count) {
         let hop = &route.hops[index];
@@ -158,11 +158,11 @@ fn crowded(link: &Link, max_calls: usize) -> Option<Jam> {
 
 /// A window that is a share of the service's `queue_depth` would not grow with `window`.
 fn blame(net: &Net, id: RouteId, jam: Jam) -> Jam {
-    let charter = &net.control.charter;
+    let policy = &net.control.policy;
     if let Jam::Setting("window", share) = jam
-        && let Some(own) = charter.service(net.routes[id].name())
+        && let Some(own) = policy.service(net.routes[id].name())
         && let Some(depth) = own.queue_depth
-        && share < own.window.unwrap_or(charter.limits().window)
+        && share < own.window.unwrap_or(policy.limits().window)
     {
         return Jam::Setting("queue_depth", depth);
     }
@@ -171,7 +171,7 @@ fn blame(net: &Net, id: RouteId, jam: Jam) -> Jam {
 
 /// Why no call could be sent on this route now, if it is for want of room.
 pub(crate) fn jam(net: &mut Net, id: RouteId) -> Option<Jam> {
-    let (route, max_calls) = (&net.routes[id], net.control.charter.limits().max_calls);
+    let (route, max_calls) = (&net.routes[id], net.control.policy.limits().max_calls);
     let jam = |link: &mut Link| link.opener().room(route.window).err().or(crowded(link, max_calls));
     match route.standing {
         Standing::Paused => Some(Jam::Paused),

@@ -277,15 +277,13 @@ impl Net {
         }
         // A peer that is busy or stopped may not have come back to a new supervisor yet.
         let named: HashSet<_> = route.hops.iter().map(|hop| hop.peer).collect();
-        let charter = &self.control.charter;
+        let policy = &self.control.policy;
         let allowed = |hop: &Hop| match &route.address {
             Address::Service(name) => {
-                charter.may(&self.links[hop.link].peer, Action::Advertise, name)
+                policy.may(&self.links[hop.link].peer, Action::Advertise, name)
             }
-            Address::Event(name) => {
-                charter.may(&self.links[hop.link].peer, Action::Subscribe, name)
-            }
-            _ => charter.may_connect(&self.links[hop.link].peer),
+            Address::Event(name) => policy.may(&self.links[hop.link].peer, Action::Subscribe, name),
+            _ => policy.may_connect(&self.links[hop.link].peer),
         };
         let absent =
             |hop: &&Hop| hop.epoch != epoch && !named.contains(&hop.peer) && allowed(hop).is_ok();

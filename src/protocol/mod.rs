@@ -5,19 +5,19 @@
 //! variant goes last in its enum, and only to a side that knows it. See docs/protocol.md.
 
 pub(crate) mod connection;
+pub(crate) mod counters;
 pub(crate) mod dial;
 pub(crate) mod journal;
-pub(crate) mod sheet;
 #[cfg(test)]
 mod tests;
 pub(crate) mod uplink;
 
 use serde::{Deserialize, Serialize};
 
-use self::sheet::Place;
+use self::counters::Place;
 use crate::error::Refusal;
 use crate::identity::{ClientId, Peer};
-use crate::policy::Charter;
+use crate::policy::BusPolicy;
 use crate::status::Status;
 
 /// In the page that the supervisor publishes for each endpoint: how many messages it has sent
@@ -48,8 +48,8 @@ pub(crate) enum Address {
 pub(crate) enum ToSupervisor {
     /// An endpoint's first message. Make it with [`ToSupervisor::hello`].
     Hello { resume: Option<ClientId>, name: Option<String>, accepted: u32, badge: Option<Badge> },
-    /// Carries a sheet of counters.
-    Sheet,
+    /// Carries a page of counters.
+    Counters,
     /// Answered by `Done` with the same number.
     Change(u32, Change),
     /// Answered by a `Link` or `NoLink` for each link that is missing, then by `Route`.
@@ -157,12 +157,12 @@ pub(crate) enum FromSupervisor {
     /// Carries the endpoint's page.
     Welcome {
         you: Peer,
-        charter: Box<Charter>,
+        policy: Box<BusPolicy>,
     },
     /// The connection is about to be closed, for this reason.
     Refused(Refusal),
     /// The policy has changed.
-    Charter(Box<Charter>),
+    Policy(Box<BusPolicy>),
     Done(u32, Result<(), Refusal>),
     /// Carries one end of a new link's socket.
     Link {

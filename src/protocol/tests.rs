@@ -22,10 +22,10 @@ fn refusal() -> Refusal {
     Refusal { kind: ErrorKind::System, message: "why".into() }
 }
 
-fn charter() -> Box<Charter> {
-    let mut charter = Charter { owner: 5, ..Charter::default() };
+fn policy() -> Box<BusPolicy> {
+    let mut bus = BusPolicy { owner: 5, ..BusPolicy::default() };
     let (policy, users) =
-        (&mut charter.policy, Users { everyone: false, uids: vec![6], gids: vec![7] });
+        (&mut bus.settings, Users { everyone: false, uids: vec![6], gids: vec![7] });
     policy.limits.links_per_user = Some(8);
     policy.services.push(ServiceLimits {
         pattern: "a.*".into(),
@@ -37,7 +37,7 @@ fn charter() -> Box<Charter> {
     policy.access.admin.everyone = true;
     policy.access.rules.push(Rule::new(Action::Post, "b", users));
     policy.feeds.insert("q".into(), "s".into());
-    Box::new(charter)
+    Box::new(bus)
 }
 
 fn status() -> Box<Status> {
@@ -89,7 +89,11 @@ fn to_supervisor() -> Vec<ToSupervisor> {
     let name = || "n".to_owned();
     let terms = SubscriptionTerms { pattern: "p".into(), lossy: true, service: Some(name()) };
     let changes = [
-        Change::Advertise { id: 1, name: name(), counters: sheet::Place { sheet: 2, offset: 3 } },
+        Change::Advertise {
+            id: 1,
+            name: name(),
+            counters: counters::Place { counter_page: 2, offset: 3 },
+        },
         Change::Withdraw { id: 1 },
         Change::WithdrawAll,
         Change::Subscribe { id: 1, terms },
@@ -115,7 +119,7 @@ fn to_supervisor() -> Vec<ToSupervisor> {
     ];
     let mut all = vec![
         ToSupervisor::Hello { resume: Some(ID), name: Some(name()), accepted: 1, badge: Some(2) },
-        ToSupervisor::Sheet,
+        ToSupervisor::Counters,
         ToSupervisor::Forget(Address::Client(ID)),
         ToSupervisor::Opened(ID),
         ToSupervisor::Closed(ID),
@@ -145,9 +149,9 @@ fn from_supervisor() -> Vec<FromSupervisor> {
     let switches =
         [Switch::On { service: 1, reader: 2 }, Switch::Off { service: 1 }, Switch::AllOff];
     let mut all = vec![
-        FromSupervisor::Welcome { you: peer(), charter: charter() },
+        FromSupervisor::Welcome { you: peer(), policy: policy() },
         FromSupervisor::Refused(refusal()),
-        FromSupervisor::Charter(charter()),
+        FromSupervisor::Policy(policy()),
         FromSupervisor::Done(1, Err(refusal())),
         FromSupervisor::Link { peer: peer(), role: Role::Acceptor, terms },
         FromSupervisor::NoLink(ID, refusal()),

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use self::wire::{Ask, Door, Envelopes, Offer, Target, Verdict};
+use self::wire::{Ask, Envelopes, Offer, Operation, Target, Verdict};
 use crate::{
     Body, Conversation, Endpoint, Error, ErrorKind, Message, Piece, Reply, Result, Subscribe,
     Subscription, Typed,
@@ -144,7 +144,7 @@ impl<'e> Queue<'e> {
     /// [`Limit`](ErrorKind::Limit) if the queue or its disk is full. After any error the message is
     /// not stored, unless the [outcome](Error::outcome) is unknown.
     pub fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
-        answer(&self.name, self.endpoint.call(&Door::Enqueue.service(&self.name), message))
+        answer(&self.name, self.endpoint.call(&Operation::Enqueue.service(&self.name), message))
     }
 
     /// As [`enqueue`](Self::enqueue), and the queue then calls `service` with the message until
@@ -159,7 +159,7 @@ impl<'e> Queue<'e> {
         on_reply: OnReply,
     ) -> Result<u64> {
         let target = target(service, on_reply)?;
-        let opened = self.endpoint.converse(&Door::Enqueue.service(&self.name), message);
+        let opened = self.endpoint.converse(&Operation::Enqueue.service(&self.name), message);
         answer(&self.name, opened.and_then(|conversation| conclude(conversation, target)))
     }
 
@@ -168,7 +168,7 @@ impl<'e> Queue<'e> {
     pub fn subscribe(&self, pattern: &str) -> Result<Subscription> {
         self.status(PROMPT)?;
         self.endpoint
-            .subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(&self.name)))
+            .subscribe(Subscribe::to(pattern).deliver_to(Operation::Enqueue.service(&self.name)))
     }
 
     /// Waits for the oldest message that nobody holds.
@@ -210,7 +210,7 @@ impl<'e> Queue<'e> {
                 Err(Error::new(ErrorKind::TimedOut, format!("queue {:?} is silent", self.name)))
             }
         };
-        let service = Door::Dequeue.service(&self.name);
+        let service = Operation::Dequeue.service(&self.name);
         loop {
             let ask = Message::encode(&Ask::Take(source.clone(), left(timeout)))?;
             let opened = self.endpoint.converse_until_dismissed(&service, &ask, left(limit));
@@ -259,14 +259,14 @@ impl<'e> Queue<'e> {
     pub fn status(&self, timeout: Duration) -> Result<QueueStatus> {
         answer(
             &self.name,
-            self.endpoint.call_timeout(&Door::Status.service(&self.name), b"", timeout),
+            self.endpoint.call_timeout(&Operation::Status.service(&self.name), b"", timeout),
         )
     }
 
     fn ask<T: Typed>(&self, ask: &Ask) -> Result<T> {
         answer(
             &self.name,
-            self.endpoint.call(&Door::Dequeue.service(&self.name), Message::encode(ask)?),
+            self.endpoint.call(&Operation::Dequeue.service(&self.name), Message::encode(ask)?),
         )
     }
 }

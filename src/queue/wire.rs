@@ -2,7 +2,7 @@
 //!
 //! A queue is three services, so that the bus's rules can tell its uses apart:
 //!
-//! | [`Door`] | Request | Then |
+//! | [`Operation`] | Request | Then |
 //! |---|---|---|
 //! | `Enqueue` | The message itself | The reply is its id. In a conversation, a [`Target`] comes first |
 //! | `Dequeue` | An [`Ask`] | For `Take`: an [`Offer`], the body, a [`Verdict`] back, and an empty reply |
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Envelope, QueueStatus, Source};
 use crate::Typed;
-pub use crate::door::{Door, PREFIX};
+pub use crate::queue_operation::{Operation, PREFIX};
 
 /// The service to which a message is to be fed.
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ pub struct Target {
     pub keep_reply: bool,
 }
 
-/// A request at [`Door::Dequeue`].
+/// A request at [`Operation::Dequeue`].
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Ask {
     /// Opens a conversation in which one message is held. The service keeps the time, so that a

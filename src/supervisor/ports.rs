@@ -15,7 +15,7 @@ use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::protocol::connection::{Connection, MAX_TO_SUPERVISOR};
-use crate::protocol::sheet::{MAX_SHEET, MAX_SHEETS};
+use crate::protocol::counters::{MAX_COUNTER_PAGE, MAX_COUNTER_PAGES};
 use crate::protocol::{ALLOWANCE, FromSupervisor, LinkTerms, MAIL, PAGE, Role, ToSupervisor};
 
 /// With this much unsent, a connection is not read, so it cannot ask for more.
@@ -29,7 +29,7 @@ struct Port {
     interest: Interest,
     page: Option<Segment>,
     mail: u64,
-    sheets: Vec<View>,
+    counter_pages: Vec<View>,
     /// The journal that came with the last message.
     journal: Option<Fd>,
 }
@@ -49,7 +49,7 @@ impl Ports {
             interest: Interest::READ,
             page: None,
             mail: 0,
-            sheets: vec![],
+            counter_pages: vec![],
             journal: None,
         };
         self.ports.insert(conn, port);
@@ -64,8 +64,8 @@ impl Ports {
         }
     }
 
-    pub fn sheets(&self, conn: Conn) -> &[View] {
-        self.ports.get(&conn).map_or(&[], |port| &port.sheets)
+    pub fn counter_pages(&self, conn: Conn) -> &[View] {
+        self.ports.get(&conn).map_or(&[], |port| &port.counter_pages)
     }
 
     /// The next message of `conn`, unless it is not reading what it has asked for already.
@@ -77,11 +77,11 @@ impl Ports {
         }
         let Some((message, mut fd)) = port.connection.receive()? else { return Ok(None) };
         port.journal = fd.take_if(|_| matches!(message, ToSupervisor::Journal { .. }));
-        if let (ToSupervisor::Sheet, Some(fd)) = (&message, fd) {
-            if port.sheets.len() == MAX_SHEETS {
-                return Err(Error::new(ErrorKind::Protocol, "too many sheets of counters"));
+        if let (ToSupervisor::Counters, Some(fd)) = (&message, fd) {
+            if port.counter_pages.len() == MAX_COUNTER_PAGES {
+                return Err(Error::new(ErrorKind::Protocol, "too many counter pages of counters"));
             }
-            port.sheets.push(View::open(fd.as_fd(), PAGE..=MAX_SHEET)?);
+            port.counter_pages.push(View::open(fd.as_fd(), PAGE..=MAX_COUNTER_PAGE)?);
         }
         Ok(Some(message))
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use crate::identity::{ClientId, Peer};
 use crate::name;
-use crate::protocol::sheet::Place;
+use crate::protocol::counters::Place;
 use crate::protocol::{Badge, SubscriptionTerms};
 
 /// Names a connection. The numbers rise in the order in which they were accepted.

@@ -3,43 +3,43 @@
 use std::cmp::Reverse;
 
 use super::registry::{Member, Registry};
-use crate::door::Door;
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::name;
-use crate::policy::{Action, Charter};
+use crate::policy::{Action, BusPolicy};
 use crate::protocol::{
     Address, BROADCAST_FLOW, DIRECT_FLOW, Grant, Standing, SubscriptionTerms, Target,
 };
+use crate::queue_operation::Operation;
 
 pub(super) fn no_service(service: &str) -> Error {
     Error::new(ErrorKind::NoService, format!("no instance offers {service:?}"))
 }
 
 /// The window of each of the `callers` of `address`.
-pub(super) fn window(charter: &Charter, address: &Address, callers: usize) -> usize {
+pub(super) fn window(policy: &BusPolicy, address: &Address, callers: usize) -> usize {
     let own = match address {
-        Address::Service(service) => charter.service(service),
+        Address::Service(service) => policy.service(service),
         _ => None,
     };
-    let window = own.and_then(|own| own.window).unwrap_or(charter.limits().window);
+    let window = own.and_then(|own| own.window).unwrap_or(policy.limits().window);
     let depth = own.and_then(|own| own.queue_depth);
     depth.map_or(window, |depth| (depth / callers.max(1)).clamp(1, window))
 }
 
 /// A pattern is not checked against the rules here, but each event that it matches is, in `grant`.
 pub(super) fn check_subscription(
-    charter: &Charter,
+    policy: &BusPolicy,
     peer: &Peer,
     terms: &SubscriptionTerms,
 ) -> Result<()> {
     name::check_pattern(&terms.pattern)?;
     if !name::has_wildcard(&terms.pattern) {
-        charter.may(peer, Action::Subscribe, &terms.pattern)?;
+        policy.may(peer, Action::Subscribe, &terms.pattern)?;
     }
     terms.service.iter().try_for_each(|service| {
         name::check("service", service)?;
-        charter.may(peer, Action::Call, service)
+        policy.may(peer, Action::Call, service)
     })
 }
 
@@ -58,7 +58,7 @@ pub(super) fn is_among(client: Option<&str>, pattern: Option<&str>) -> bool {
 }
 
 pub(super) fn grant(
-    charter: &Charter,
+    policy: &BusPolicy,
     registry: &Registry,
     sender: &Peer,
     address: &Address,
@@ -66,16 +66,16 @@ pub(super) fn grant(
     callers: usize,
 ) -> Result<Grant> {
     let plain = |peer, id| Target { peer, id, lossy: false, service: None };
-    let mut max_message = charter.limits().max_message;
+    let mut max_message = policy.limits().max_message;
     let relayed = registry.member(sender.id).is_some_and(|member| member.relay);
     let would_loop = |member: &Member| relayed && member.relay;
     let targets = match address {
         Address::Service(service) => {
-            charter.may(sender, Action::Call, service)?;
-            max_message = charter.max_request(service);
+            policy.may(sender, Action::Call, service)?;
+            max_message = policy.max_request(service);
             // The rules may have changed since an instance advertised.
             let allowed =
-                |member: &&Member| charter.may(&member.peer, Action::Advertise, service).is_ok();
+                |member: &&Member| policy.may(&member.peer, Action::Advertise, service).is_ok();
             let mut instances: Vec<_> = (registry.instances(service))
                 .filter_map(|(peer, id)| Some((registry.member(peer).filter(allowed)?, id)))
                 .filter(|(member, _)| !would_loop(member))
@@ -87,10 +87,10 @@ pub(super) fn grant(
             instances.into_iter().map(|(member, id)| plain(member.peer.id, id)).collect()
         }
         Address::Event(event) => {
-            charter.may(sender, Action::Post, event)?;
+            policy.may(sender, Action::Post, event)?;
             let subscribers = registry.subscribers(event).filter(|(member, _)| !would_loop(member));
             let targets =
-                subscribers.filter_map(|(member, id)| subscriber(charter, member, id, event));
+                subscribers.filter_map(|(member, id)| subscriber(policy, member, id, event));
             once_for_each_queue(targets.collect())
         }
         Address::Client(client) => match registry.member(*client) {
@@ -107,13 +107,14 @@ pub(super) fn grant(
             .map(|member| plain(member.peer.id, BROADCAST_FLOW))
             .collect(),
     };
-    Ok(Grant { targets, standing, window: window(charter, address, callers), max_message })
+    Ok(Grant { targets, standing, window: window(policy, address, callers), max_message })
 }
 
 /// A queue stores an event once, though patterns overlap or its subscriber is being replaced. Of
 /// its subscriptions, a reliable one is kept, and then the one that is likely to last longest.
 fn once_for_each_queue(targets: Vec<Target>) -> Vec<Target> {
-    let is_queue = |service: &String| matches!(Door::of(service), Some((Door::Enqueue, _)));
+    let is_queue =
+        |service: &String| matches!(Operation::of(service), Some((Operation::Enqueue, _)));
     let (mut queues, others): (Vec<_>, Vec<_>) =
         targets.into_iter().partition(|target| target.service.as_ref().is_some_and(is_queue));
     queues.sort_by_key(|target| (target.service.clone(), target.lossy, Reverse(target.peer)));
@@ -121,9 +122,9 @@ fn once_for_each_queue(targets: Vec<Target>) -> Vec<Target> {
     [others, queues].concat()
 }
 
-fn subscriber(charter: &Charter, member: &Member, id: u32, event: &str) -> Option<Target> {
+fn subscriber(policy: &BusPolicy, member: &Member, id: u32, event: &str) -> Option<Target> {
     let SubscriptionTerms { lossy, service, .. } = member.subscriptions.get(&id)?;
-    charter.may(&member.peer, Action::Subscribe, event).ok()?;
-    service.iter().try_for_each(|service| charter.may(&member.peer, Action::Call, service)).ok()?;
+    policy.may(&member.peer, Action::Subscribe, event).ok()?;
+    service.iter().try_for_each(|service| policy.may(&member.peer, Action::Call, service)).ok()?;
     Some(Target { peer: member.peer.id, id, lossy: *lossy, service: service.clone() })
 }

@@ -18,7 +18,7 @@ use super::switchboard::{Output, Switchboard};
 use super::traces::Traces;
 use crate::error::{Refusal, Result};
 use crate::identity::ClientId;
-use crate::policy::{Charter, Policy};
+use crate::policy::{BusPolicy, Policy};
 use crate::protocol::{Address, Badge, FromSupervisor, Order, Report, ToSupervisor};
 
 #[derive(Debug)]
@@ -105,9 +105,9 @@ pub(super) struct State {
 
 impl State {
     pub fn new(now: u64, owner: u32, config: Config, legacy: Legacy) -> Self {
-        let charter = Charter { owner, policy: config.policy };
+        let policy = BusPolicy { owner, settings: config.policy };
         Self {
-            switchboard: Switchboard::new(now, charter, legacy.endpoints, legacy.memo.paused),
+            switchboard: Switchboard::new(now, policy, legacy.endpoints, legacy.memo.paused),
             fleet: Fleet::new(now, config.servers, legacy.survivors, legacy.memo.servers),
             traces: Traces::default(),
             stirred: false,

@@ -9,7 +9,7 @@ use super::registry::Registry;
 use super::state::State;
 use super::totals::{Totals, ZERO};
 use crate::identity::ClientId;
-use crate::protocol::sheet::{self, Entry, Kind, link, service};
+use crate::protocol::counters::{self, Entry, Kind, link, service};
 use crate::status::{
     Backlog, ClientStatus, Counts, EventStatus, InstanceStatus, Latency, ServiceStatus, Status,
     SubscriberStatus, Wait,
@@ -47,9 +47,9 @@ impl<'a> Counters<'a> {
                 unread: 0,
                 dropped: 0,
             };
-            for entry in ports.sheets(member.conn).iter().flat_map(sheet::entries) {
+            for entry in ports.counter_pages(member.conn).iter().flat_map(counters::entries) {
                 match entry.kind {
-                    Kind::Endpoint => client.memory = entry.get(sheet::endpoint::MEMORY),
+                    Kind::Endpoint => client.memory = entry.get(counters::endpoint::MEMORY),
                     Kind::Service => {
                         _ = all.services.insert((id, entry.get(service::ID) as u32), entry)
                     }

@@ -10,14 +10,14 @@ use super::quotas::Quotas;
 use super::registry::{Conn, Registry, Turnover};
 use super::routing;
 use super::watches::{MAX_WATCHES, Watches};
-use crate::door::Door;
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{ClientId, Peer};
 use crate::name;
-use crate::policy::{Action, Charter, Policy};
+use crate::policy::{Action, BusPolicy, Policy};
 use crate::protocol::{
     Address, Badge, Change, FIRST_SUBSCRIPTION, FromSupervisor, LinkTerms, Standing, ToSupervisor,
 };
+use crate::queue_operation::Operation;
 
 /// How long the endpoints of an earlier supervisor get to come back before a name counts as absent.
 pub(super) const SETTLING_TIME: u64 = 500_000_000;
@@ -45,7 +45,7 @@ pub(super) enum Output {
 
 #[derive(Debug)]
 pub(super) struct Switchboard {
-    charter: Charter,
+    policy: BusPolicy,
     registry: Registry,
     watches: Watches,
     quotas: Quotas,
@@ -64,9 +64,9 @@ pub(super) struct Switchboard {
 
 impl Switchboard {
     /// `succeeds` says that endpoints of an earlier supervisor may still be running.
-    pub fn new(now: u64, charter: Charter, succeeds: bool, paused: BTreeSet<String>) -> Self {
+    pub fn new(now: u64, policy: BusPolicy, succeeds: bool, paused: BTreeSet<String>) -> Self {
         Self {
-            charter,
+            policy,
             registry: Registry::default(),
             watches: Watches::default(),
             quotas: Quotas::default(),
@@ -141,7 +141,7 @@ impl Switchboard {
         self.last_serial = (self.last_serial + 1).max(now / 1000);
         let PeerCredentials { pid, uid, gid, groups } = credentials;
         let peer = Peer { id: ClientId { uid, serial: self.last_serial }, pid, gid, groups };
-        if let Err(error) = self.charter.may_connect(&peer) {
+        if let Err(error) = self.policy.may_connect(&peer) {
             return self.expel(conn, error);
         }
         self.peers.insert(conn, peer);
@@ -196,7 +196,8 @@ impl Switchboard {
             (ToSupervisor::Hello { .. }, Some(_)) | (_, None) => {
                 return Err(Error::new(ErrorKind::Protocol, "hello must come first, and once"));
             }
-            (ToSupervisor::Sheet | ToSupervisor::Order(_) | ToSupervisor::Journal { .. }, _) => {}
+            (ToSupervisor::Counters | ToSupervisor::Order(_) | ToSupervisor::Journal { .. }, _) => {
+            }
             (ToSupervisor::Overrun { .. }, _) => self.set_stuck(peer.id, true),
             (ToSupervisor::Recovered, _) => self.set_stuck(peer.id, false),
             (ToSupervisor::Change(number, change), _) => {
@@ -209,7 +210,7 @@ impl Switchboard {
             (ToSupervisor::Resolve { route, address }, _) => {
                 self.resolve(conn, &peer, route, &address, expected)?;
                 if let Address::Service(service) = &address
-                    && let Some((Door::Dequeue, _)) = Door::of(service)
+                    && let Some((Operation::Dequeue, _)) = Operation::of(service)
                 {
                     self.announce(peer.id, News::Consumes);
                 }
@@ -251,10 +252,7 @@ impl Switchboard {
         self.peers.insert(conn, peer.clone());
         self.quotas.join(peer.id, accepted as usize);
         let id = peer.id;
-        self.send(
-            conn,
-            FromSupervisor::Welcome { you: peer, charter: self.charter.clone().into() },
-        );
+        self.send(conn, FromSupervisor::Welcome { you: peer, policy: self.policy.clone().into() });
         self.share_memory(id.uid);
         self.outdate(&Address::Client(id));
         self.announce(id, News::Joined);
@@ -271,7 +269,7 @@ impl Switchboard {
         match change {
             Change::Advertise { id, name, counters } => {
                 name::check("service", &name)?;
-                self.charter.may(peer, Action::Advertise, &name)?;
+                self.policy.may(peer, Action::Advertise, &name)?;
                 self.check_names(peer.id)?;
                 self.withdraw(peer.id, id);
                 self.registry.advertise(peer.id, id, &name, counters);
@@ -283,7 +281,7 @@ impl Switchboard {
                 if id < FIRST_SUBSCRIPTION {
                     return Err(Error::invalid("that number is kept for notices"));
                 }
-                routing::check_subscription(&self.charter, peer, &terms)?;
+                routing::check_subscription(&self.policy, peer, &terms)?;
                 self.check_names(peer.id)?;
                 self.unsubscribe(peer.id, id);
                 self.outdate_events(&terms.pattern);
@@ -297,7 +295,7 @@ impl Switchboard {
     }
 
     fn check_names(&self, client: ClientId) -> Result<()> {
-        let most = self.charter.limits().max_names;
+        let most = self.policy.limits().max_names;
         let member = self.registry.member(client);
         if member.is_some_and(|m| m.services.len() + m.subscriptions.len() >= most) {
             let what = "the endpoint cannot have another service or subscription";
@@ -359,9 +357,9 @@ impl Switchboard {
 
     /// Changes who watches `address`, and tells them if that changes their share of its queue.
     fn rewatch(&mut self, address: &Address, change: impl FnOnce(&mut Watches)) {
-        let before = routing::window(&self.charter, address, self.watches.callers(address));
+        let before = routing::window(&self.policy, address, self.watches.callers(address));
         change(&mut self.watches);
-        if routing::window(&self.charter, address, self.watches.callers(address)) != before {
+        if routing::window(&self.policy, address, self.watches.callers(address)) != before {
             self.outdate(address);
         }
     }
@@ -403,12 +401,11 @@ impl Switchboard {
             return Ok(());
         }
         let barred = matches!(address, Address::Service(service)
-            if self.charter.may(peer, Action::Call, service).is_err());
+            if self.policy.may(peer, Action::Call, service).is_err());
         self.rewatch(address, |watches| watches.add(conn, address, barred));
         self.watches.mark_current(conn, address, route);
         let (standing, callers) = (self.standing(address, expected), self.watches.callers(address));
-        let answer =
-            routing::grant(&self.charter, &self.registry, peer, address, standing, callers);
+        let answer = routing::grant(&self.policy, &self.registry, peer, address, standing, callers);
         for target in answer.iter().flat_map(|grant| &grant.targets) {
             self.link(conn, peer, target.peer);
         }
@@ -421,7 +418,7 @@ impl Switchboard {
         if self.quotas.is_linked(opener.id, acceptor) {
             return;
         }
-        let limits = self.charter.limits();
+        let limits = self.policy.limits();
         self.outputs.push(match self.quotas.link(opener.id, acceptor, limits) {
             Ok(()) => Output::Link {
                 opener: (conn, opener.clone()),
@@ -437,13 +434,13 @@ impl Switchboard {
     }
 
     fn share_memory(&mut self, uid: u32) {
-        if self.charter.limits().memory_per_user.is_some() {
+        if self.policy.limits().memory_per_user.is_some() {
             self.publish_allowances(uid);
         }
     }
 
     fn publish_allowances(&mut self, uid: u32) {
-        for (client, bytes) in self.quotas.allowances(uid, self.charter.limits().memory_per_user) {
+        for (client, bytes) in self.quotas.allowances(uid, self.policy.limits().memory_per_user) {
             self.outputs.extend(self.registry.member(client).map(|m| Output::Allow(m.conn, bytes)));
         }
     }
@@ -452,7 +449,7 @@ impl Switchboard {
     pub fn administrator(&mut self, conn: Conn) -> Result<u32> {
         let gone = || Error::new(ErrorKind::Denied, "the connection has been refused");
         let peer = self.peers.get(&conn).ok_or_else(gone)?;
-        let uid = self.charter.may_administer(peer).map(|()| peer.uid())?;
+        let uid = self.policy.may_administer(peer).map(|()| peer.uid())?;
         self.silent.remove(&conn);
         Ok(uid)
     }
@@ -469,16 +466,16 @@ impl Switchboard {
     }
 
     pub fn set_policy(&mut self, policy: Policy) {
-        if policy == self.charter.policy {
+        if policy == self.policy.settings {
             return;
         }
-        self.charter.policy = policy;
+        self.policy.settings = policy;
         let peers: Vec<_> = self.peers.iter().map(|(&conn, peer)| (conn, peer.clone())).collect();
         for (conn, peer) in peers {
-            if let Err(error) = self.charter.may_connect(&peer) {
+            if let Err(error) = self.policy.may_connect(&peer) {
                 self.expel(conn, error);
             } else if self.client(conn).is_some() {
-                self.send(conn, FromSupervisor::Charter(self.charter.clone().into()));
+                self.send(conn, FromSupervisor::Policy(self.policy.clone().into()));
             }
         }
         self.outdate_where(|_| true);

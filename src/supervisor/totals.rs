@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use super::ports::Ports;
 use super::registry::{Registry, Turnover};
 use crate::identity::ClientId;
-use crate::protocol::sheet::{Kept, Kind, Place, service};
+use crate::protocol::counters::{Kept, Kind, Place, service};
 
 /// The services without an instance whose totals are kept, in case one comes back.
 const MAX_ABSENT: usize = 4096;
@@ -86,7 +86,8 @@ impl Totals {
         ports: &Ports,
     ) -> Option<()> {
         let (member, id) = (registry.member(holder.0)?, holder.1);
-        let entry = place.entry(ports.sheets(member.conn)).filter(|e| e.kind == Kind::Service)?;
+        let entry =
+            place.entry(ports.counter_pages(member.conn)).filter(|e| e.kind == Kind::Service)?;
         let name = member.services.get(&id)?.clone();
         let mut source = Source { name, id, record: entry.keep(), seen: ZERO };
         source.seen = source.read()?;

@@ -3,7 +3,7 @@
 use super::Endpoint;
 use crate::error::{ErrorKind, Result};
 use crate::message::Message;
-use crate::queue::wire::Door;
+use crate::queue::wire::Operation;
 use crate::queue::{OnReply, answer, target};
 
 /// A durable queue, for tasks to add to. Its methods are as those of the
@@ -25,7 +25,10 @@ impl Queue {
 
     /// Stores a message with its label and code, and returns its id once it is synced to disk.
     pub async fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
-        answer(&self.name, self.endpoint.call(&Door::Enqueue.service(&self.name), message).await)
+        answer(
+            &self.name,
+            self.endpoint.call(&Operation::Enqueue.service(&self.name), message).await,
+        )
     }
 
     /// As [`enqueue`](Self::enqueue), and the queue then calls `service` with the message until
@@ -36,9 +39,10 @@ impl Queue {
         message: impl Into<Message<'m>>,
         on_reply: OnReply,
     ) -> Result<u64> {
-        let (door, target) = (Door::Enqueue.service(&self.name), target(service, on_reply)?);
+        let (operation, target) =
+            (Operation::Enqueue.service(&self.name), target(service, on_reply)?);
         let reply = async {
-            let conversation = self.endpoint.converse(&door, message).await?;
+            let conversation = self.endpoint.converse(&operation, message).await?;
             // Sending fails once the queue has answered, and then it is the answer that matters.
             match conversation.send(target).await {
                 Err(error) if error.kind() != ErrorKind::Cancelled => Err(error),

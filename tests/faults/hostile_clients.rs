@@ -51,8 +51,8 @@ fn last_words(mut stream: UnixStream) -> String {
 fn a_client_that_breaks_the_protocol_is_told_why_and_closed() {
     against_the_supervisor(|bus| {
         mentions(last_words(dial(bus, b"GET / HTTP/1.1\r\n")), "not ringbus");
-        let sheet_before_hello = [greeting(VERSION), vec![1, 0, 0, 0, 1]].concat();
-        mentions(last_words(dial(bus, &sheet_before_hello)), "hello must come first");
+        let counters_before_hello = [greeting(VERSION), vec![1, 0, 0, 0, 1]].concat();
+        mentions(last_words(dial(bus, &counters_before_hello)), "hello must come first");
         type Misdeed = (&'static str, fn(&mut MockClient));
         let misdeeds: &[Misdeed] = &[
             ("and the most is", |mock| _ = mock.socket().send(&[255, 255, 255, 127], None)),
@@ -62,10 +62,12 @@ fn a_client_that_breaks_the_protocol_is_told_why_and_closed() {
                 let pipe = std::io::pipe().unwrap().0;
                 (0..3).for_each(|_| _ = mock.socket().send(&[9], Some(pipe.as_fd())));
             }),
-            ("not a sealed segment", |mock| mock.send_sheet(Fd::new(std::io::pipe().unwrap().0))),
-            ("not granted", |mock| mock.send_sheet(Segment::create(128).unwrap().1)),
-            ("too many sheets", |mock| {
-                (0..50).for_each(|_| mock.send_sheet(Segment::create(4096).unwrap().1));
+            ("not a sealed segment", |mock| {
+                mock.send_counters(Fd::new(std::io::pipe().unwrap().0))
+            }),
+            ("not granted", |mock| mock.send_counters(Segment::create(128).unwrap().1)),
+            ("too many counter pages", |mock| {
+                (0..50).for_each(|_| mock.send_counters(Segment::create(4096).unwrap().1));
             }),
         ];
         for (why, misdeed) in misdeeds {
@@ -113,7 +115,7 @@ fn counters_and_messages_of_noise_do_the_supervisor_no_harm() {
         for seed in 0..500 {
             let (mut mock, mut random) =
                 (MockClient::join(bus.path()), fastrand::Rng::with_seed(seed));
-            let (sheet, fd) = Segment::create(4096).unwrap();
+            let (counter_page, fd) = Segment::create(4096).unwrap();
             for offset in (128..4096).step_by(8) {
                 let word = match (offset % 64, random.u8(..4)) {
                     (0, _) => random.u64(1..6) | 1 << 8,
@@ -121,9 +123,9 @@ fn counters_and_messages_of_noise_do_the_supervisor_no_harm() {
                     (_, 1) => random.u64(..),
                     _ => random.u64(..4),
                 };
-                sheet.word(offset).store(word, std::sync::atomic::Ordering::Relaxed);
+                counter_page.word(offset).store(word, std::sync::atomic::Ordering::Relaxed);
             }
-            mock.send_sheet(fd);
+            mock.send_counters(fd);
             mock.advertise("mock");
             admin.status().unwrap();
             // Any kind of message but an order, which this user would be allowed to give.

@@ -13,7 +13,7 @@ use std::{env, fs, thread};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use ringbus::Endpoint;
 use ringbus::queue::Queue;
-use ringbus::queue::wire::Door;
+use ringbus::queue::wire::Operation;
 use rusqlite::Connection;
 
 use self::host::{Host, LONG};
@@ -116,7 +116,7 @@ fn depth(endpoint: &Endpoint, name: &str) -> usize {
 
 /// Adds messages by one-way requests, which is quicker than to wait for each.
 fn fill(endpoint: &Endpoint, name: &str, messages: usize) {
-    let (service, before) = (Door::Enqueue.service(name), depth(endpoint, name));
+    let (service, before) = (Operation::Enqueue.service(name), depth(endpoint, name));
     (0..messages).for_each(|_| endpoint.send(&service, &BODY).unwrap());
     host::wait_until(|| depth(endpoint, name) == before + messages);
 }

@@ -73,7 +73,7 @@ fn too_late_to_cancel(link: &mut Link, position: u64) -> bool {
 #[inline(always)]
 fn commit(engine: &mut Engine, service: &str, request: &impl Outgoing) -> Option<(Call, Written)> {
     let Engine { net, caller, .. } = engine;
-    let call = caller.calls.next(net.control.charter.limits().max_calls)?;
+    let call = caller.calls.next(net.control.policy.limits().max_calls)?;
     let (path, link) = net.beaten_path(service)?;
     let head = wire::head(kind::CALL, call.0 as u32, path.service);
     let written = request.write(link.opener(), head, path.max_message)?;

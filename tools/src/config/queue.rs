@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use ringbus::queue::wire::Door;
+use ringbus::queue::wire::Operation;
 use ringbus::supervisor::Server;
 
 use super::kinds::{Count, Names, PathFrom, Size, Text, Time};
@@ -38,7 +38,7 @@ pub fn read(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<Dec
 
     let name_of_server = format!("{SERVER_PREFIX}{name}");
     let mut keeper = built_in::server(&name_of_server, &["queue", "serve"], settings.flags());
-    keeper.provides = Door::ALL.map(|door| door.service(name)).into();
+    keeper.provides = Operation::ALL.map(|operation| operation.service(name)).into();
     (keeper.overlap, keeper.scalable, keeper.start_timeout) = (false, false, START_TIMEOUT);
     tables::restarts(section, &mut keeper)?;
     Ok(Declared { settings, events, keeper })

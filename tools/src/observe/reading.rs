@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use ringbus::queue::QueueStatus;
-use ringbus::queue::wire::{Door, PREFIX};
+use ringbus::queue::wire::{Operation, PREFIX};
 use ringbus::status::{ServiceStatus, Status};
 use ringbus::{Admin, Builder, Endpoint, Message, Result};
 
@@ -57,13 +57,14 @@ impl Reading {
 
 /// Whether it is a queue's service that carries no messages. These readings would pass for load.
 fn is_housekeeping(service: &str) -> bool {
-    service.starts_with(PREFIX) && Door::of(service).is_none_or(|(door, _)| door == Door::Status)
+    service.starts_with(PREFIX)
+        && Operation::of(service).is_none_or(|(operation, _)| operation == Operation::Status)
 }
 
 /// The queue whose figures this service gives, if it is such a one and has an instance.
 fn answers_for(service: &ServiceStatus) -> Option<&str> {
-    let (door, queue) = Door::of(&service.name)?;
-    (door == Door::Status && !service.instances.is_empty()).then_some(queue)
+    let (operation, queue) = Operation::of(&service.name)?;
+    (operation == Operation::Status && !service.instances.is_empty()).then_some(queue)
 }
 
 fn ask(queues: &[&str]) -> Vec<QueueReading> {
@@ -84,7 +85,7 @@ fn ask(queues: &[&str]) -> Vec<QueueReading> {
 fn ask_together(endpoint: &Endpoint, queues: &[&str]) -> Vec<Result<QueueStatus>> {
     let deadline = Instant::now() + PATIENCE;
     let begin = |queue: &&str| {
-        endpoint.begin(&Door::Status.service(queue), Message::default().deadline(deadline))
+        endpoint.begin(&Operation::Status.service(queue), Message::default().deadline(deadline))
     };
     let calls: Vec<_> = queues.iter().map(begin).collect();
     calls.into_iter().map(|call| endpoint.wait(call?)?.body().decode()).collect()

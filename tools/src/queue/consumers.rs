@@ -8,7 +8,7 @@ use ringbus::queue::Source;
 use ringbus::queue::wire::{Offer, Verdict};
 use ringbus::{Endpoint, Error, ErrorKind, Message, Piece, Result, Token};
 
-use super::doors;
+use super::operations;
 use super::rows::Stored;
 use super::store::{Change, Store};
 
@@ -98,9 +98,9 @@ impl Consumers {
                 }
                 if let Some(stored) = store.next(&waiter.source, held)? {
                     let reader = waiter.token.caller();
-                    match doors::check_reader(endpoint, queue, reader, &stored.facts) {
+                    match operations::check_reader(endpoint, queue, reader, &stored.facts) {
                         Ok(()) => held.extend(self.hand(endpoint, waiter.token, &stored)),
-                        Err(error) => doors::refuse(waiter.token, &error),
+                        Err(error) => operations::refuse(waiter.token, &error),
                     }
                     continue;
                 }
@@ -127,12 +127,12 @@ impl Consumers {
             }
             // This process is short of memory or descriptors.
             Err(error) if stored.body.len() <= endpoint.max_message() => {
-                doors::refuse(token, &error);
+                operations::refuse(token, &error);
                 return None;
             }
             // The bus's limits have been lowered since it was stored. It must not block the rest.
             Err(error) => {
-                doors::refuse(token, &error);
+                operations::refuse(token, &error);
                 let change = Some(Change::Fail(id, error.message().into()));
                 self.settled.push(Settlement { id, token: None, change });
             }
@@ -149,7 +149,7 @@ impl Consumers {
     pub fn evict(&mut self) {
         let why = "the queue's service has stopped, and will offer the message again";
         let error = Error::new(ErrorKind::PeerDied, why);
-        self.holders.drain(..).for_each(|(_, token)| doors::refuse(token, &error));
+        self.holders.drain(..).for_each(|(_, token)| operations::refuse(token, &error));
     }
 }
 

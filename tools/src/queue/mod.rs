@@ -1,9 +1,9 @@
 //! Durable queues: the commands that use them, and the service that `ringbus up` runs for each.
 
 mod consumers;
-mod doors;
 mod feeder;
 mod file;
+mod operations;
 mod rows;
 mod service;
 mod settings;
@@ -16,7 +16,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use ringbus::queue::wire::Door;
+use ringbus::queue::wire::Operation;
 use ringbus::queue::{Envelope, OnReply, Queue, Source};
 use ringbus::{Endpoint, Error, ErrorKind, Result, Subscribe};
 use serde_json::json;
@@ -210,7 +210,7 @@ fn subscribe(queue: &str, patterns: &[String]) -> Result<()> {
         connect(&format!("ringbus queue-events {queue}"), service::SUPERVISOR_TIME, None)?;
     stop_on_signal(signals, endpoint.stopper());
     for pattern in patterns {
-        endpoint.subscribe(Subscribe::to(pattern).deliver_to(Door::Enqueue.service(queue)))?;
+        endpoint.subscribe(Subscribe::to(pattern).deliver_to(Operation::Enqueue.service(queue)))?;
     }
     endpoint.advertise(&subscribed(queue), |request| request.reply(b""))?;
     endpoint.run()

@@ -13,8 +13,8 @@ use ringbus::queue::{QueueStatus, Source};
 use ringbus::{Body, Builder, Endpoint, Error, ErrorKind, Piece, Result, Token};
 
 use super::consumers::{Consumers, Settlement};
-use super::doors::{self, Arrival};
 use super::feeder::Feeder;
+use super::operations::{self, Arrival};
 use super::rows::Record;
 use super::settings::Settings;
 use super::store::{Change, Store};
@@ -85,7 +85,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     let endpoint = builder.serve_while_waiting(false).connect()?;
     stop_on_signal(signals, endpoint.stopper());
     let mut service = Service {
-        arrivals: doors::open(&endpoint, &settings.name)?,
+        arrivals: operations::open(&endpoint, &settings.name)?,
         endpoint,
         name: settings.name.clone(),
         store,
@@ -162,7 +162,9 @@ impl Service {
         }
         if !self.inquirers.is_empty() {
             let status = self.status()?;
-            self.inquirers.drain(..).for_each(|token| doors::answer(token, Ok(status.clone())));
+            self.inquirers
+                .drain(..)
+                .for_each(|token| operations::answer(token, Ok(status.clone())));
         }
         Ok(())
     }
@@ -176,7 +178,7 @@ impl Service {
             Arrival::Call(body, token) => self.untargeted.push((body, token)),
             Arrival::Ask(Ask::Take(source, wait), token) => self.consumers.add(token, source, wait),
             Arrival::Ask(Ask::ListDead(after), token) => {
-                doors::answer(token, Ok(Envelopes(self.store.dead_letters(after)?)));
+                operations::answer(token, Ok(Envelopes(self.store.dead_letters(after)?)));
             }
             Arrival::Ask(Ask::Revive(id), token) => {
                 let held = self.held.iter().copied().collect();
@@ -196,14 +198,14 @@ impl Service {
             match token.try_receive() {
                 Ok(None) => self.untargeted.push((body, token)),
                 Ok(Some(Piece::Data(target))) => {
-                    match doors::check_target(&self.endpoint, token.caller(), &target) {
+                    match operations::check_target(&self.endpoint, token.caller(), &target) {
                         Ok(Target { service, keep_reply }) => {
                             let call =
                                 Record::of(Source::Calls(service), token.caller().uid(), body);
                             let call = Change::Insert(Record { keep_reply, ..call });
                             self.batch.push(call, Party::Producer(Some(token)));
                         }
-                        Err(error) => doors::refuse(token, &error),
+                        Err(error) => operations::refuse(token, &error),
                     }
                 }
                 _ => {}
@@ -231,12 +233,12 @@ impl Service {
             match party {
                 Party::Producer(Some(token)) => {
                     self.refused += u64::from(result.is_err());
-                    doors::answer(token, result);
+                    operations::answer(token, result);
                 }
                 Party::Producer(None) => result.err().iter().for_each(|error| self.drop_one(error)),
                 Party::Consumer(id, token) => self.settled(id, token, result.map(drop)),
                 Party::Feeder(id) => self.feeder.written(id, change, &result, &mut self.held),
-                Party::Reviver(token) => doors::answer(token, result),
+                Party::Reviver(token) => operations::answer(token, result),
             }
         }
         Ok(())
@@ -245,7 +247,7 @@ impl Service {
     fn settled(&mut self, id: u64, token: Option<Token>, result: Result<()>) {
         self.held.remove(&id);
         if let Some(token) = token {
-            doors::answer(token, result);
+            operations::answer(token, result);
         }
     }
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use nix::sys::signal::Signal;
 use ringbus::queue::Source;
-use ringbus::queue::wire::Door;
+use ringbus::queue::wire::Operation;
 use ringbus::status::ServerState;
 use ringbus::{ErrorKind, Outcome};
 use rusqlite::Connection;
@@ -173,8 +173,8 @@ fn enqueues_that_arrive_together_share_one_commit() {
     let (before, pid) = (commits(&host), service_pid(&host, 0));
     signal(pid, Signal::SIGSTOP);
     wait_until(|| fs::read_to_string(format!("/proc/{pid}/stat")).unwrap().contains(") T "));
-    let door = Door::Enqueue.service("q");
-    let calls: Vec<_> = (0..64).map(|_| endpoint.begin(&door, "together").unwrap()).collect();
+    let operation = Operation::Enqueue.service("q");
+    let calls: Vec<_> = (0..64).map(|_| endpoint.begin(&operation, "together").unwrap()).collect();
     signal(pid, Signal::SIGCONT);
     calls.into_iter().for_each(|call| _ = endpoint.wait(call).unwrap());
     assert_eq!((commits(&host) - before, status(&endpoint).depth), (1, 65));

@@ -245,8 +245,8 @@ fn clients_wait_while_a_paused_queue_is_stopped_and_its_copy_is_whole() {
     let host = up("events = ['e']");
     let endpoint = host.connect();
     queue(&endpoint).enqueue("before").unwrap();
-    let doors = ["ringbus.queue.enqueue.q", "ringbus.queue.dequeue.q"];
-    doors.iter().for_each(|door| host.order(&["pause", door]));
+    let operations = ["ringbus.queue.enqueue.q", "ringbus.queue.dequeue.q"];
+    operations.iter().for_each(|operation| host.order(&["pause", operation]));
     host.order(&["scale", "queue.q", "0"]);
     assert_eq!(endpoint.try_post("e", "").unwrap_err().kind(), ErrorKind::Full);
     let waited = queue(&endpoint).dequeue_timeout(Duration::from_millis(1)).unwrap_err();
@@ -254,6 +254,6 @@ fn clients_wait_while_a_paused_queue_is_stopped_and_its_copy_is_whole() {
     std::fs::copy(host.path("q.db"), host.path("copy.db")).unwrap();
     host.configure("[queues.q]\npath = 'copy.db'");
     host.order(&["reload"]);
-    doors.iter().for_each(|door| host.order(&["resume", door]));
+    operations.iter().for_each(|operation| host.order(&["resume", operation]));
     assert_eq!(empty(&endpoint), ["before"]);
 }

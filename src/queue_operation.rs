@@ -5,7 +5,7 @@ pub const PREFIX: &str = "ringbus.queue.";
 
 /// One of a queue's services.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Door {
+pub enum Operation {
     /// Stores messages.
     Enqueue,
     /// Hands them out.
@@ -14,7 +14,7 @@ pub enum Door {
     Status,
 }
 
-impl Door {
+impl Operation {
     /// All of them.
     pub const ALL: [Self; 3] = [Self::Enqueue, Self::Dequeue, Self::Status];
 
@@ -34,6 +34,8 @@ impl Door {
     /// Which service of which queue this is, if any.
     pub fn of(service: &str) -> Option<(Self, &str)> {
         let rest = service.strip_prefix(PREFIX)?;
-        Self::ALL.into_iter().find_map(|door| Some((door, rest.strip_prefix(door.word())?)))
+        Self::ALL
+            .into_iter()
+            .find_map(|operation| Some((operation, rest.strip_prefix(operation.word())?)))
     }
 }

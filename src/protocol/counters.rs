@@ -1,7 +1,7 @@
 //! The layout of the counters that an endpoint publishes and only the supervisor reads.
 //!
-//! A sheet is a segment full of records, which are runs of 64-bit words. A record's first word
-//! gives its kind, and so its size, and whether it is in use. A zero ends the sheet. Counters are
+//! A counter page is a segment full of records, which are runs of 64-bit words. A record's first word
+//! gives its kind, and so its size, and whether it is in use. A zero ends the counter page. Counters are
 //! statistics, so every access is relaxed, and the reader believes them without depending on them.
 
 use ringbus_ipc::layout::CONTENTS;
@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use crate::identity::ClientId;
 
 pub(crate) const IN_USE: u64 = 1 << 8;
-/// Sheets double in size up to this, and an endpoint has at most `MAX_SHEETS`.
-pub(crate) const MAX_SHEET: usize = 32 << 20;
-pub(crate) const MAX_SHEETS: usize = 40;
+/// Counter pages double in size up to this, and an endpoint has at most `MAX_COUNTER_PAGES`.
+pub(crate) const MAX_COUNTER_PAGE: usize = 32 << 20;
+pub(crate) const MAX_COUNTER_PAGES: usize = 40;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -89,45 +89,45 @@ pub(crate) mod link {
     pub const FOR_FLOW: u64 = 3;
 }
 
-/// Where a record is. An endpoint's sheets are numbered in the order in which it sends them.
+/// Where a record is. An endpoint's counter pages are numbered in the order in which it sends them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Place {
-    pub sheet: u8,
+    pub counter_page: u8,
     pub offset: u32,
 }
 
 impl Place {
     /// The record that is in use there. The place is its endpoint's word, and may be anything.
-    pub fn entry(self, sheets: &[View]) -> Option<Entry<'_>> {
+    pub fn entry(self, counter_pages: &[View]) -> Option<Entry<'_>> {
         let (entry, in_use) =
-            Entry::at(sheets.get(usize::from(self.sheet))?, self.offset as usize)?;
+            Entry::at(counter_pages.get(usize::from(self.counter_page))?, self.offset as usize)?;
         in_use.then_some(entry)
     }
 }
 
-/// A record in another process's sheet.
+/// A record in another process's counter page.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Entry<'a> {
     pub kind: Kind,
-    sheet: &'a View,
+    counter_page: &'a View,
     offset: usize,
 }
 
 impl<'a> Entry<'a> {
     /// The record that starts at `offset`, and whether it is in use.
-    fn at(sheet: &'a View, offset: usize) -> Option<(Self, bool)> {
-        if offset >= sheet.size() || !offset.is_multiple_of(8) {
+    fn at(counter_page: &'a View, offset: usize) -> Option<(Self, bool)> {
+        if offset >= counter_page.size() || !offset.is_multiple_of(8) {
             return None;
         }
-        // Acquire: pair "record", with `Sheets::record`.
-        let first = sheet.acquire(offset);
+        // Acquire: pair "record", with `CounterPages::record`.
+        let first = counter_page.acquire(offset);
         let kind = Kind::ALL.into_iter().find(|&kind| kind as u64 == first & !IN_USE)?;
-        let fits = offset + kind.size() <= sheet.size();
-        fits.then_some((Self { kind, sheet, offset }, first & IN_USE != 0))
+        let fits = offset + kind.size() <= counter_page.size();
+        fits.then_some((Self { kind, counter_page, offset }, first & IN_USE != 0))
     }
 
     pub fn get(&self, word: usize) -> u64 {
-        self.sheet.load(self.offset + 8 * word)
+        self.counter_page.load(self.offset + 8 * word)
     }
 
     pub fn peer(&self) -> ClientId {
@@ -135,7 +135,7 @@ impl<'a> Entry<'a> {
     }
 
     pub fn keep(&self) -> Kept {
-        Kept(self.sheet.part(self.offset..self.offset + self.kind.size()))
+        Kept(self.counter_page.part(self.offset..self.offset + self.kind.size()))
     }
 }
 
@@ -153,10 +153,11 @@ impl Kept {
     }
 }
 
-/// The records of `sheet` that are in use.
-pub(crate) fn entries(sheet: &View) -> impl Iterator<Item = Entry<'_>> {
-    let next = |(entry, _): &(Entry<'_>, bool)| Entry::at(sheet, entry.offset + entry.kind.size());
-    let all = std::iter::successors(Entry::at(sheet, CONTENTS), next);
+/// The records of `counter_page` that are in use.
+pub(crate) fn entries(counter_page: &View) -> impl Iterator<Item = Entry<'_>> {
+    let next =
+        |(entry, _): &(Entry<'_>, bool)| Entry::at(counter_page, entry.offset + entry.kind.size());
+    let all = std::iter::successors(Entry::at(counter_page, CONTENTS), next);
     all.filter_map(|(entry, in_use)| in_use.then_some(entry))
 }
 
@@ -173,15 +174,17 @@ mod tests {
 
     #[test]
     fn a_place_gives_only_a_whole_record_that_is_in_use() {
-        let (sheet, fd) = Segment::create(PAGE).unwrap();
+        let (counter_page, fd) = Segment::create(PAGE).unwrap();
         let (service, last) = (Kind::Service as u64, PAGE - Kind::Service.size());
         for (offset, first) in
             [(CONTENTS, service), (last, service | IN_USE), (last + 8, service | IN_USE)]
         {
-            sheet.word(offset).store(first, Relaxed);
+            counter_page.word(offset).store(first, Relaxed);
         }
-        let sheets = [View::open(fd.as_fd(), PAGE..=PAGE).unwrap()];
-        let found = |sheet, offset| Place { sheet, offset: offset as u32 }.entry(&sheets).is_some();
+        let counter_pages = [View::open(fd.as_fd(), PAGE..=PAGE).unwrap()];
+        let found = |counter_page, offset| {
+            Place { counter_page, offset: offset as u32 }.entry(&counter_pages).is_some()
+        };
         assert!(found(0, last));
         assert!(!found(1, last));
         for offset in [0, CONTENTS, last + 1, last + 8, PAGE - 1, PAGE, usize::MAX] {

@@ -6,7 +6,7 @@
 use std::sync::mpsc::{self, Receiver};
 
 use ringbus::queue::Source;
-use ringbus::queue::wire::{Ask, Door, Target};
+use ringbus::queue::wire::{Ask, Operation, Target};
 use ringbus::supervisor::Action;
 use ringbus::{Body, Endpoint, Error, ErrorKind, Message, Peer, Request, Result, Token, Typed};
 
@@ -29,10 +29,10 @@ pub enum Arrival {
 
 pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Arrival>> {
     let (arrived, arrivals) = mpsc::channel();
-    for door in Door::ALL {
+    for operation in Operation::ALL {
         let (arrived, name) = (arrived.clone(), queue.to_owned());
-        endpoint.advertise(&door.service(queue), move |request| {
-            match admit(door, &name, request) {
+        endpoint.advertise(&operation.service(queue), move |request| {
+            match admit(operation, &name, request) {
                 Ok(arrival) => arrived.send(arrival).or(Ok(())),
                 Err(error) => request.reject(&error),
             }
@@ -41,21 +41,21 @@ pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Arrival>> {
     Ok(arrivals)
 }
 
-fn admit(door: Door, queue: &str, request: &Request<'_>) -> Result<Arrival> {
+fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Arrival> {
     let body = request.body();
-    match door {
-        Door::Status => Ok(Arrival::Status(request.defer()?)),
+    match operation {
+        Operation::Status => Ok(Arrival::Status(request.defer()?)),
         // No conversation can be forwarded, so its caller chose all of it.
-        Door::Enqueue if request.is_conversation() => {
+        Operation::Enqueue if request.is_conversation() => {
             Ok(Arrival::Call(body.clone(), request.defer()?))
         }
-        Door::Enqueue => Ok(Arrival::Message {
+        Operation::Enqueue => Ok(Arrival::Message {
             body: body.clone(),
             uid: request.caller().uid(),
             event: request.event().map(Into::into),
             token: (!request.is_one_way()).then(|| request.defer()).transpose()?,
         }),
-        Door::Dequeue => {
+        Operation::Dequeue => {
             let ask = body.decode()?;
             let direct = !request.is_one_way() && request.forwarders().next().is_none();
             if !direct || matches!(ask, Ask::Take(..)) != request.is_conversation() {
