@@ -96,7 +96,7 @@ impl Admin {
         } else if let Order::Scale(name, _) | Order::Restart(name) = &order {
             name::check("server", name)?;
         }
-        // A late report for an order that failed must not pass for this one's.
+        // A late report for an order that failed must not be taken for this order's.
         if std::mem::replace(&mut self.unanswered, true) {
             self.connection = dial::dial(&self.directory)?;
         }

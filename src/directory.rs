@@ -40,7 +40,7 @@ pub(crate) fn socket(directory: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// Anyone can make a folder in the temporary directory, so that one must prove to be ours.
+/// Anyone can make a folder in the temporary directory, so a bus there must belong to this user.
 pub(crate) fn check_trust(directory: &Path) -> Result<()> {
     if directory != temporary() {
         return Ok(());

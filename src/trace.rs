@@ -149,7 +149,7 @@ impl Trace {
         let (deadline, mut seen) = (clock::after(pause), Vec::new());
         while self.lost.is_none() {
             match dial::next(&mut self.connection, deadline) {
-                Ok(received) => self.hear(received, &mut seen),
+                Ok(received) => self.handle_message(received, &mut seen),
                 Err(error) if error.kind() == ErrorKind::TimedOut => break,
                 Err(error) => self.lost = Some(error),
             }
@@ -158,7 +158,11 @@ impl Trace {
         Ok(seen)
     }
 
-    fn hear(&mut self, (message, fd): Received<FromSupervisor>, seen: &mut Vec<(Peer, Sighting)>) {
+    fn handle_message(
+        &mut self,
+        (message, fd): Received<FromSupervisor>,
+        seen: &mut Vec<(Peer, Sighting)>,
+    ) {
         match message {
             FromSupervisor::Report(Ok(Report::Journal { instance, service, next })) => {
                 let opened = next.map_err(Error::from).and_then(|next| {

@@ -31,9 +31,9 @@ pub struct Credentials {
 /// How to end a process.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Signal {
-    /// Ask it to leave.
+    /// SIGTERM.
     Terminate,
-    /// Leave it no choice.
+    /// SIGKILL.
     Kill,
 }
 
@@ -44,8 +44,8 @@ pub enum Search {
     Found(Process),
     /// It has ended.
     Gone,
-    /// There is no telling from here: it was started in another PID namespace or another boot.
-    OutOfSight,
+    /// Its state cannot be known, as when it was started in another PID namespace or another boot.
+    Unreachable,
 }
 
 /// The leader of a process group. Its descriptor becomes readable when it ends.
@@ -66,10 +66,10 @@ impl Process {
         credentials: Option<Credentials>,
         record: File,
     ) -> io::Result<Self> {
-        let place = place();
+        let pid_scope = pid_scope();
         let prepare = move || {
-            if let Ok(place) = &place {
-                _ = describe_self(place, &record);
+            if let Ok(pid_scope) = &pid_scope {
+                _ = describe_self(pid_scope, &record);
             }
             // SAFETY: only `setgroups` takes a pointer, which is to as many groups as it is told.
             unsafe {
@@ -112,18 +112,18 @@ impl Process {
     /// Looks for the process that wrote `description` when it was [started](Self::spawn).
     pub fn find(description: &str) -> Search {
         let parse = || {
-            let rest = description.strip_prefix(&place().ok()?)?.strip_suffix('\n')?;
+            let rest = description.strip_prefix(&pid_scope().ok()?)?.strip_suffix('\n')?;
             let (pid, started) = rest.trim_start().split_once(' ')?;
             Some((pid.parse().ok()?, started.parse::<u64>().ok()?))
         };
-        let Some((pid, started)) = parse() else { return Search::OutOfSight };
-        // Its start is read after it is opened, and so is that of the process that we hold.
+        let Some((pid, started)) = parse() else { return Search::Unreachable };
+        // The start time is read through the open pidfd, so a reuse of the id cannot come between.
         match Self::open(pid).map(|process| (process.started(), process)) {
             Ok((_, process)) if process.has_ended() => Search::Gone,
             Ok((Some(found), process)) if found == started => Search::Found(process),
             Ok((Some(_), _)) => Search::Gone,
             Err(cause) if cause.raw_os_error() == Some(libc::ESRCH) => Search::Gone,
-            _ => Search::OutOfSight,
+            _ => Search::Unreachable,
         }
     }
 
@@ -171,25 +171,25 @@ impl AsFd for Process {
 }
 
 /// The boot and the namespace in which this process's view of process numbers holds.
-fn place() -> io::Result<String> {
+fn pid_scope() -> io::Result<String> {
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
     Ok(format!("{} {}", boot.trim(), fs::read_link("/proc/self/ns/pid")?.display()))
 }
 
 /// When a process started, from its /proc/PID/stat. With its number, that tells it from all others.
 fn start_time(stat: &[u8]) -> Option<u64> {
-    // The name comes first, and can hold anything.
+    // The fields follow the program's name, which may itself contain spaces and parentheses.
     let fields = stat.rsplit(|&byte| byte == b')').next()?;
     str::from_utf8(fields).ok()?.split_whitespace().nth(19)?.parse().ok()
 }
 
 /// This runs between a fork and an exec, and so must not allocate.
-fn describe_self(place: &str, mut record: &File) -> Option<()> {
+fn describe_self(pid_scope: &str, mut record: &File) -> Option<()> {
     let mut buffer = [0; 1024];
     let stat = open(c"/proc/self/stat", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty()).ok()?;
     let len = nix::unistd::read(stat, &mut buffer).ok()?;
     let started = start_time(&buffer[..len])?;
-    writeln!(record, "{place} {} {started}", std::process::id()).ok()
+    writeln!(record, "{pid_scope} {} {started}", std::process::id()).ok()
 }
 
 #[cfg(test)]
@@ -223,7 +223,7 @@ mod tests {
         let started_later = description.replace('\n', "0\n");
         assert!(matches!(Process::find(&started_later), Search::Gone));
         let elsewhere = description.replace("pid:[", "pid:[1");
-        assert!(matches!(Process::find(&elsewhere), Search::OutOfSight));
+        assert!(matches!(Process::find(&elsewhere), Search::Unreachable));
         process.finish();
     }
 }

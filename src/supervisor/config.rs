@@ -135,7 +135,7 @@ impl Server {
                 return Err(Error::invalid(format!("`env` cannot set {key:?} to {value:?}")));
             }
         }
-        // With no instance there is no queue to grow by.
+        // An elastic server needs one instance, since it grows by the requests that wait at one.
         let least = usize::from(self.most() > self.instances);
         within("instances", Some(self.instances), least, MAX_INSTANCES)?;
         within("max_instances", self.max_instances, self.instances, MAX_INSTANCES)?;
@@ -167,8 +167,8 @@ impl Server {
         self.max_instances.unwrap_or(self.instances)
     }
 
-    /// Differs between two servers if a process of one cannot stand in for the other. The ledger
-    /// holds it for the next supervisor, which may be of a later release, so it must never change.
+    /// A hash of the settings whose change requires new processes. The ledger holds it for the next
+    /// supervisor, which may be of a later release, so the way it is computed must never change.
     pub(super) fn fingerprint(&self) -> u64 {
         let command: Vec<_> = self.command.iter().map(|word| word.as_bytes()).collect();
         let directory = self.directory.as_ref().map(|path| path.as_os_str().as_bytes());

@@ -9,9 +9,9 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use super::fleet::{Serial, Survivor};
-use super::home;
-use super::state::Memo;
+use super::bus_directory;
+use super::manager::{ProcessRecord, Serial};
+use super::state::SavedState;
 
 const RECORD: &str = "process";
 const OUTPUT: &str = "output";
@@ -48,8 +48,8 @@ impl Ledger {
     }
 
     /// Records a process that is about to start. Returns the record, and the file for its output.
-    pub fn enter(&self, entry: &Survivor) -> io::Result<(File, File)> {
-        let Survivor { serial, server, badge, fingerprint, started, .. } = entry;
+    pub fn enter(&self, entry: &ProcessRecord) -> io::Result<(File, File)> {
+        let ProcessRecord { serial, server, badge, fingerprint, started, .. } = entry;
         self.remove(*serial);
         let create = |kind| {
             OpenOptions::new()
@@ -74,13 +74,13 @@ impl Ledger {
     }
 
     /// The recorded processes, oldest first, each with its description. Their numbers are left 0.
-    pub fn entries(&self) -> io::Result<Vec<(Survivor, String)>> {
+    pub fn entries(&self) -> io::Result<Vec<(ProcessRecord, String)>> {
         let mut entries = Vec::new();
         for file in fs::read_dir(&self.folder)? {
             let path = file?.path();
             let is_record = path.extension().is_some_and(|kind| kind == RECORD);
             let Some(serial) = Self::serial_of(&path).filter(|_| is_record) else { continue };
-            _ = home::acquire(&File::open(&path)?);
+            _ = bus_directory::acquire(&File::open(&path)?);
             match parse(serial, &String::from_utf8_lossy(&fs::read(&path)?)) {
                 Some(entry) => entries.push(entry),
                 None => self.remove(serial),
@@ -90,12 +90,12 @@ impl Ledger {
         Ok(entries)
     }
 
-    pub fn memo(&self) -> Memo {
+    pub fn memo(&self) -> SavedState {
         let bytes = fs::read(self.folder.join("memo")).unwrap_or_default();
         postcard::from_bytes(&bytes).unwrap_or_default()
     }
 
-    pub fn remember(&self, memo: &Memo) -> io::Result<()> {
+    pub fn remember(&self, memo: &SavedState) -> io::Result<()> {
         let draft = self.folder.join("memo.new");
         fs::write(&draft, postcard::to_allocvec(memo).map_err(io::Error::other)?)?;
         fs::rename(draft, self.folder.join("memo"))
@@ -108,12 +108,12 @@ impl Ledger {
     }
 }
 
-fn parse(serial: Serial, record: &str) -> Option<(Survivor, String)> {
+fn parse(serial: Serial, record: &str) -> Option<(ProcessRecord, String)> {
     let (first, description) = record.split_once('\n')?;
     let mut fields = first.splitn(4, ' ');
     let badge = fields.next()?.parse().ok()?;
     let (fingerprint, started) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
     let server = fields.next()?.to_owned();
-    let entry = Survivor { serial, server, pid: 0, badge, fingerprint, started };
+    let entry = ProcessRecord { serial, server, pid: 0, badge, fingerprint, started };
     Some((entry, description.to_owned()))
 }

@@ -11,20 +11,20 @@
 //! # Ok::<(), ringbus::Error>(())
 //! ```
 
+mod bus_directory;
 mod config;
-mod fleet;
-mod home;
+mod connections;
+mod event_loop;
 mod ledger;
+mod manager;
 mod output;
-mod ports;
 mod processes;
 mod quotas;
 mod registry;
+mod router;
 mod routing;
-mod shell;
+mod snapshot;
 mod state;
-mod survey;
-mod switchboard;
 #[cfg(test)]
 mod tests;
 mod totals;
@@ -39,16 +39,16 @@ use std::thread::JoinHandle;
 use ringbus_ipc::fork::Generation;
 use ringbus_ipc::poll::Waker;
 
+use self::bus_directory::BusDirectory;
 pub use self::config::{Account, Config, Server};
-use self::home::Home;
-pub use self::shell::Hooks;
-use self::shell::{Command, Shell};
+pub use self::event_loop::Hooks;
+use self::event_loop::{Command, EventLoop};
 use crate::error::{Error, Result};
 pub use crate::policy::{Access, Action, Limits, Policy, Rule, ServiceLimits, Users};
 
 /// A supervisor that holds its directory and is ready to run. Endpoints can connect already.
 pub struct Supervisor {
-    shell: Shell,
+    event_loop: EventLoop,
     handle: Handle,
 }
 
@@ -69,24 +69,25 @@ impl Supervisor {
     pub fn bind(directory: impl AsRef<Path>, config: impl Into<Config>) -> Result<Self> {
         let config = config.into();
         config.check()?;
-        let home = Home::claim(directory.as_ref())?;
+        let bus_directory = BusDirectory::claim(directory.as_ref())?;
         let failed = |cause| Error::system("start the supervisor", cause);
         let waker = Arc::new(Waker::new().map_err(failed)?);
         let (commands, receiver) = mpsc::channel();
-        let shell = Shell::new(home, config, waker.clone(), receiver).map_err(failed)?;
-        Ok(Self { shell, handle: Handle { commands, waker } })
+        let event_loop =
+            EventLoop::new(bus_directory, config, waker.clone(), receiver).map_err(failed)?;
+        Ok(Self { event_loop, handle: Handle { commands, waker } })
     }
 
     /// Sets the hooks.
     #[must_use]
     pub fn with_hooks(mut self, hooks: impl Hooks + 'static) -> Self {
-        self.shell.hooks = Box::new(hooks);
+        self.event_loop.hooks = Box::new(hooks);
         self
     }
 
     /// The bus's directory, as an absolute path.
     pub fn directory(&self) -> &Path {
-        &self.shell.home.directory
+        &self.event_loop.bus_directory.path
     }
 
     /// A way to reach this supervisor from other threads while it runs.
@@ -99,7 +100,7 @@ impl Supervisor {
     /// # Errors
     /// [`System`](crate::ErrorKind::System) if it can no longer wait on its sockets.
     pub fn run(self) -> Result<()> {
-        self.shell.run()
+        self.event_loop.run()
     }
 
     /// Runs on a new thread until the result is dropped.

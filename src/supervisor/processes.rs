@@ -1,4 +1,4 @@
-//! The managed processes as the system has them: starting, adopting, signalling and logging them.
+//! The system calls behind managed processes: starting, adopting, signalling and logging them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -16,34 +16,35 @@ use ringbus_ipc::poll::{Interest, Poller};
 use ringbus_ipc::process::{Process, Search, Signal};
 
 use super::config::Server;
-use super::fleet::{Exit, Serial, Survivor, label};
 use super::ledger::Ledger;
+use super::manager::{Exit, ProcessRecord, Serial, label};
 use super::output::Output;
 use crate::protocol::{BADGE_VARIABLE, Badge};
 
 /// Set in the poll key of a process, beside its serial. On its own, it stands for their output.
 pub(super) const PROCESS_KEY: u64 = 1 << 63;
-/// How often to look whether a process that is out of sight has ended.
+/// How often to check whether an unreachable process has ended.
 const SEARCH_PERIOD: Duration = Duration::from_millis(500);
 /// What a server that runs as another user keeps of the supervisor's environment.
-const HARMLESS: [&str; 4] = ["PATH", "LANG", "LC_ALL", "TZ"];
-/// What a service manager has said to the supervisor alone.
-const PRIVATE: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
-const MAX_LAST_WORDS: usize = 200;
+const KEPT_VARIABLES: [&str; 4] = ["PATH", "LANG", "LC_ALL", "TZ"];
+/// Variables that systemd sets for the supervisor alone, and that servers must not act on.
+const SERVICE_MANAGER_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
+const MAX_LAST_OUTPUT: usize = 200;
 
 #[derive(Debug)]
 struct Entry {
     label: String,
-    /// None if it is out of sight. It is then known to live by the lock on its output.
+    /// None if it is unreachable, as in another PID namespace. The lock that it holds on its output
+    /// then shows whether it still runs.
     process: Option<Process>,
     output: Output,
-    last_words: Option<String>,
+    last_output: Option<String>,
 }
 
 impl Entry {
-    fn new(of: &Survivor, process: Option<Process>, output: File) -> Self {
+    fn new(of: &ProcessRecord, process: Option<Process>, output: File) -> Self {
         let label = label(&of.server, process.as_ref().map_or(0, Process::pid));
-        Self { label, process, output: Output::new(output), last_words: None }
+        Self { label, process, output: Output::new(output), last_output: None }
     }
 
     fn is_missing(&self) -> bool {
@@ -55,7 +56,7 @@ impl Entry {
         let read = self.output.read(ended, |line| {
             tracing::info!("{}: {line}", self.label);
             if !line.is_empty() {
-                self.last_words = Some(line);
+                self.last_output = Some(line);
             }
         });
         read.inspect_err(|cause| {
@@ -64,7 +65,7 @@ impl Entry {
         .unwrap_or(false)
     }
 
-    /// Logs the rest. There is a limit, in case something that has escaped the group writes on.
+    /// Logs the rest. Bounded, in case a process that has left the group keeps writing.
     fn log_to_end(&mut self) {
         _ = (0..2048).all(|_| self.log(true));
     }
@@ -75,21 +76,21 @@ pub(super) struct Processes {
     bus: PathBuf,
     ledger: Ledger,
     entries: BTreeMap<Serial, Entry>,
-    /// Made for the first process: a user may have only a few.
+    /// Created with the first process, because the kernel allows each user few inotify instances.
     inotify: Option<Inotify>,
-    /// Those that may have output to log.
-    noisy: BTreeSet<Serial>,
+    /// The processes that may have output to log.
+    with_output: BTreeSet<Serial>,
     search_at: u64,
 }
 
 impl Processes {
     pub fn new(bus: PathBuf, ledger: Ledger) -> Self {
-        let (entries, noisy) = Default::default();
-        Self { bus, ledger, entries, inotify: None, noisy, search_at: NEVER }
+        let (entries, with_output) = Default::default();
+        Self { bus, ledger, entries, inotify: None, with_output, search_at: NEVER }
     }
 
     pub fn next_timer(&self) -> u64 {
-        if self.noisy.is_empty() { self.search_at } else { 0 }
+        if self.with_output.is_empty() { self.search_at } else { 0 }
     }
 
     fn watch_output(&mut self, poller: &Poller) -> io::Result<()> {
@@ -104,10 +105,10 @@ impl Processes {
     }
 
     /// Takes over the processes of an earlier supervisor that still run.
-    pub fn adopt(&mut self, poller: &Poller) -> io::Result<Vec<Survivor>> {
-        let mut survivors = Vec::new();
-        for (mut survivor, description) in self.ledger.entries()? {
-            let serial = survivor.serial;
+    pub fn adopt(&mut self, poller: &Poller) -> io::Result<Vec<ProcessRecord>> {
+        let mut adopted = Vec::new();
+        for (mut record, description) in self.ledger.entries()? {
+            let serial = record.serial;
             let Ok(output) = self.ledger.open_output(serial) else {
                 self.ledger.remove(serial);
                 continue;
@@ -115,9 +116,9 @@ impl Processes {
             let (process, gone) = match Process::find(&description) {
                 Search::Found(process) => (Some(process), false),
                 Search::Gone => (None, true),
-                Search::OutOfSight => (None, false),
+                Search::Unreachable => (None, false),
             };
-            let mut entry = Entry::new(&survivor, process, output);
+            let mut entry = Entry::new(&record, process, output);
             if gone || entry.is_missing() {
                 entry.log_to_end();
                 self.ledger.remove(serial);
@@ -126,17 +127,17 @@ impl Processes {
             self.watch_output(poller)?;
             if let Some(process) = &entry.process {
                 poller.add(process.as_fd(), PROCESS_KEY | serial, Interest::READ)?;
-                survivor.pid = process.pid();
+                record.pid = process.pid();
                 tracing::info!("{} is adopted", entry.label);
             } else {
                 self.search_at = 0;
                 tracing::warn!("{} is adopted, but cannot be signalled from here", entry.label);
             }
             self.entries.insert(serial, entry);
-            self.noisy.insert(serial);
-            survivors.push(survivor);
+            self.with_output.insert(serial);
+            adopted.push(record);
         }
-        Ok(survivors)
+        Ok(adopted)
     }
 
     /// Returns the new process's number and badge.
@@ -149,7 +150,7 @@ impl Processes {
         self.try_start(poller, serial, server).map_err(|cause| {
             self.ledger.remove(serial);
             let how = format!("could not be started: {}", explain(server, &cause));
-            Exit { clean: false, how, last_words: None }
+            Exit { clean: false, how, last_output: None }
         })
     }
 
@@ -164,8 +165,9 @@ impl Processes {
         File::open("/dev/urandom")?.read_exact(&mut random)?;
         let (badge, fingerprint) = (Badge::from_ne_bytes(random), server.fingerprint());
         let (name, started) = (server.name.clone(), clock::now());
-        let facts = Survivor { serial, server: name, pid: 0, badge, fingerprint, started };
-        let (record, writer) = self.ledger.enter(&facts)?;
+        let process_record =
+            ProcessRecord { serial, server: name, pid: 0, badge, fingerprint, started };
+        let (record, writer) = self.ledger.enter(&process_record)?;
         let reader = self.ledger.open_output(serial)?;
         // The lock goes with the descriptor, and so is held for as long as the process lives.
         writer.try_lock()?;
@@ -184,7 +186,7 @@ impl Processes {
             return Err(cause);
         }
         let pid = process.pid();
-        let entry = Entry::new(&facts, Some(process), reader);
+        let entry = Entry::new(&process_record, Some(process), reader);
         tracing::info!("{} is started", entry.label);
         self.entries.insert(serial, entry);
         Ok((pid, badge))
@@ -196,24 +198,25 @@ impl Processes {
         }
     }
 
-    /// Takes in a poll key that has `PROCESS_KEY` set. Returns the process that has ended, if any.
+    /// Handles a poll key that has `PROCESS_KEY` set. Returns the process that has ended, if any.
     pub fn ready(&mut self, poller: &Poller, key: u64) -> Option<(Serial, Exit)> {
         if key != PROCESS_KEY {
-            return self.bury(poller, key & !PROCESS_KEY);
+            return self.reap(poller, key & !PROCESS_KEY);
         }
         for event in self.inotify.as_ref()?.read_events().unwrap_or_default() {
             match event.name {
-                Some(name) => self.noisy.extend(Ledger::serial_of(Path::new(&name))),
+                Some(name) => self.with_output.extend(Ledger::serial_of(Path::new(&name))),
                 // Events have been lost.
-                None => self.noisy.extend(self.entries.keys()),
+                None => self.with_output.extend(self.entries.keys()),
             }
         }
         None
     }
 
-    /// Logs some output, and returns the processes out of sight that have ended.
-    pub fn tend(&mut self, poller: &Poller, now: u64) -> Vec<(Serial, Exit)> {
-        self.noisy.retain(|serial| self.entries.get_mut(serial).is_some_and(|e| e.log(false)));
+    /// Logs some output, and returns the unreachable processes that have ended.
+    pub fn poll(&mut self, poller: &Poller, now: u64) -> Vec<(Serial, Exit)> {
+        self.with_output
+            .retain(|serial| self.entries.get_mut(serial).is_some_and(|e| e.log(false)));
         if now < self.search_at {
             return Vec::new();
         }
@@ -221,10 +224,10 @@ impl Processes {
         self.search_at = if any { clock::after(SEARCH_PERIOD) } else { NEVER };
         let missing = self.entries.iter().filter(|(_, entry)| entry.is_missing());
         let missing: Vec<Serial> = missing.map(|(&serial, _)| serial).collect();
-        missing.into_iter().filter_map(|serial| self.bury(poller, serial)).collect()
+        missing.into_iter().filter_map(|serial| self.reap(poller, serial)).collect()
     }
 
-    fn bury(&mut self, poller: &Poller, serial: Serial) -> Option<(Serial, Exit)> {
+    fn reap(&mut self, poller: &Poller, serial: Serial) -> Option<(Serial, Exit)> {
         let mut entry = self.entries.remove(&serial)?;
         let status = entry.process.take().and_then(|process| {
             poller.remove(process.as_fd());
@@ -232,9 +235,10 @@ impl Processes {
         });
         entry.log_to_end();
         self.ledger.remove(serial);
-        let last_words = entry.last_words.map(|line| line.chars().take(MAX_LAST_WORDS).collect());
+        let last_output =
+            entry.last_output.map(|line| line.chars().take(MAX_LAST_OUTPUT).collect());
         let clean = status.is_some_and(|status| status.success());
-        Some((serial, Exit { clean, how: ending(status), last_words }))
+        Some((serial, Exit { clean, how: ending(status), last_output }))
     }
 }
 
@@ -242,11 +246,11 @@ fn command(server: &Server, bus: &Path, badge: Badge) -> Command {
     let mut command = Command::new(&server.command[0]);
     command.args(&server.command[1..]);
     if let Some(user) = &server.user {
-        let kept = HARMLESS.iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
+        let kept = KEPT_VARIABLES.iter().filter_map(|name| Some((name, std::env::var_os(name)?)));
         command.env_clear().envs(kept).env("HOME", &user.home);
         command.env("USER", &user.name).env("LOGNAME", &user.name);
     }
-    for name in PRIVATE {
+    for name in SERVICE_MANAGER_VARIABLES {
         command.env_remove(name);
     }
     command.envs(&server.env).env("RINGBUS_DIR", bus).env("RINGBUS_SERVER", &server.name);

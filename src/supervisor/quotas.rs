@@ -7,7 +7,7 @@ use crate::identity::ClientId;
 use crate::policy::Limits;
 
 #[derive(Debug, Default)]
-struct Holdings {
+struct Usage {
     opened: HashSet<ClientId>,
     /// A link counts here until its acceptor has read all of it, even if its opener has gone.
     accepted: usize,
@@ -16,7 +16,7 @@ struct Holdings {
 
 #[derive(Debug, Default)]
 struct User {
-    endpoints: HashMap<ClientId, Holdings>,
+    endpoints: HashMap<ClientId, Usage>,
     links: usize,
     memory: u64,
 }
@@ -27,27 +27,27 @@ pub(super) struct Quotas {
 }
 
 impl Quotas {
-    fn holdings(&self, client: ClientId) -> Option<&Holdings> {
+    fn usage(&self, client: ClientId) -> Option<&Usage> {
         self.users.get(&client.uid)?.endpoints.get(&client)
     }
 
-    fn update(&mut self, client: ClientId, change: impl FnOnce(&mut Holdings)) {
+    fn update(&mut self, client: ClientId, change: impl FnOnce(&mut Usage)) {
         let Some(user) = self.users.get_mut(&client.uid) else { return };
-        let Some(holdings) = user.endpoints.get_mut(&client) else { return };
-        user.links -= holdings.opened.len();
-        user.memory -= holdings.memory;
-        change(holdings);
-        user.links += holdings.opened.len();
-        user.memory += holdings.memory;
+        let Some(usage) = user.endpoints.get_mut(&client) else { return };
+        user.links -= usage.opened.len();
+        user.memory -= usage.memory;
+        change(usage);
+        user.links += usage.opened.len();
+        user.memory += usage.memory;
     }
 
     pub fn join(&mut self, client: ClientId, accepted: usize) {
-        let holdings = Holdings { accepted, ..Holdings::default() };
-        self.users.entry(client.uid).or_default().endpoints.insert(client, holdings);
+        let usage = Usage { accepted, ..Usage::default() };
+        self.users.entry(client.uid).or_default().endpoints.insert(client, usage);
     }
 
     pub fn leave(&mut self, client: ClientId) {
-        self.update(client, |holdings| *holdings = Holdings::default());
+        self.update(client, |usage| *usage = Usage::default());
         if let Some(user) = self.users.get_mut(&client.uid) {
             user.endpoints.remove(&client);
             if user.endpoints.is_empty() {
@@ -57,11 +57,11 @@ impl Quotas {
     }
 
     pub fn opened_by(&self, client: ClientId) -> usize {
-        self.holdings(client).map_or(0, |holdings| holdings.opened.len())
+        self.usage(client).map_or(0, |usage| usage.opened.len())
     }
 
     pub fn is_linked(&self, opener: ClientId, acceptor: ClientId) -> bool {
-        self.holdings(opener).is_some_and(|holdings| holdings.opened.contains(&acceptor))
+        self.usage(opener).is_some_and(|usage| usage.opened.contains(&acceptor))
     }
 
     /// Counts a new link, if the limits allow it.
@@ -72,30 +72,30 @@ impl Quotas {
             return Err(Error::limit(what, "links_per_user", most));
         }
         let most = limits.links_per_endpoint;
-        if self.holdings(acceptor).is_some_and(|holdings| holdings.accepted >= most) {
+        if self.usage(acceptor).is_some_and(|usage| usage.accepted >= most) {
             let what = format_args!("endpoint {acceptor} cannot accept another link");
             return Err(Error::limit(what, "links_per_endpoint", most));
         }
         self.opened(opener, acceptor);
-        self.update(acceptor, |holdings| holdings.accepted += 1);
+        self.update(acceptor, |usage| usage.accepted += 1);
         Ok(())
     }
 
     pub fn opened(&mut self, opener: ClientId, acceptor: ClientId) {
-        self.update(opener, |holdings| _ = holdings.opened.insert(acceptor));
+        self.update(opener, |usage| _ = usage.opened.insert(acceptor));
     }
 
     pub fn closed(&mut self, opener: ClientId, acceptor: ClientId) {
-        self.update(opener, |holdings| _ = holdings.opened.remove(&acceptor));
+        self.update(opener, |usage| _ = usage.opened.remove(&acceptor));
     }
 
     pub fn released(&mut self, acceptor: ClientId) {
-        self.update(acceptor, |holdings| holdings.accepted = holdings.accepted.saturating_sub(1));
+        self.update(acceptor, |usage| usage.accepted = usage.accepted.saturating_sub(1));
     }
 
     pub fn set_memory(&mut self, client: ClientId, bytes: u64) {
         // Capped so that no sum of claims can overflow.
-        self.update(client, |holdings| holdings.memory = bytes.min(1 << 40));
+        self.update(client, |usage| usage.memory = bytes.min(1 << 40));
     }
 
     /// How much memory each endpoint of `uid` may have: the quota, less what the others have.
@@ -105,8 +105,8 @@ impl Quotas {
         quota: Option<usize>,
     ) -> impl Iterator<Item = (ClientId, u64)> {
         self.users.get(&uid).into_iter().flat_map(move |user| {
-            user.endpoints.iter().map(move |(&client, holdings)| {
-                let others = user.memory - holdings.memory;
+            user.endpoints.iter().map(move |(&client, usage)| {
+                let others = user.memory - usage.memory;
                 (client, quota.map_or(u64::MAX, |quota| (quota as u64).saturating_sub(others)))
             })
         })

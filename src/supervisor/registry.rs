@@ -18,7 +18,7 @@ pub(super) struct Member {
     pub name: Option<String>,
     pub badge: Option<Badge>,
     pub listens: bool,
-    /// Whether it stands in for other hosts.
+    /// Whether it is a bridge, which offers the services of other hosts.
     pub relay: bool,
     /// Whether one of its handlers is past its time limit.
     pub stuck: bool,
@@ -29,11 +29,11 @@ pub(super) struct Member {
 /// Endpoints, each with its own number for a service or a subscription.
 pub(super) type Holders = BTreeSet<(ClientId, u32)>;
 
-/// An instance that has come or gone.
+/// An instance of a service that was advertised or withdrawn.
 #[derive(Debug)]
-pub(super) enum Turnover {
-    Came((ClientId, u32), Place),
-    Went((ClientId, u32)),
+pub(super) enum InstanceChange {
+    Added((ClientId, u32), Place),
+    Removed((ClientId, u32)),
 }
 
 #[derive(Debug, Default)]
@@ -43,7 +43,7 @@ pub(super) struct Registry {
     subscriptions: HashMap<String, Holders>,
     /// The keys of `subscriptions` that a look-up by name would not find.
     wildcards: HashSet<String>,
-    pub turnover: Vec<Turnover>,
+    pub instance_changes: Vec<InstanceChange>,
 }
 
 impl Registry {
@@ -110,7 +110,7 @@ impl Registry {
         if let Some(member) = self.members.get_mut(&client) {
             member.services.insert(id, service.to_owned());
             self.services.entry(service.to_owned()).or_default().insert((client, id));
-            self.turnover.push(Turnover::Came((client, id), counters));
+            self.instance_changes.push(InstanceChange::Added((client, id), counters));
         }
     }
 
@@ -118,7 +118,7 @@ impl Registry {
     pub fn withdraw(&mut self, client: ClientId, id: u32) -> Option<String> {
         let service = self.members.get_mut(&client)?.services.remove(&id)?;
         remove_holder(&mut self.services, &service, (client, id));
-        self.turnover.push(Turnover::Went((client, id)));
+        self.instance_changes.push(InstanceChange::Removed((client, id)));
         Some(service)
     }
 

@@ -1,6 +1,6 @@
 //! The supervisor's decisions: inputs and the time go in, effects come out. No I/O happens here.
 //!
-//! The switchboard knows the endpoints and the fleet knows the managed processes. This joins the
+//! The router tracks the endpoints, and the process manager the managed processes. This joins the
 //! two, and takes the operator's orders.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -11,10 +11,12 @@ use ringbus_ipc::socket::PeerCredentials;
 use serde::{Deserialize, Serialize};
 
 use super::config::{Config, Server};
-use super::fleet::{self, Deed, Exit, Fleet, Load, Serial, ServerMemo, Survivor};
+use super::manager::{
+    self, Action, Exit, Load, ProcessManager, ProcessRecord, SavedServer, Serial,
+};
 use super::registry::Conn;
+use super::router::{Output, Router};
 use super::routing;
-use super::switchboard::{Output, Switchboard};
 use super::traces::Traces;
 use crate::error::{Refusal, Result};
 use crate::identity::ClientId;
@@ -26,7 +28,7 @@ pub(super) enum Input {
     Connected(Conn, PeerCredentials),
     Message(Conn, ToSupervisor),
     Disconnected(Conn),
-    /// The shell could not carry out an [`Output::Link`].
+    /// The event loop could not carry out an [`Output::Link`].
     LinkFailed {
         opener: ClientId,
         acceptor: ClientId,
@@ -35,7 +37,7 @@ pub(super) enum Input {
     Policy(Policy),
     /// Answers [`Effect::Reload`], with a configuration that has been checked.
     Reloaded(Option<Conn>, Result<Config>),
-    /// Answers [`Effect::Start`], with the process's number, unless `Exited` does.
+    /// Answers [`Effect::Start`], with the process id. A failed start is answered by `Exited`.
     Started(Serial, u32, Badge),
     Exited(Serial, Exit),
     /// Answers [`Effect::Sample`].
@@ -51,7 +53,7 @@ pub(super) enum Input {
 #[derive(Debug, PartialEq)]
 #[allow(clippy::large_enum_variant, reason = "nearly every effect is the large one")]
 pub(super) enum Effect {
-    Port(Output),
+    Connection(Output),
     /// Read the counters, and send the status.
     Status(Conn),
     /// Send a report with the descriptor that came in the last message of `from`.
@@ -67,64 +69,70 @@ pub(super) enum Effect {
     /// Read the counters.
     Sample,
     /// Keep this for the next supervisor, in case this one dies.
-    Remember(Memo),
-    Note(String),
+    Save(SavedState),
+    Info(String),
     Warn(String),
     Ready,
     Closing,
     Finished,
 }
 
-/// What operators have asked for, and what has been learnt, that no endpoint would say again.
+/// What the next supervisor cannot learn from the endpoints: pauses, ordered sizes, and what each
+/// server offers.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Memo {
+pub(super) struct SavedState {
     paused: BTreeSet<String>,
-    servers: BTreeMap<String, ServerMemo>,
+    servers: BTreeMap<String, SavedServer>,
 }
 
 /// What an earlier supervisor has left behind.
 #[derive(Debug, Default)]
-pub(super) struct Legacy {
+pub(super) struct Inherited {
     /// Whether its endpoints may still be running.
     pub endpoints: bool,
-    pub survivors: Vec<Survivor>,
-    pub memo: Memo,
+    pub adopted: Vec<ProcessRecord>,
+    pub saved: SavedState,
 }
 
 #[derive(Debug)]
 pub(super) struct State {
-    pub switchboard: Switchboard,
-    pub fleet: Fleet,
+    pub router: Router,
+    pub manager: ProcessManager,
     traces: Traces,
-    /// Whether the fleet has been told something since it last acted.
-    stirred: bool,
-    /// Those who have ordered the bus down, and wait for it.
-    mourners: Vec<Conn>,
+    /// Whether the current input may have changed what the process manager should do.
+    needs_reconcile: bool,
+    /// The connections that have ordered `down`, and wait for its answer.
+    shutdown_waiters: Vec<Conn>,
     effects: Vec<Effect>,
 }
 
 impl State {
-    pub fn new(now: u64, owner: u32, config: Config, legacy: Legacy) -> Self {
+    pub fn new(now: u64, owner: u32, config: Config, inherited: Inherited) -> Self {
         let policy = BusPolicy { owner, settings: config.policy };
         Self {
-            switchboard: Switchboard::new(now, policy, legacy.endpoints, legacy.memo.paused),
-            fleet: Fleet::new(now, config.servers, legacy.survivors, legacy.memo.servers),
+            router: Router::new(now, policy, inherited.endpoints, inherited.saved.paused),
+            manager: ProcessManager::new(
+                now,
+                config.servers,
+                inherited.adopted,
+                inherited.saved.servers,
+            ),
             traces: Traces::default(),
-            stirred: false,
-            mourners: Vec::new(),
+            needs_reconcile: false,
+            shutdown_waiters: Vec::new(),
             effects: Vec::new(),
         }
     }
 
     pub fn next_timer(&self) -> u64 {
-        self.switchboard.next_timer().min(self.fleet.next_timer())
+        self.router.next_timer().min(self.manager.next_timer())
     }
 
     pub fn handle(&mut self, now: u64, input: Input) -> Vec<Effect> {
-        self.stirred = !matches!(input, Input::Connected(..) | Input::Message(..));
-        let Self { switchboard, fleet, .. } = self;
+        self.needs_reconcile = !matches!(input, Input::Connected(..) | Input::Message(..));
+        let Self { router, manager, .. } = self;
         match input {
-            Input::Connected(conn, credentials) => switchboard.connected(now, conn, credentials),
+            Input::Connected(conn, credentials) => router.connected(now, conn, credentials),
             Input::Message(conn, ToSupervisor::Order(order)) => {
                 if let Err(error) = self.order(now, conn, order) {
                     self.report(conn, Err(error.into()));
@@ -136,49 +144,50 @@ impl State {
             }
             Input::Message(conn, message) => {
                 if let ToSupervisor::Resolve { address: Address::Service(service), .. } = &message {
-                    self.stirred = fleet.called(now, switchboard.registry(), service);
+                    self.needs_reconcile = manager.called(now, router.registry(), service);
                 }
-                switchboard.message(conn, message, &|service| fleet.expects(service));
+                router.message(conn, message, &|service| manager.expects(service));
             }
-            Input::Disconnected(conn) => switchboard.disconnected(conn),
-            Input::LinkFailed { opener, acceptor } => switchboard.link_failed(opener, acceptor),
-            Input::Policy(policy) => switchboard.set_policy(policy),
+            Input::Disconnected(conn) => router.disconnected(conn),
+            Input::LinkFailed { opener, acceptor } => router.link_failed(opener, acceptor),
+            Input::Policy(policy) => router.set_policy(policy),
             Input::Reloaded(conn, config) => self.reloaded(now, conn, config),
-            Input::Started(serial, pid, badge) => fleet.started(serial, pid, badge),
-            Input::Exited(serial, exit) => fleet.exited(now, switchboard.registry(), serial, exit),
-            Input::Loads(loads) => fleet.sample(now, switchboard.registry(), &loads),
+            Input::Started(serial, pid, badge) => manager.started(serial, pid, badge),
+            Input::Exited(serial, exit) => manager.exited(now, router.registry(), serial, exit),
+            Input::Loads(loads) => manager.sample(now, router.registry(), &loads),
             Input::Down => self.close(),
             Input::Kill => {
-                fleet.kill(now, switchboard.registry());
+                manager.kill(now, router.registry());
                 self.close();
             }
-            Input::Timer => switchboard.timer(now),
+            Input::Timer => router.timer(now),
         }
-        for (from, news) in self.switchboard.take_news() {
-            self.fleet.hear(now, self.switchboard.registry(), from, news);
-            self.stirred = true;
+        for (from, event) in self.router.take_events() {
+            self.manager.endpoint_event(now, self.router.registry(), from, event);
+            self.needs_reconcile = true;
         }
-        if self.stirred {
-            self.settle(now);
+        if self.needs_reconcile {
+            self.reconcile(now);
         }
-        self.traces.follow(&mut self.switchboard);
+        self.traces.follow(&mut self.router);
         // Messages go first: one of the other effects may end the supervisor.
-        let outputs = self.switchboard.take_outputs().into_iter().map(Effect::Port);
+        let outputs = self.router.take_outputs().into_iter().map(Effect::Connection);
         outputs.chain(self.effects.drain(..)).collect()
     }
 
     fn report(&mut self, conn: Conn, report: Result<Report, Refusal>) {
-        self.switchboard.send(conn, FromSupervisor::Report(report));
+        self.router.send(conn, FromSupervisor::Report(report));
     }
 
-    fn remember(&mut self) {
-        let memo = Memo { paused: self.switchboard.paused().clone(), servers: self.fleet.memo() };
-        self.effects.push(Effect::Remember(memo));
+    fn save(&mut self) {
+        let saved =
+            SavedState { paused: self.router.paused().clone(), servers: self.manager.saved() };
+        self.effects.push(Effect::Save(saved));
     }
 
     fn order(&mut self, now: u64, conn: Conn, order: Order) -> Result<()> {
-        let uid = self.switchboard.administrator(conn)?;
-        let registry = self.switchboard.registry();
+        let uid = self.router.administrator(conn)?;
+        let registry = self.router.registry();
         let mut report = Report::Begun;
         let what = match order {
             Order::Status => {
@@ -186,54 +195,55 @@ impl State {
                 return Ok(());
             }
             Order::Down => {
-                self.mourners.push(conn);
+                self.shutdown_waiters.push(conn);
                 self.close();
                 "the bus down".into()
             }
             Order::Pause(ref service) | Order::Resume(ref service) => {
                 let pause = matches!(order, Order::Pause(_));
-                self.switchboard.pause(service, pause, self.fleet.expects(service))?;
-                self.remember();
+                self.router.pause(service, pause, self.manager.expects(service))?;
+                self.save();
                 report = Report::Done;
                 format!("{service:?} {}", if pause { "paused" } else { "resumed" })
             }
             Order::Trace(service) => {
-                if registry.instances(&service).next().is_none() && !self.fleet.expects(&service) {
+                if registry.instances(&service).next().is_none() && !self.manager.expects(&service)
+                {
                     return Err(routing::no_service(&service));
                 }
-                self.traces.begin(&mut self.switchboard, conn, service.clone());
+                self.traces.begin(&mut self.router, conn, service.clone());
                 report = Report::Done;
                 format!("{service:?} traced")
             }
-            _ if self.fleet.is_closing() => return Err(fleet::going_down()),
+            _ if self.manager.is_closing() => return Err(manager::going_down()),
             Order::Reload => {
                 self.effects.push(Effect::Reload(Some(conn)));
                 "a reload".into()
             }
             Order::Scale(server, size) => {
-                self.fleet.scale(now, registry, &server, size)?;
-                self.fleet.await_rest(conn, Some(server.clone()));
+                self.manager.scale(now, registry, &server, size)?;
+                self.manager.wait_until_steady(conn, Some(server.clone()));
                 format!("{server:?} scaled to {size}")
             }
             Order::Restart(server) => {
-                self.fleet.restart(now, registry, &server)?;
-                self.fleet.await_rest(conn, Some(server.clone()));
+                self.manager.restart(now, registry, &server)?;
+                self.manager.wait_until_steady(conn, Some(server.clone()));
                 format!("{server:?} restarted")
             }
         };
-        self.effects.insert(0, Effect::Note(format!("user {uid} orders {what}")));
+        self.effects.insert(0, Effect::Info(format!("user {uid} orders {what}")));
         self.report(conn, Ok(report));
-        self.stirred = true;
+        self.needs_reconcile = true;
         Ok(())
     }
 
     fn reloaded(&mut self, now: u64, conn: Option<Conn>, config: Result<Config>) {
-        match if self.fleet.is_closing() { Err(fleet::going_down()) } else { config } {
+        match if self.manager.is_closing() { Err(manager::going_down()) } else { config } {
             Ok(Config { policy, servers }) => {
-                self.effects.push(Effect::Note("the configuration is reloaded".into()));
-                self.switchboard.set_policy(policy);
-                self.fleet.configure(now, self.switchboard.registry(), servers);
-                conn.into_iter().for_each(|conn| self.fleet.await_rest(conn, None));
+                self.effects.push(Effect::Info("the configuration is reloaded".into()));
+                self.router.set_policy(policy);
+                self.manager.configure(now, self.router.registry(), servers);
+                conn.into_iter().for_each(|conn| self.manager.wait_until_steady(conn, None));
             }
             Err(error) => {
                 self.effects.push(Effect::Warn(format!("the reload has changed nothing: {error}")));
@@ -243,34 +253,34 @@ impl State {
     }
 
     fn close(&mut self) {
-        if !self.fleet.is_closing() {
-            self.fleet.close();
+        if !self.manager.is_closing() {
+            self.manager.close();
             self.effects.push(Effect::Closing);
         }
     }
 
-    fn settle(&mut self, now: u64) {
-        let (registry, quotas) = (self.switchboard.registry(), self.switchboard.quotas());
-        for deed in self.fleet.settle(now, registry, quotas) {
-            match deed {
-                Deed::Drain(client) => self.switchboard.drain(client),
-                Deed::Outdate(address) => self.switchboard.outdate(&address),
-                Deed::Answer(conn, result) => self.report(conn, result.map(|()| Report::Done)),
-                Deed::Remember => self.remember(),
-                Deed::Start(serial, server) => self.effects.push(Effect::Start(serial, server)),
-                Deed::Signal(serial, signal) => self.effects.push(Effect::Signal(serial, signal)),
-                Deed::Sample => self.effects.push(Effect::Sample),
-                Deed::Note(text) => self.effects.push(Effect::Note(text)),
-                Deed::Warn(text) => self.effects.push(Effect::Warn(text)),
-                Deed::Ready => self.effects.push(Effect::Ready),
-                Deed::Finished => {
-                    for conn in std::mem::take(&mut self.mourners) {
+    fn reconcile(&mut self, now: u64) {
+        let (registry, quotas) = (self.router.registry(), self.router.quotas());
+        for action in self.manager.reconcile(now, registry, quotas) {
+            match action {
+                Action::Drain(client) => self.router.drain(client),
+                Action::Invalidate(address) => self.router.invalidate(&address),
+                Action::Answer(conn, result) => self.report(conn, result.map(|()| Report::Done)),
+                Action::Save => self.save(),
+                Action::Start(serial, server) => self.effects.push(Effect::Start(serial, server)),
+                Action::Signal(serial, signal) => self.effects.push(Effect::Signal(serial, signal)),
+                Action::Sample => self.effects.push(Effect::Sample),
+                Action::Info(text) => self.effects.push(Effect::Info(text)),
+                Action::Warn(text) => self.effects.push(Effect::Warn(text)),
+                Action::Ready => self.effects.push(Effect::Ready),
+                Action::Finished => {
+                    for conn in std::mem::take(&mut self.shutdown_waiters) {
                         self.report(conn, Ok(Report::Done));
                     }
                     self.effects.push(Effect::Finished);
                 }
             }
         }
-        self.switchboard.release_held(&|service| self.fleet.expects(service));
+        self.router.release_held(&|service| self.manager.expects(service));
     }
 }

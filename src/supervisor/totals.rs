@@ -6,8 +6,8 @@
 
 use std::collections::HashMap;
 
-use super::ports::Ports;
-use super::registry::{Registry, Turnover};
+use super::connections::Connections;
+use super::registry::{InstanceChange, Registry};
 use crate::identity::ClientId;
 use crate::protocol::counters::{Kept, Kind, Place, service};
 
@@ -23,12 +23,12 @@ struct Source {
     name: String,
     id: u32,
     record: Kept,
-    /// What has been added of it already.
+    /// The values that are already included in the totals.
     seen: Words,
 }
 
 impl Source {
-    /// Nothing, once the record has been put to another use.
+    /// Gives `None` once the endpoint has reused the record for another service.
     fn read(&self) -> Option<Words> {
         let words = std::array::from_fn(|word| self.record.get(word));
         self.is_current().then_some(words)
@@ -57,12 +57,19 @@ pub(super) struct Totals {
 }
 
 impl Totals {
-    /// Takes in the instances that have come and gone.
-    pub fn follow(&mut self, turnover: Vec<Turnover>, registry: &Registry, ports: &Ports) {
-        for change in turnover {
+    /// Starts and stops following the instances that were advertised and withdrawn.
+    pub fn follow(
+        &mut self,
+        instance_changes: Vec<InstanceChange>,
+        registry: &Registry,
+        connections: &Connections,
+    ) {
+        for change in instance_changes {
             match change {
-                Turnover::Came(holder, place) => _ = self.open(holder, place, registry, ports),
-                Turnover::Went(holder) => {
+                InstanceChange::Added(holder, place) => {
+                    _ = self.open(holder, place, registry, connections)
+                }
+                InstanceChange::Removed(holder) => {
                     let Some(mut source) = self.offered.remove(&holder) else { continue };
                     source.collect(&mut self.by_name);
                     self.withdrawn.insert(holder, source);
@@ -83,11 +90,12 @@ impl Totals {
         holder: (ClientId, u32),
         place: Place,
         registry: &Registry,
-        ports: &Ports,
+        connections: &Connections,
     ) -> Option<()> {
         let (member, id) = (registry.member(holder.0)?, holder.1);
-        let entry =
-            place.entry(ports.counter_pages(member.conn)).filter(|e| e.kind == Kind::Service)?;
+        let entry = place
+            .entry(connections.counter_pages(member.conn))
+            .filter(|e| e.kind == Kind::Service)?;
         let name = member.services.get(&id)?.clone();
         let mut source = Source { name, id, record: entry.keep(), seen: ZERO };
         source.seen = source.read()?;

@@ -11,9 +11,9 @@ pub(super) const MAX_WATCHES: usize = 1 << 17;
 #[derive(Debug, Default)]
 struct Watchers {
     all: HashSet<Conn>,
-    /// Those of them whom the rules keep out, and who so get no share of a queue.
-    barred: HashSet<Conn>,
-    /// Those who have not yet been told of a change, with their own numbers for the route.
+    /// The watchers that the access rules deny. They get no share of `queue_depth`.
+    denied: HashSet<Conn>,
+    /// The watchers whose route is still valid, each with its own number for the route.
     current: BTreeMap<Conn, u32>,
 }
 
@@ -29,7 +29,7 @@ impl Watches {
     }
 
     pub fn callers(&self, address: &Address) -> usize {
-        self.by_address.get(address).map_or(0, |found| found.all.len() - found.barred.len())
+        self.by_address.get(address).map_or(0, |found| found.all.len() - found.denied.len())
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
@@ -40,10 +40,10 @@ impl Watches {
         self.by_conn.get(&conn).into_iter().flatten().cloned().collect()
     }
 
-    pub fn add(&mut self, conn: Conn, address: &Address, barred: bool) {
+    pub fn add(&mut self, conn: Conn, address: &Address, denied: bool) {
         let watchers = self.by_address.entry(address.clone()).or_default();
         watchers.all.insert(conn);
-        _ = if barred { watchers.barred.insert(conn) } else { watchers.barred.remove(&conn) };
+        _ = if denied { watchers.denied.insert(conn) } else { watchers.denied.remove(&conn) };
         self.by_conn.entry(conn).or_default().insert(address.clone());
     }
 
@@ -57,7 +57,7 @@ impl Watches {
     pub fn remove(&mut self, conn: Conn, address: &Address) {
         if let Some(watchers) = self.by_address.get_mut(address) {
             watchers.current.remove(&conn);
-            watchers.barred.remove(&conn);
+            watchers.denied.remove(&conn);
             if watchers.all.remove(&conn) && watchers.all.is_empty() {
                 self.by_address.remove(address);
             }
@@ -67,9 +67,9 @@ impl Watches {
         }
     }
 
-    /// Those who must be told that `address` has changed. Each is told once, so an endpoint that
-    /// is not listening costs one message however much happens.
-    pub fn outdate(&mut self, address: &Address) -> BTreeMap<Conn, u32> {
+    /// Returns the watchers to tell that `address` has changed. Each is told once, so an endpoint
+    /// that does not read its socket costs one message however often the address changes.
+    pub fn invalidate(&mut self, address: &Address) -> BTreeMap<Conn, u32> {
         let watchers = self.by_address.get_mut(address);
         watchers.map(|watchers| std::mem::take(&mut watchers.current)).unwrap_or_default()
     }

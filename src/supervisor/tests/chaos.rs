@@ -1,4 +1,4 @@
-//! Orders, crashes and delays in every order, after which the fleet must still come to rest.
+//! Orders, crashes and delays in every order, after which the servers must still become steady.
 
 use proptest::prelude::*;
 use ringbus_ipc::clock::NEVER;
@@ -55,7 +55,7 @@ impl Rig {
 
 proptest! {
     #[test]
-    fn whatever_happens_every_order_is_answered_and_the_fleet_comes_to_rest(
+    fn whatever_happens_every_order_is_answered_and_the_servers_become_steady(
         steps in prop::collection::vec(step(), 0..40),
         down in any::<bool>(),
     ) {

@@ -37,7 +37,7 @@ impl Rig {
     }
 
     fn links(&self) -> usize {
-        self.effects.iter().filter(|e| matches!(e, Effect::Port(Output::Link { .. }))).count()
+        self.effects.iter().filter(|e| matches!(e, Effect::Connection(Output::Link { .. }))).count()
     }
 
     fn denied_link(&mut self, conn: Conn) -> Option<String> {
@@ -204,7 +204,7 @@ fn an_endpoint_may_have_the_memory_that_the_rest_of_its_user_leaves() {
     let (first, second, other) = (rig.join(GUEST), rig.join(GUEST), rig.join(GUEST + 1));
     let allowance = |rig: &Rig, wanted| {
         rig.effects.iter().rev().find_map(|effect| match *effect {
-            Effect::Port(Output::Allow(conn, bytes)) if conn == wanted => Some(bytes),
+            Effect::Connection(Output::Allow(conn, bytes)) if conn == wanted => Some(bytes),
             _ => None,
         })
     };

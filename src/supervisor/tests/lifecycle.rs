@@ -189,7 +189,7 @@ fn a_reload_replaces_only_the_servers_whose_processes_would_differ() {
     assert!(rig.is_drained(2) && rig.outcome(order).is_none());
     rig.exit(2, 0);
     assert_eq!(rig.outcome(order), Some(Ok(())));
-    assert_eq!(rig.state.fleet.status(rig.now), []);
+    assert_eq!(rig.state.manager.status(rig.now), []);
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! The state machine under a virtual clock. `Rig` plays the shell, the endpoints and the processes.
+//! The state machine under a virtual clock. `Rig` plays the event loop, the endpoints and the
+//! processes.
 
 mod chaos;
 mod endpoints;
@@ -11,10 +12,10 @@ use std::time::Duration;
 use ringbus_ipc::process::Signal;
 use ringbus_ipc::socket::PeerCredentials;
 
-use super::fleet::{Exit, Load, Serial, Survivor};
+use super::manager::{Exit, Load, ProcessRecord, Serial};
 use super::registry::Conn;
-use super::state::{Effect, Input, Legacy, Memo, State};
-use super::switchboard::Output;
+use super::router::Output;
+use super::state::{Effect, Inherited, Input, SavedState, State};
 use super::{Config, Policy, Server};
 use crate::error::{ErrorKind, Refusal};
 use crate::identity::ClientId;
@@ -33,11 +34,11 @@ struct Rig {
     /// The effects for which no other field stands.
     effects: Vec<Effect>,
     /// The processes that run, and the connections that they have made.
-    processes: BTreeMap<Serial, (Survivor, Vec<Conn>)>,
+    processes: BTreeMap<Serial, (ProcessRecord, Vec<Conn>)>,
     signals: Vec<(Serial, Signal)>,
     loads: HashMap<ClientId, Load>,
     samples: usize,
-    memo: Memo,
+    saved: SavedState,
 }
 
 fn service(name: &str) -> Address {
@@ -53,14 +54,14 @@ fn app(adjust: impl FnOnce(&mut Server)) -> Config {
 
 impl Rig {
     fn new(config: impl Into<Config>) -> Self {
-        Self::start(1_000_000 * MILLISECOND, config.into(), Legacy::default())
+        Self::start(1_000_000 * MILLISECOND, config.into(), Inherited::default())
     }
 
-    fn start(now: u64, config: Config, legacy: Legacy) -> Self {
-        let processes = legacy.survivors.iter().map(|old| (old.serial, (old.clone(), vec![])));
+    fn start(now: u64, config: Config, inherited: Inherited) -> Self {
+        let processes = inherited.adopted.iter().map(|old| (old.serial, (old.clone(), vec![])));
         let mut rig = Self {
             processes: processes.collect(),
-            state: State::new(now, OWNER, config, legacy),
+            state: State::new(now, OWNER, config, inherited),
             now,
             last_conn: 0,
             ids: HashMap::new(),
@@ -69,7 +70,7 @@ impl Rig {
             signals: Vec::new(),
             loads: HashMap::new(),
             samples: 0,
-            memo: Memo::default(),
+            saved: SavedState::default(),
         };
         rig.handle(Input::Timer);
         rig
@@ -77,9 +78,9 @@ impl Rig {
 
     /// Kills this supervisor, and starts the next.
     fn succeed(self, config: impl Into<Config>) -> Self {
-        let survivors = self.processes.into_values().map(|process| process.0).collect();
-        let legacy = Legacy { endpoints: true, survivors, memo: self.memo };
-        Self::start(self.now + MILLISECOND, config.into(), legacy)
+        let adopted = self.processes.into_values().map(|process| process.0).collect();
+        let inherited = Inherited { endpoints: true, adopted, saved: self.saved };
+        Self::start(self.now + MILLISECOND, config.into(), inherited)
     }
 
     fn handle(&mut self, input: Input) {
@@ -87,7 +88,7 @@ impl Rig {
         while let Some(input) = inputs.pop_front() {
             for effect in self.state.handle(self.now, input) {
                 match effect {
-                    Effect::Port(Output::Send(conn, message)) => {
+                    Effect::Connection(Output::Send(conn, message)) => {
                         if let FromSupervisor::Welcome { you, .. } = &message {
                             self.ids.insert(conn, you.id);
                         }
@@ -97,8 +98,9 @@ impl Rig {
                         let (pid, badge) = (serial as u32, Badge::from(serial) << 64);
                         let (fingerprint, started) = (server.fingerprint(), self.now);
                         let server = server.name.clone();
-                        let facts = Survivor { serial, server, pid, badge, fingerprint, started };
-                        self.processes.insert(serial, (facts, Vec::new()));
+                        let process_record =
+                            ProcessRecord { serial, server, pid, badge, fingerprint, started };
+                        self.processes.insert(serial, (process_record, Vec::new()));
                         inputs.push_back(Input::Started(serial, pid, badge));
                     }
                     Effect::Sample => {
@@ -106,7 +108,7 @@ impl Rig {
                         inputs.push_back(Input::Loads(self.loads.clone()));
                     }
                     Effect::Signal(serial, signal) => self.signals.push((serial, signal)),
-                    Effect::Remember(memo) => self.memo = memo,
+                    Effect::Save(saved) => self.saved = saved,
                     other => self.effects.push(other),
                 }
             }
@@ -118,7 +120,7 @@ impl Rig {
         while self.state.next_timer() <= end {
             self.now = self.now.max(self.state.next_timer());
             self.handle(Input::Timer);
-            assert!(self.state.next_timer() > self.now, "the shell would spin");
+            assert!(self.state.next_timer() > self.now, "the event loop would spin");
         }
         self.now = end;
     }
@@ -170,7 +172,7 @@ impl Rig {
             FromSupervisor::Refused(refusal) => Some(refusal.kind),
             _ => None,
         });
-        assert_eq!(kind.is_some(), self.effects.contains(&Effect::Port(Output::Close(conn))));
+        assert_eq!(kind.is_some(), self.effects.contains(&Effect::Connection(Output::Close(conn))));
         kind
     }
 
@@ -200,7 +202,7 @@ impl Rig {
     /// The connections to which `address` leads.
     fn targets(&mut self, conn: Conn, address: Address) -> Vec<Conn> {
         let targets = self.resolve(conn, address).unwrap().targets;
-        let conn = |id| self.state.switchboard.registry().member(id).unwrap().conn;
+        let conn = |id| self.state.router.registry().member(id).unwrap().conn;
         targets.iter().map(|target| conn(target.peer)).collect()
     }
 
@@ -231,7 +233,7 @@ impl Rig {
     }
 
     fn server(&self) -> ServerStatus {
-        self.state.fleet.status(self.now).remove(0)
+        self.state.manager.status(self.now).remove(0)
     }
 
     /// Has a process connect, and offer `services`.
@@ -254,8 +256,8 @@ impl Rig {
         for conn in self.processes.remove(&serial).unwrap().1 {
             self.handle(Input::Disconnected(conn));
         }
-        let (how, last_words) = (format!("exited with status {status}"), Some("bye".into()));
-        self.handle(Input::Exited(serial, Exit { clean: status == 0, how, last_words }));
+        let (how, last_output) = (format!("exited with status {status}"), Some("bye".into()));
+        self.handle(Input::Exited(serial, Exit { clean: status == 0, how, last_output }));
     }
 }
 

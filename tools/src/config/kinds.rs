@@ -1,6 +1,6 @@
 //! The kinds of value that a setting can have: how each is read, and how it is written back.
 //!
-//! A complaint follows the key's name in a sentence, and ends with the likely fix.
+//! An error message follows the key's name in a sentence, and ends with the likely fix.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -240,7 +240,7 @@ impl Kind for Variables {
         };
         let variable = |(name, value): (&str, &DeValue<'_>)| match Text.read(value) {
             Ok(text) => Ok((name.to_owned(), text)),
-            Err(complaint) => Err(format!("has {}, which {complaint}", quote_key(name))),
+            Err(problem) => Err(format!("has {}, which {problem}", quote_key(name))),
         };
         table.iter().map(|(name, value)| variable((name.get_ref(), value.get_ref()))).collect()
     }
@@ -270,14 +270,14 @@ impl Kind for User {
 
 /// Some users, and the words that named them.
 #[derive(Default)]
-pub struct Roster {
+pub struct UserList {
     words: Vec<String>,
     pub users: Users,
 }
 
-pub struct People;
+pub struct UserNames;
 
-impl People {
+impl UserNames {
     fn add(word: &str, users: &mut Users) -> Parsed<()> {
         let group =
             |name: &str| Group::from_name(name).ok().flatten().map(|found| found.gid.into());
@@ -298,18 +298,18 @@ impl People {
     }
 }
 
-impl Kind for People {
-    type Value = Roster;
+impl Kind for UserNames {
+    type Value = UserList;
 
-    fn read(&self, value: &DeValue<'_>) -> Parsed<Roster> {
+    fn read(&self, value: &DeValue<'_>) -> Parsed<UserList> {
         let words = words(value, r#"one such as ["daemon", "@staff"], or ["*"] for everyone"#)?;
         let mut users = Users::default();
         words.iter().try_for_each(|word| Self::add(word, &mut users))?;
-        Ok(Roster { words, users })
+        Ok(UserList { words, users })
     }
 
-    fn write(&self, roster: &Roster) -> String {
-        list(&roster.words)
+    fn write(&self, list_of_users: &UserList) -> String {
+        list(&list_of_users.words)
     }
 }
 

@@ -107,7 +107,7 @@ impl Reader<'_> {
         let bridge = root.table("bridge")?;
         let access = root.table("access")?;
         let mut metrics = root.table("metrics")?;
-        root.finish(home_of)?;
+        root.finish(tables_with_key)?;
 
         self.settings.config.policy.limits = tables::limits(&mut limits)?;
         self.finish(&limits)?;
@@ -124,7 +124,7 @@ impl Reader<'_> {
     fn finish(&mut self, section: &Section<'_>) -> Checked {
         let effective = &mut self.settings.effective;
         effective.extend((!effective.is_empty()).then_some('\n'));
-        effective.push_str(&section.finish(home_of)?);
+        effective.push_str(&section.finish(tables_with_key)?);
         Ok(())
     }
 
@@ -163,7 +163,7 @@ impl Reader<'_> {
             let message = format!("names that start with {SERVER_PREFIX:?} are for queues");
             return Err(section.fault("", message + "; rename that server"));
         }
-        if let Some((key, warning)) = obstacle(&server) {
+        if let Some((key, warning)) = start_problem(&server) {
             self.warn(&section, key, &warning);
         }
         self.declare(&section, server)
@@ -251,7 +251,7 @@ impl Reader<'_> {
 }
 
 /// The tables in which `key` would be right, if there are any.
-fn home_of(key: &str) -> Option<String> {
+fn tables_with_key(key: &str) -> Option<String> {
     type Read = fn(&mut Section<'_>) -> bool;
     let readers: [(&str, Read); 8] = [
         ("[limits]", |blank| tables::limits(blank).is_ok()),
@@ -263,16 +263,16 @@ fn home_of(key: &str) -> Option<String> {
         ("[[access.rules]]", |blank| tables::rules(blank).is_ok()),
         ("[metrics]", |blank| tables::metrics(blank).is_ok()),
     ];
-    let homes = readers.into_iter().filter_map(|(header, read)| {
+    let tables = readers.into_iter().filter_map(|(header, read)| {
         let mut blank = Section::default();
         (read(&mut blank) && blank.knows(key)).then_some(header)
     });
-    Some(homes.collect::<Vec<_>>().join(" or ")).filter(|homes| !homes.is_empty())
+    Some(tables.collect::<Vec<_>>().join(" or ")).filter(|tables| !tables.is_empty())
 }
 
 /// What would keep `server` from starting here and now, and the key at fault. It is no error: the
 /// file may be for another host, and one missing program must not keep a whole bus down.
-fn obstacle(server: &Server) -> Option<(&'static str, String)> {
+fn start_problem(server: &Server) -> Option<(&'static str, String)> {
     let program = Path::new(&server.command[0]);
     let runs = |path: &Path| path.is_file() && access(path, AccessFlags::X_OK).is_ok();
     let search = server.env.get("PATH").map(Into::into).or_else(|| std::env::var_os("PATH"));

@@ -70,7 +70,7 @@ impl<'a> Section<'a> {
         }
     }
 
-    /// Puts the library's complaint at the first key that it names, or else at `otherwise`.
+    /// Places an error of the library's at the first key that it names, or else at `otherwise`.
     pub fn blame(&self, otherwise: &str, error: &ringbus::Error) -> Fault {
         let named = error.message().split('`').nth(1).filter(|key| self.knows(key));
         self.fault(named.unwrap_or(otherwise), error.message())
@@ -78,7 +78,7 @@ impl<'a> Section<'a> {
 
     fn parse<K: Kind>(&mut self, key: &'static str, kind: &K) -> Checked<Option<K::Value>> {
         let value = self.get(key).map(|value| kind.read(value.get_ref())).transpose();
-        value.map_err(|complaint| self.fault(key, format!("`{key}` {complaint}")))
+        value.map_err(|problem| self.fault(key, format!("`{key}` {problem}")))
     }
 
     /// Reads a setting whose default is in `slot`.
@@ -145,9 +145,9 @@ impl<'a> Section<'a> {
         items.iter().map(child).collect()
     }
 
-    /// Refuses the keys that have not been read. `home` gives the tables in which a key would be
-    /// right. Returns the settings in effect, as TOML.
-    pub fn finish(&self, home: impl Fn(&str) -> Option<String>) -> Checked<String> {
+    /// Refuses the keys that have not been read. `tables_with_key` gives the tables in which a
+    /// key would be right. Returns the settings in effect, as TOML.
+    pub fn finish(&self, tables_with_key: impl Fn(&str) -> Option<String>) -> Checked<String> {
         let unknown = self.entries().into_iter().find(|entry| !self.knows(entry.1));
         let Some((offset, key, value)) = unknown else {
             return Ok(format!("{}\n{}", self.header(), self.effective));
@@ -156,11 +156,11 @@ impl<'a> Section<'a> {
             |known: &&str| (1e3 * strsim::jaro_winkler(&key.to_lowercase(), known)) as u32;
         let nearest = self.known.iter().copied().max_by_key(likeness).filter(|k| likeness(k) > 800);
         let dotted = self.path.split_once('.').filter(|_| value.is_table() && !self.listed);
-        let fix = match (home(key), nearest, dotted) {
-            (Some(home), Some(nearest), _) => {
-                format!("it belongs under {home}, or did you mean `{nearest}`?")
+        let fix = match (tables_with_key(key), nearest, dotted) {
+            (Some(tables_with_key), Some(nearest), _) => {
+                format!("it belongs under {tables_with_key}, or did you mean `{nearest}`?")
             }
-            (Some(home), ..) => format!("it belongs under {home}"),
+            (Some(tables_with_key), ..) => format!("it belongs under {tables_with_key}"),
             (_, Some(nearest), _) => format!("did you mean `{nearest}`?"),
             (.., Some((group, name))) => {
                 format!("a name with dots needs quotes, as in [{group}.\"{name}.{key}\"]")

@@ -6,8 +6,8 @@ use std::path::Path;
 use ringbus::supervisor::{Access, Action, Limits, Rule, Server, ServiceLimits};
 
 use super::kinds::{
-    Address, CommandFrom, Count, Flag, Names, PathFrom, People, Roster, Size, Text, Time, User,
-    Variables,
+    Address, CommandFrom, Count, Flag, Names, PathFrom, Size, Text, Time, User, UserList,
+    UserNames, Variables,
 };
 use super::section::{Checked, Section};
 
@@ -64,9 +64,9 @@ pub fn restarts(section: &mut Section<'_>, server: &mut Server) -> Checked {
 
 /// Leaves the rules empty.
 pub fn access(section: &mut Section<'_>) -> Checked<Access> {
-    let (mut connect, mut admin) = (Roster::default(), Roster::default());
-    section.read("connect", People, &mut connect)?;
-    section.read("admin", People, &mut admin)?;
+    let (mut connect, mut admin) = (UserList::default(), UserList::default());
+    section.read("connect", UserNames, &mut connect)?;
+    section.read("admin", UserNames, &mut admin)?;
     let mut access = Access::default();
     (access.connect, access.admin) = (connect.users, admin.users);
     Ok(access)
@@ -84,8 +84,11 @@ pub fn rules(section: &mut Section<'_>) -> Checked<Vec<(&'static str, Rule)>> {
         ("enqueue", Action::Enqueue),
         ("dequeue", Action::Dequeue),
     ] {
-        let roster = section.optional(key, People)?;
-        rules.extend(roster.map(|roster| (key, Rule::new(action, &pattern, roster.users))));
+        let list_of_users = section.optional(key, UserNames)?;
+        rules.extend(
+            list_of_users
+                .map(|list_of_users| (key, Rule::new(action, &pattern, list_of_users.users))),
+        );
     }
     Ok(rules)
 }

@@ -20,7 +20,7 @@ const WORKERS: usize = 3;
 const CALLS: u64 = 20_000;
 const IN_FLIGHT: usize = 64;
 /// Far longer than anything here should take.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Args)]
 pub struct Demo {
@@ -70,7 +70,7 @@ fn tour(stop: &AtomicBool) -> Result<()> {
             show!("  worker.ready from process {}", event.sender().pid());
             announced += 1;
         } else if stop.load(Relaxed)
-            || began.elapsed() > PATIENCE
+            || began.elapsed() > TIMEOUT
             || workers.iter_mut().any(Worker::has_ended)
         {
             return Err(failed("a worker did not start"));
@@ -78,7 +78,7 @@ fn tour(stop: &AtomicBool) -> Result<()> {
     }
 
     show!("\nA call, by the service's name:");
-    let reply = client.call_timeout("upper", "hello, ringbus", PATIENCE)?;
+    let reply = client.call_timeout("upper", "hello, ringbus", TIMEOUT)?;
     show!("  upper(\"hello, ringbus\") = {:?}", String::from_utf8_lossy(reply.body()));
 
     show!("\nA streamed reply, read as each piece is flushed:");
@@ -91,15 +91,15 @@ fn tour(stop: &AtomicBool) -> Result<()> {
         "\n{CALLS} numbered calls, {IN_FLIGHT} at a time. Halfway, process {} gets SIGKILL.",
         victim.pid()
     );
-    let ledger = load(&client, victim, stop)?;
-    let mut answerers: Vec<_> = ledger.answered.iter().collect();
+    let outcomes = load(&client, victim, stop)?;
+    let mut answerers: Vec<_> = outcomes.answered.iter().collect();
     answerers.sort();
     for (pid, count) in answerers {
         show!("  {count:>6} answered correctly by process {pid}");
     }
-    show!("  {:>6} outcome unknown: the worker died while running it", ledger.unknown);
-    show!("  {:>6} not started, and safe to retry", ledger.not_started);
-    let total = ledger.answered.values().sum::<u64>() + ledger.unknown + ledger.not_started;
+    show!("  {:>6} outcome unknown: the worker died while running it", outcomes.unknown);
+    show!("  {:>6} not started, and safe to retry", outcomes.not_started);
+    let total = outcomes.answered.values().sum::<u64>() + outcomes.unknown + outcomes.not_started;
     if total != CALLS {
         return Err(failed(format_args!("{total} outcomes came for {CALLS} calls")));
     }
@@ -108,15 +108,15 @@ fn tour(stop: &AtomicBool) -> Result<()> {
 }
 
 #[derive(Debug, Default)]
-struct Ledger {
+struct Outcomes {
     /// By the process that answered.
     answered: HashMap<i64, u64>,
     unknown: u64,
     not_started: u64,
 }
 
-fn load(client: &Endpoint, victim: Worker, stop: &AtomicBool) -> Result<Ledger> {
-    let (mut ledger, mut open, mut victim) = (Ledger::default(), HashMap::new(), Some(victim));
+fn load(client: &Endpoint, victim: Worker, stop: &AtomicBool) -> Result<Outcomes> {
+    let (mut outcomes, mut open, mut victim) = (Outcomes::default(), HashMap::new(), Some(victim));
     let mut numbers = 0..CALLS;
     while !stop.load(Relaxed) {
         for number in numbers.by_ref().take(IN_FLIGHT - open.len()) {
@@ -125,19 +125,19 @@ fn load(client: &Endpoint, victim: Worker, stop: &AtomicBool) -> Result<Ledger> 
                 victim.take();
             }
         }
-        let Some((call, outcome)) = client.wait_any_timeout(PATIENCE)? else { break };
+        let Some((call, outcome)) = client.wait_any_timeout(TIMEOUT)? else { break };
         let number = open.remove(&call).ok_or_else(|| failed("a call had two outcomes"))?;
         match outcome {
             Ok(reply) if reply.body() == &(number * number).to_le_bytes() => {
-                *ledger.answered.entry(reply.code()).or_default() += 1;
+                *outcomes.answered.entry(reply.code()).or_default() += 1;
             }
             Ok(_) => return Err(failed(format_args!("call {number} got a wrong reply"))),
-            Err(error) if error.outcome() == Outcome::NotStarted => ledger.not_started += 1,
-            Err(error) if error.kind() == ErrorKind::PeerDied => ledger.unknown += 1,
+            Err(error) if error.outcome() == Outcome::NotStarted => outcomes.not_started += 1,
+            Err(error) if error.kind() == ErrorKind::PeerDied => outcomes.unknown += 1,
             Err(error) => return Err(error),
         }
     }
-    Ok(ledger)
+    Ok(outcomes)
 }
 
 fn compare(stop: &AtomicBool) -> Result<()> {

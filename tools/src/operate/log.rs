@@ -8,7 +8,7 @@ use std::{env, mem, thread};
 /// How much may wait for standard error before lines are dropped.
 const MAX_WAITING: usize = 16 << 20;
 /// How long the last lines may take at exit.
-const PATIENCE: Duration = Duration::from_secs(2);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Queue {
@@ -89,6 +89,6 @@ impl Log {
 impl Drop for Log {
     fn drop(&mut self) {
         let busy = |queue: &mut Queue| queue.writing || !queue.waiting.is_empty();
-        drop(self.0.changed.wait_timeout_while(self.0.lock(), PATIENCE, busy));
+        drop(self.0.changed.wait_timeout_while(self.0.lock(), EXIT_TIMEOUT, busy));
     }
 }

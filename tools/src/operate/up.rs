@@ -29,7 +29,9 @@ pub fn run(file: Option<PathBuf>) -> Result<()> {
     let mut host = Host { file, has_servers, metrics: None };
     host.serve_metrics(settings.metrics)?;
     let handle = supervisor.handle();
-    thread::Builder::new().name("signals".into()).spawn(move || obey(signals, &handle))?;
+    thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || handle_signals(signals, &handle))?;
     tracing::info!("the bus is up in {:?}", supervisor.directory());
     supervisor.with_hooks(host).run()?;
     tracing::info!("the bus is down");
@@ -42,7 +44,7 @@ fn load(file: &Path) -> Result<Settings> {
     Ok(settings)
 }
 
-fn obey(mut signals: Signals, supervisor: &Handle) {
+fn handle_signals(mut signals: Signals, supervisor: &Handle) {
     let mut interrupted = false;
     for signal in &mut signals {
         match signal {

@@ -1,4 +1,5 @@
-//! The supervisor's loop: turns what happens on its sockets into inputs, and carries out effects.
+//! The supervisor's I/O: turns events on its descriptors into inputs for the state machine, and
+//! carries out the effects that come back.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
@@ -9,15 +10,15 @@ use std::time::Duration;
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::poll::{Interest, Poller, Waker};
 
+use super::bus_directory::BusDirectory;
 use super::config::Config;
-use super::home::Home;
+use super::connections::Connections;
 use super::ledger::Ledger;
-use super::ports::Ports;
 use super::processes::{PROCESS_KEY, Processes};
 use super::registry::Conn;
-use super::state::{Effect, Input, Legacy, State};
-use super::survey;
-use super::switchboard::Output;
+use super::router::Output;
+use super::snapshot;
+use super::state::{Effect, Inherited, Input, State};
 use super::totals::Totals;
 use crate::error::{Error, ErrorKind, Result};
 use crate::policy::Policy;
@@ -28,11 +29,11 @@ const WAKER: u64 = 1;
 const FIRST_CONN: Conn = 2;
 /// The messages read from one connection, or the connections accepted, before others get a turn.
 const BUDGET: usize = 64;
-/// How long to leave the system alone after it has run out of something.
-const RESPITE: Duration = Duration::from_millis(50);
+/// The delay before a system call is retried after it failed for lack of a resource.
+const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// What the program that runs a supervisor adds to it. The methods run on the supervisor's thread,
-/// which introduces no one meanwhile.
+/// so no endpoint can connect or get a route until they return.
 pub trait Hooks: Send {
     /// Gives the configuration for a reload.
     ///
@@ -61,51 +62,52 @@ pub(super) enum Command {
     Stop,
 }
 
-pub(super) struct Shell {
-    /// First, so that the directory is free by the time a connection is seen to close.
-    pub home: Home,
+pub(super) struct EventLoop {
+    /// Dropped first, so that a client that sees its connection close finds the directory unlocked.
+    pub bus_directory: BusDirectory,
     pub hooks: Box<dyn Hooks>,
     state: State,
-    /// What has come of the effects that are being carried out.
+    /// Inputs that effects have produced, and that the state machine has yet to see.
     inputs: VecDeque<Input>,
     ledger: Ledger,
     processes: Processes,
-    ports: Ports,
+    connections: Connections,
     totals: Totals,
     poller: Poller,
     waker: Arc<Waker>,
     commands: mpsc::Receiver<Command>,
     next_conn: Conn,
-    /// Connections that may have more to read than epoll knows of.
+    /// Connections that may hold buffered messages, for which epoll would not wake the loop.
     readable: BTreeSet<Conn>,
     listen_again_at: u64,
     /// Whether the last attempt to accept failed, so that one shortage is logged once.
-    starved: bool,
+    accept_failing: bool,
     finished: bool,
 }
 
-impl Shell {
+impl EventLoop {
     pub fn new(
-        home: Home,
+        bus_directory: BusDirectory,
         config: Config,
         waker: Arc<Waker>,
         commands: mpsc::Receiver<Command>,
     ) -> io::Result<Self> {
         let poller = Poller::new()?;
-        poller.add(home.listener.as_fd(), LISTENER, Interest::READ)?;
+        poller.add(bus_directory.listener.as_fd(), LISTENER, Interest::READ)?;
         poller.add(waker.as_fd(), WAKER, Interest::READ)?;
-        let ledger = Ledger::open(&home.directory)?;
-        let mut processes = Processes::new(home.directory.clone(), ledger.clone());
-        let survivors = processes.adopt(&poller)?;
-        let legacy = Legacy { endpoints: home.succeeds, survivors, memo: ledger.memo() };
+        let ledger = Ledger::open(&bus_directory.path)?;
+        let mut processes = Processes::new(bus_directory.path.clone(), ledger.clone());
+        let adopted = processes.adopt(&poller)?;
+        let inherited =
+            Inherited { endpoints: bus_directory.has_predecessor, adopted, saved: ledger.memo() };
         Ok(Self {
-            state: State::new(clock::now(), nix::unistd::geteuid().as_raw(), config, legacy),
-            home,
+            state: State::new(clock::now(), nix::unistd::geteuid().as_raw(), config, inherited),
+            bus_directory,
             hooks: Box::new(()),
             inputs: VecDeque::new(),
             ledger,
             processes,
-            ports: Ports::default(),
+            connections: Connections::default(),
             totals: Totals::default(),
             poller,
             waker,
@@ -113,7 +115,7 @@ impl Shell {
             next_conn: FIRST_CONN,
             readable: BTreeSet::new(),
             listen_again_at: NEVER,
-            starved: false,
+            accept_failing: false,
             finished: false,
         })
     }
@@ -122,8 +124,8 @@ impl Shell {
         let mut ready = Vec::new();
         self.handle(Input::Timer);
         while !self.finished {
-            let flushed = self.ports.flush(&self.poller, &mut self.readable);
-            let retry = if flushed { NEVER } else { clock::after(RESPITE) };
+            let flushed = self.connections.flush(&self.poller, &mut self.readable);
+            let retry = if flushed { NEVER } else { clock::after(RETRY_DELAY) };
             let timer = self.state.next_timer().min(self.listen_again_at).min(retry);
             let timer = timer.min(self.processes.next_timer());
             let timeout =
@@ -137,19 +139,21 @@ impl Shell {
             for event in ready.drain(..) {
                 match event.key {
                     LISTENER => self.accept(),
-                    WAKER => self.obey(),
+                    WAKER => self.run_commands(),
                     key if key & PROCESS_KEY != 0 => {
                         if let Some((serial, exit)) = self.processes.ready(&self.poller, key) {
                             self.handle(Input::Exited(serial, exit));
                         }
                     }
-                    conn if event.hung_up && self.ports.is_full(conn) => self.disconnect(conn),
+                    conn if event.hung_up && self.connections.is_full(conn) => {
+                        self.disconnect(conn)
+                    }
                     conn => _ = self.readable.insert(conn),
                 }
             }
             std::mem::take(&mut self.readable).into_iter().for_each(|conn| self.read(conn));
             let now = clock::now();
-            for (serial, exit) in self.processes.tend(&self.poller, now) {
+            for (serial, exit) in self.processes.poll(&self.poller, now) {
                 self.handle(Input::Exited(serial, exit));
             }
             if now >= self.state.next_timer() {
@@ -159,14 +163,14 @@ impl Shell {
                 self.listen(NEVER);
             }
         }
-        self.ports.flush(&self.poller, &mut self.readable);
-        if self.state.switchboard.registry().members().next().is_none() {
-            self.home.leave_empty();
+        self.connections.flush(&self.poller, &mut self.readable);
+        if self.state.router.registry().members().next().is_none() {
+            self.bus_directory.mark_unused();
         }
         Ok(())
     }
 
-    fn obey(&mut self) {
+    fn run_commands(&mut self) {
         self.waker.reset();
         while let Ok(command) = self.commands.try_recv() {
             match command {
@@ -191,27 +195,27 @@ impl Shell {
     fn listen(&mut self, again_at: u64) {
         self.listen_again_at = again_at;
         let interest = Interest { read: again_at == NEVER, ..Interest::READ };
-        _ = self.poller.modify(self.home.listener.as_fd().as_raw_fd(), LISTENER, interest);
+        _ = self.poller.modify(self.bus_directory.listener.as_fd().as_raw_fd(), LISTENER, interest);
     }
 
     fn accept(&mut self) {
         for _ in 0..BUDGET {
             let conn = self.next_conn;
             self.next_conn += 1;
-            let accepted = self.home.listener.accept().and_then(|socket| {
+            let accepted = self.bus_directory.listener.accept().and_then(|socket| {
                 let credentials = socket.peer()?;
-                self.ports.add(&self.poller, conn, socket).map(|()| credentials)
+                self.connections.add(&self.poller, conn, socket).map(|()| credentials)
             });
             match accepted {
                 Ok(credentials) => self.handle(Input::Connected(conn, credentials)),
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
-                    return self.starved = false;
+                    return self.accept_failing = false;
                 }
                 Err(cause) => {
-                    if !std::mem::replace(&mut self.starved, true) {
+                    if !std::mem::replace(&mut self.accept_failing, true) {
                         tracing::warn!("cannot accept connections for now: {cause}");
                     }
-                    return self.listen(clock::after(RESPITE));
+                    return self.listen(clock::after(RETRY_DELAY));
                 }
             }
         }
@@ -219,7 +223,7 @@ impl Shell {
 
     fn read(&mut self, conn: Conn) {
         for _ in 0..BUDGET {
-            match self.ports.receive(conn) {
+            match self.connections.receive(conn) {
                 Ok(Some(message)) => self.handle(Input::Message(conn, message)),
                 Ok(None) => return,
                 Err(error) => {
@@ -235,12 +239,12 @@ impl Shell {
 
     fn refuse(&mut self, conn: Conn, error: Error) {
         tracing::warn!("closing a connection: {error}");
-        _ = self.ports.send(conn, &FromSupervisor::Refused(error.into()));
-        self.ports.close(&self.poller, conn);
+        _ = self.connections.send(conn, &FromSupervisor::Refused(error.into()));
+        self.connections.close(&self.poller, conn);
     }
 
     fn disconnect(&mut self, conn: Conn) {
-        self.ports.close(&self.poller, conn);
+        self.connections.close(&self.poller, conn);
         self.handle(Input::Disconnected(conn));
     }
 
@@ -249,8 +253,8 @@ impl Shell {
         while let Some(input) = self.inputs.pop_front().filter(|_| !self.finished) {
             let effects = self.state.handle(clock::now(), input);
             // First, so that a new instance's counters are known before anyone can call it.
-            let turnover = self.state.switchboard.take_turnover();
-            self.totals.follow(turnover, self.state.switchboard.registry(), &self.ports);
+            let instance_changes = self.state.router.take_instance_changes();
+            self.totals.follow(instance_changes, self.state.router.registry(), &self.connections);
             for effect in effects {
                 self.carry_out(effect);
             }
@@ -259,26 +263,26 @@ impl Shell {
 
     fn carry_out(&mut self, effect: Effect) {
         match effect {
-            Effect::Port(Output::Send(conn, message)) => self.send(conn, &message),
-            Effect::Port(Output::Link { opener, acceptor, terms }) => {
+            Effect::Connection(Output::Send(conn, message)) => self.send(conn, &message),
+            Effect::Connection(Output::Link { opener, acceptor, terms }) => {
                 let (conn, ids) = (opener.0, (opener.1.id, acceptor.1.id));
-                if let Err(error) = self.ports.link(opener, acceptor, terms) {
+                if let Err(error) = self.connections.link(opener, acceptor, terms) {
                     self.send(conn, &FromSupervisor::NoLink(ids.1, error.into()));
                     self.inputs.push_back(Input::LinkFailed { opener: ids.0, acceptor: ids.1 });
                 }
             }
-            Effect::Port(Output::Allow(conn, bytes)) => self.ports.allow(conn, bytes),
-            Effect::Port(Output::Close(conn)) => self.ports.close(&self.poller, conn),
+            Effect::Connection(Output::Allow(conn, bytes)) => self.connections.allow(conn, bytes),
+            Effect::Connection(Output::Close(conn)) => self.connections.close(&self.poller, conn),
             Effect::Status(conn) => {
-                let Self { state, ports, totals, .. } = self;
-                let status = Box::new(survey::status(clock::now(), state, ports, totals));
+                let Self { state, connections, totals, .. } = self;
+                let status = Box::new(snapshot::status(clock::now(), state, connections, totals));
                 self.send(conn, &FromSupervisor::Report(Ok(Report::Status(status))));
             }
             Effect::Relay { from, to, report } => {
-                self.ports.relay(from, to, &FromSupervisor::Report(Ok(report)));
+                self.connections.relay(from, to, &FromSupervisor::Report(Ok(report)));
             }
             Effect::Sample => {
-                let loads = survey::loads(self.state.switchboard.registry(), &self.ports);
+                let loads = snapshot::loads(self.state.router.registry(), &self.connections);
                 self.inputs.push_back(Input::Loads(loads));
             }
             Effect::Reload(conn) => {
@@ -292,12 +296,12 @@ impl Shell {
                 });
             }
             Effect::Signal(serial, signal) => self.processes.signal(serial, signal),
-            Effect::Remember(memo) => {
-                if let Err(cause) = self.ledger.remember(&memo) {
+            Effect::Save(saved) => {
+                if let Err(cause) = self.ledger.remember(&saved) {
                     tracing::warn!("cannot write to {:?}: {cause}", self.ledger.folder);
                 }
             }
-            Effect::Note(text) => tracing::info!("{text}"),
+            Effect::Info(text) => tracing::info!("{text}"),
             Effect::Warn(text) => tracing::warn!("{text}"),
             Effect::Ready => self.hooks.ready(),
             Effect::Closing => self.hooks.closing(),
@@ -309,7 +313,7 @@ impl Shell {
     }
 
     fn send(&mut self, conn: Conn, message: &FromSupervisor) {
-        if let Err(error) = self.ports.send(conn, message) {
+        if let Err(error) = self.connections.send(conn, message) {
             self.refuse(conn, error);
             self.inputs.push_back(Input::Disconnected(conn));
         }

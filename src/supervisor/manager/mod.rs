@@ -1,4 +1,4 @@
-//! The managed servers: what is to be started, drained and killed, and when. No I/O happens here.
+//! The process manager: decides which processes to start, drain and kill. No I/O happens here.
 
 mod group;
 mod process;
@@ -11,7 +11,7 @@ use ringbus_ipc::clock::{NEVER, nanos};
 use ringbus_ipc::process::Signal;
 use serde::{Deserialize, Serialize};
 
-use self::group::{Group, Mandate};
+use self::group::{Group, Intent};
 pub(super) use self::process::label;
 use self::process::{OVERRUN_GRACE, Offers, Phase, Process};
 pub(super) use self::scaler::Load;
@@ -25,36 +25,37 @@ use crate::policy::within;
 use crate::protocol::{Address, Badge};
 use crate::status::ServerStatus;
 
-/// Names a managed process. Unlike its badge, it is no secret.
+/// Identifies a managed process. Unlike the `Badge` with which its endpoints prove that they belong
+/// to it, this is no secret.
 pub(super) type Serial = u64;
 
-/// What the fleet wants done.
+/// What the process manager asks the supervisor to do.
 #[derive(Debug, PartialEq)]
-pub(super) enum Deed {
+pub(super) enum Action {
     Start(Serial, Arc<Server>),
     Signal(Serial, Signal),
     Drain(ClientId),
-    Outdate(Address),
-    /// Read the counters, and hand them to [`Fleet::sample`].
+    Invalidate(Address),
+    /// Read the counters, and hand them to [`ProcessManager::sample`].
     Sample,
-    /// What [`Fleet::memo`] gives has changed.
-    Remember,
-    /// The order that came on this connection has run its course.
+    /// What [`ProcessManager::saved`] gives has changed.
+    Save,
+    /// The order that came on this connection has finished.
     Answer(Conn, Result<(), Refusal>),
-    Note(String),
+    Info(String),
     Warn(String),
-    /// Every server has started, or has failed to. Said once.
+    /// Every server has started, or has failed to. Emitted once.
     Ready,
     /// The bus is going down, and the last process has gone.
     Finished,
 }
 
-/// What the fleet can see of the bus while it acts, and what it has decided so far.
-pub(super) struct Turn<'a> {
+/// What a group needs while it acts: the time, the registry, and the list to add actions to.
+pub(super) struct Context<'a> {
     now: u64,
     registry: &'a Registry,
     last_serial: &'a mut Serial,
-    deeds: &'a mut Vec<Deed>,
+    actions: &'a mut Vec<Action>,
 }
 
 /// How a process ended.
@@ -63,12 +64,12 @@ pub(super) struct Exit {
     pub clean: bool,
     /// What follows its name in a sentence, such as "exited with status 1".
     pub how: String,
-    pub last_words: Option<String>,
+    pub last_output: Option<String>,
 }
 
-/// A process that an earlier supervisor started, and that still runs.
+/// What the ledger records of a managed process, so that a later supervisor can adopt it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Survivor {
+pub(super) struct ProcessRecord {
     pub serial: Serial,
     pub server: String,
     pub pid: u32,
@@ -77,33 +78,33 @@ pub(super) struct Survivor {
     pub started: u64,
 }
 
-/// What has happened to an endpoint that showed a badge.
+/// What has happened to an endpoint of a managed process.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum News {
+pub(super) enum EndpointEvent {
     Joined,
     Changed,
     /// It has looked for a queue to take messages from.
     Consumes,
     /// It has begun to drain.
-    Parting,
+    Draining,
     Overran,
     Recovered,
     Left,
 }
 
-/// What the next supervisor should know of a server, and could not find out for itself.
+/// The part of a server's state that is saved for the next supervisor.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct ServerMemo {
+pub(super) struct SavedServer {
     pinned: Option<usize>,
     known: Offers,
 }
 
-/// An operator who is waiting for one server, or for all, to come to rest.
+/// An operator who is waiting until one server, or every server, is steady.
 #[derive(Debug)]
 struct Waiter {
     conn: Conn,
     server: Option<String>,
-    setbacks: Vec<String>,
+    errors: Vec<String>,
 }
 
 impl Waiter {
@@ -114,59 +115,59 @@ impl Waiter {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    Opening,
-    Open,
+    Starting,
+    Running,
     Closing,
 }
 
 #[derive(Debug)]
-pub(super) struct Fleet {
+pub(super) struct ProcessManager {
     groups: BTreeMap<String, Group>,
     waiters: Vec<Waiter>,
     stage: Stage,
     sample_at: u64,
     last_serial: Serial,
-    deeds: Vec<Deed>,
+    actions: Vec<Action>,
 }
 
-/// Borrows the parts of a fleet that are not its groups.
-macro_rules! turn {
-    ($fleet:ident, $now:expr, $registry:expr) => {
-        &mut Turn {
+/// Makes a `Context`. A macro, so that the manager's groups can be borrowed at the same time.
+macro_rules! context {
+    ($manager:ident, $now:expr, $registry:expr) => {
+        &mut Context {
             now: $now,
             registry: $registry,
-            last_serial: &mut $fleet.last_serial,
-            deeds: &mut $fleet.deeds,
+            last_serial: &mut $manager.last_serial,
+            actions: &mut $manager.actions,
         }
     };
 }
 
-impl Fleet {
+impl ProcessManager {
     pub fn new(
         now: u64,
         servers: Vec<Server>,
-        survivors: Vec<Survivor>,
-        mut memo: BTreeMap<String, ServerMemo>,
+        adopted: Vec<ProcessRecord>,
+        mut saved: BTreeMap<String, SavedServer>,
     ) -> Self {
-        let mut group = |server: Server, mandate| {
-            let ServerMemo { pinned, known } = memo.remove(&server.name).unwrap_or_default();
+        let mut group = |server: Server, intent| {
+            let SavedServer { pinned, known } = saved.remove(&server.name).unwrap_or_default();
             // The size was ordered under another configuration.
             let pinned = pinned.filter(|&size| server.allows(size));
-            let mut group = Group::new(server, mandate);
+            let mut group = Group::new(server, intent);
             (group.pinned, group.known) = (pinned, known);
             group
         };
         let mut groups = BTreeMap::new();
         for server in servers {
-            groups.insert(server.name.clone(), group(server, Mandate::Declared));
+            groups.insert(server.name.clone(), group(server, Intent::Declared));
         }
-        let last_serial = survivors.iter().map(|survivor| survivor.serial).max().unwrap_or(0);
-        for survivor in survivors {
-            let stray = |name: &String| group(Server::new(name, [""]), Mandate::Stray);
-            groups.entry(survivor.server.clone()).or_insert_with_key(stray).adopt(survivor, now);
+        let last_serial = adopted.iter().map(|record| record.serial).max().unwrap_or(0);
+        for record in adopted {
+            let undeclared = |name: &String| group(Server::new(name, [""]), Intent::Undeclared);
+            groups.entry(record.server.clone()).or_insert_with_key(undeclared).adopt(record, now);
         }
-        let (waiters, deeds) = Default::default();
-        Self { groups, waiters, stage: Stage::Opening, sample_at: NEVER, last_serial, deeds }
+        let (waiters, actions) = Default::default();
+        Self { groups, waiters, stage: Stage::Starting, sample_at: NEVER, last_serial, actions }
     }
 
     pub fn next_timer(&self) -> u64 {
@@ -177,9 +178,10 @@ impl Fleet {
         self.groups.values().map(|group| group.status(now)).collect()
     }
 
-    pub fn memo(&self) -> BTreeMap<String, ServerMemo> {
-        let memo = |group: &Group| ServerMemo { pinned: group.pinned, known: group.known.clone() };
-        self.groups.iter().map(|(name, group)| (name.clone(), memo(group))).collect()
+    pub fn saved(&self) -> BTreeMap<String, SavedServer> {
+        let saved =
+            |group: &Group| SavedServer { pinned: group.pinned, known: group.known.clone() };
+        self.groups.iter().map(|(name, group)| (name.clone(), saved(group))).collect()
     }
 
     /// Whether a managed server is likely to offer `service` shortly.
@@ -199,41 +201,50 @@ impl Fleet {
 
     pub fn exited(&mut self, now: u64, registry: &Registry, serial: Serial, exit: Exit) {
         if let Some((group, index)) = locate(&mut self.groups, |process| process.serial == serial) {
-            group.exited(index, exit, turn!(self, now, registry));
+            group.exited(index, exit, context!(self, now, registry));
         }
     }
 
-    pub fn hear(&mut self, now: u64, registry: &Registry, from: (ClientId, Badge), news: News) {
+    pub fn endpoint_event(
+        &mut self,
+        now: u64,
+        registry: &Registry,
+        from: (ClientId, Badge),
+        event: EndpointEvent,
+    ) {
         let (client, badge) = from;
         let Some((group, index)) = locate(&mut self.groups, |p| p.badge == Some(badge)) else {
             return;
         };
         let process = &mut group.processes[index];
-        match news {
-            News::Joined => {
+        match event {
+            EndpointEvent::Joined => {
                 process.clients.insert(client);
                 if process.phase == Phase::Draining {
-                    self.deeds.push(Deed::Drain(client));
+                    self.actions.push(Action::Drain(client));
                 }
             }
-            News::Changed | News::Parting => {}
-            News::Consumes => _ = process.consumers.insert(client),
-            News::Overran => _ = process.stuck.entry(client).or_insert(now + OVERRUN_GRACE),
-            News::Recovered => _ = process.stuck.remove(&client),
-            News::Left => {
+            EndpointEvent::Changed | EndpointEvent::Draining => {}
+            EndpointEvent::Consumes => _ = process.consumers.insert(client),
+            EndpointEvent::Overran => {
+                _ = process.stuck.entry(client).or_insert(now + OVERRUN_GRACE)
+            }
+            EndpointEvent::Recovered => _ = process.stuck.remove(&client),
+            EndpointEvent::Left => {
                 process.clients.remove(&client);
                 process.consumers.remove(&client);
                 process.stuck.remove(&client);
             }
         }
         process.changed(now, registry);
-        if news == News::Parting && process.phase == Phase::Ready {
+        if event == EndpointEvent::Draining && process.phase == Phase::Ready {
             // It is leaving by its own choice, so its callers are to wait for its successor.
             process.quiet_at = now.saturating_add(nanos(group.server.drain_timeout));
         }
     }
 
-    /// Notes that someone is about to call `service`. Returns whether that is of interest.
+    /// Notes that someone is about to call `service`. Returns whether an elastic server
+    /// offers it, whose load must then be sampled.
     pub fn called(&mut self, now: u64, registry: &Registry, service: &str) -> bool {
         let mut woken = false;
         for group in self.groups.values_mut().filter(|group| group.is_elastic()) {
@@ -248,18 +259,18 @@ impl Fleet {
 
     pub fn sample(&mut self, now: u64, registry: &Registry, loads: &HashMap<ClientId, Load>) {
         for group in self.groups.values_mut().filter(|group| group.scaler.awake) {
-            group.sample(loads, turn!(self, now, registry));
+            group.sample(loads, context!(self, now, registry));
         }
     }
 
     pub fn configure(&mut self, now: u64, registry: &Registry, servers: Vec<Server>) {
-        self.groups.values_mut().for_each(|group| group.mandate = Mandate::Dismissed);
+        self.groups.values_mut().for_each(|group| group.intent = Intent::Removed);
         for server in servers {
-            let new = || Group::new(server.clone(), Mandate::Declared);
+            let new = || Group::new(server.clone(), Intent::Declared);
             let group = self.groups.entry(server.name.clone()).or_insert_with(new);
-            group.declare(server, turn!(self, now, registry));
+            group.declare(server, context!(self, now, registry));
         }
-        self.deeds.push(Deed::Remember);
+        self.actions.push(Action::Save);
     }
 
     pub fn scale(&mut self, now: u64, registry: &Registry, name: &str, size: usize) -> Result<()> {
@@ -270,8 +281,8 @@ impl Fleet {
             return Err(Error::invalid(message));
         }
         group.pinned = Some(size);
-        group.replace(|_| false, turn!(self, now, registry));
-        self.deeds.push(Deed::Remember);
+        group.replace(|_| false, context!(self, now, registry));
+        self.actions.push(Action::Save);
         Ok(())
     }
 
@@ -281,34 +292,34 @@ impl Fleet {
             let message = format!("server {name:?} is stopped; start it with `ringbus scale`");
             return Err(Error::invalid(message));
         }
-        group.replace(|_| true, turn!(self, now, registry));
+        group.replace(|_| true, context!(self, now, registry));
         Ok(())
     }
 
-    /// Has `conn` answered once `server`, or every server, has come to rest.
-    pub fn await_rest(&mut self, conn: Conn, server: Option<String>) {
-        self.waiters.push(Waiter { conn, server, setbacks: Vec::new() });
+    /// Answers `conn` once `server`, or with `None` every server, is steady.
+    pub fn wait_until_steady(&mut self, conn: Conn, server: Option<String>) {
+        self.waiters.push(Waiter { conn, server, errors: Vec::new() });
     }
 
     pub fn close(&mut self) {
         self.stage = Stage::Closing;
-        let answer = |waiter: Waiter| Deed::Answer(waiter.conn, Err(going_down().into()));
-        self.deeds.extend(self.waiters.drain(..).map(answer));
-        for group in self.groups.values_mut().filter(|group| group.mandate == Mandate::Declared) {
-            group.mandate = Mandate::Lingering;
+        let answer = |waiter: Waiter| Action::Answer(waiter.conn, Err(going_down().into()));
+        self.actions.extend(self.waiters.drain(..).map(answer));
+        for group in self.groups.values_mut().filter(|group| group.intent == Intent::Declared) {
+            group.intent = Intent::AwaitingShutdown;
             group.processes.iter_mut().for_each(|process| process.outdated = false);
         }
     }
 
     pub fn kill(&mut self, now: u64, registry: &Registry) {
         for process in self.groups.values_mut().flat_map(|group| &mut group.processes) {
-            process.signal(Signal::Kill, turn!(self, now, registry));
+            process.signal(Signal::Kill, context!(self, now, registry));
         }
     }
 
-    /// Dismisses the servers that no other has called, so that a call in hand can still make its
-    /// own calls. Servers that call each other go together.
-    fn dismiss_callers_first(&mut self, quotas: &Quotas) {
+    /// Stops the servers that no other server has a link to, so that a running handler can still
+    /// make its own calls. Servers that call each other stop together.
+    fn stop_callers_first(&mut self, quotas: &Quotas) {
         let calls = |caller: &Group, called: &Group| {
             caller.server.name != called.server.name
                 && caller
@@ -317,56 +328,56 @@ impl Fleet {
         };
         let is_free = |group: &Group| !self.groups.values().any(|other| calls(other, group));
         let going: Vec<bool> = (self.groups.values())
-            .map(|group| group.mandate == Mandate::Dismissed || is_free(group))
+            .map(|group| group.intent == Intent::Removed || is_free(group))
             .collect();
         let mut pairs = self.groups.values().zip(&going);
         let deadlocked = !pairs.any(|(group, &goes)| goes && !group.processes.is_empty());
         for (group, goes) in self.groups.values_mut().zip(going) {
             if goes || deadlocked {
-                group.mandate = Mandate::Dismissed;
+                group.intent = Intent::Removed;
             }
         }
     }
 
-    /// Acts on all that the fleet has been told, and on the time.
-    pub fn settle(&mut self, now: u64, registry: &Registry, quotas: &Quotas) -> Vec<Deed> {
+    /// Brings every server closer to its wanted state, and returns the actions that this takes.
+    pub fn reconcile(&mut self, now: u64, registry: &Registry, quotas: &Quotas) -> Vec<Action> {
         if self.is_closing() {
-            self.dismiss_callers_first(quotas);
+            self.stop_callers_first(quotas);
         }
         for (name, group) in &mut self.groups {
-            group.reconcile(turn!(self, now, registry));
-            if let Some(setback) = group.setback.take() {
+            group.reconcile(context!(self, now, registry));
+            if let Some(error) = group.error.take() {
                 let waiters = self.waiters.iter_mut().filter(|waiter| waiter.concerns(name));
-                waiters.for_each(|waiter| waiter.setbacks.push(setback.clone()));
+                waiters.for_each(|waiter| waiter.errors.push(error.clone()));
             }
         }
-        self.groups.retain(|_, g| g.mandate == Mandate::Declared || !g.processes.is_empty());
+        self.groups.retain(|_, g| g.intent == Intent::Declared || !g.processes.is_empty());
         self.answer_waiters();
 
         if !self.groups.values().any(|group| group.scaler.awake) {
             self.sample_at = NEVER;
         } else if self.sample_at == NEVER || now >= self.sample_at {
-            self.deeds.extend((self.sample_at != NEVER).then_some(Deed::Sample));
+            self.actions.extend((self.sample_at != NEVER).then_some(Action::Sample));
             self.sample_at = now + SAMPLE_PERIOD;
         }
         let has_begun = |group: &Group| group.is_steady() || group.has_failed_before();
-        if self.stage == Stage::Opening && self.groups.values().all(has_begun) {
-            self.stage = Stage::Open;
-            self.deeds.push(Deed::Ready);
+        if self.stage == Stage::Starting && self.groups.values().all(has_begun) {
+            self.stage = Stage::Running;
+            self.actions.push(Action::Ready);
         } else if self.is_closing() && self.groups.is_empty() {
-            self.deeds.push(Deed::Finished);
+            self.actions.push(Action::Finished);
         }
-        std::mem::take(&mut self.deeds)
+        std::mem::take(&mut self.actions)
     }
 
     fn answer_waiters(&mut self) {
-        let at_rest = |waiter: &mut Waiter| {
+        let is_steady = |waiter: &mut Waiter| {
             self.groups.iter().all(|(name, group)| !waiter.concerns(name) || group.is_steady())
         };
-        for Waiter { conn, setbacks, .. } in self.waiters.extract_if(.., at_rest) {
-            let failure = Error::new(ErrorKind::Aborted, setbacks.join("; "));
-            let result = if setbacks.is_empty() { Ok(()) } else { Err(failure.into()) };
-            self.deeds.push(Deed::Answer(conn, result));
+        for Waiter { conn, errors, .. } in self.waiters.extract_if(.., is_steady) {
+            let failure = Error::new(ErrorKind::Aborted, errors.join("; "));
+            let result = if errors.is_empty() { Ok(()) } else { Err(failure.into()) };
+            self.actions.push(Action::Answer(conn, result));
         }
     }
 }
@@ -386,7 +397,7 @@ fn locate(
 }
 
 fn declared<'a>(groups: &'a mut BTreeMap<String, Group>, name: &str) -> Result<&'a mut Group> {
-    groups.get_mut(name).filter(|group| group.mandate == Mandate::Declared).ok_or_else(|| {
+    groups.get_mut(name).filter(|group| group.intent == Intent::Declared).ok_or_else(|| {
         let message = format!("the configuration has no server {name:?}; see `ringbus status`");
         Error::new(ErrorKind::NoService, message)
     })

@@ -1,8 +1,8 @@
 //! How many instances a server needs, judged from samples of its load.
 //!
-//! Calls do not pass through the supervisor, so it has to look at the counters. It stops looking
-//! when nothing happens, and first outdates the server's routes: the next caller then has to ask
-//! for its route again, and that is the sign to start looking again.
+//! Calls do not pass through the supervisor, so it samples the endpoints' counters. It stops
+//! sampling when the server is idle, and first invalidates the server's routes. The next caller
+//! then has to ask for its route again, and that request restarts the sampling.
 
 use ringbus_ipc::clock::nanos;
 
@@ -10,11 +10,11 @@ use crate::supervisor::config::Server;
 
 pub(super) const SAMPLE_PERIOD: u64 = 200_000_000;
 /// The samples in a row that must show a queue before an instance is added.
-const PATIENCE: u32 = 3;
-/// The samples in a row that must show nothing before the looking stops.
+const GROW_SAMPLES: u32 = 3;
+/// The samples in a row that must show no load before sampling stops.
 const IDLE_SAMPLES: u32 = 5;
 /// How busy the instances that remain after shrinking may be, in percent.
-const COMFORT: u64 = 70;
+const TARGET_UTILIZATION: u64 = 70;
 
 /// The counters of an endpoint, or the sum of several.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -40,7 +40,7 @@ pub(super) struct Scaler {
     pub size: usize,
     pub awake: bool,
     calls: u64,
-    crowded: u32,
+    backlogged: u32,
     idle: u32,
     /// Since when `demand` and `samples` have been added up.
     since: u64,
@@ -57,27 +57,38 @@ impl Scaler {
     }
 
     fn resize(&mut self, size: usize, now: u64) {
-        (self.size, self.crowded, self.since, self.demand, self.samples) = (size, 0, now, 0, 0);
+        (self.size, self.backlogged, self.since, self.demand, self.samples) = (size, 0, now, 0, 0);
     }
 
-    /// Takes in a sample. `lanes` is how many calls one instance can work on at once, and `steady`
-    /// says that the last change has taken effect. Returns true when the routes are to be outdated.
-    pub fn sample(&mut self, now: u64, load: Load, lanes: u64, steady: bool, of: &Server) -> bool {
-        let crowded = steady && load.queued >= of.grow_at as u64 * self.size as u64;
-        self.crowded = if crowded { self.crowded + 1 } else { 0 };
+    /// Adds a sample. `concurrency` is how many calls one instance can work on at once, and
+    /// `steady` says that the last change has taken effect. Returns true when the routes are to be
+    /// invalidated.
+    pub fn sample(
+        &mut self,
+        now: u64,
+        load: Load,
+        concurrency: u64,
+        steady: bool,
+        of: &Server,
+    ) -> bool {
+        let backlogged = steady && load.queued >= of.grow_at as u64 * self.size as u64;
+        self.backlogged = if backlogged { self.backlogged + 1 } else { 0 };
         self.demand = self.demand.saturating_add(load.running).saturating_add(load.queued);
         self.samples += 1;
-        if self.crowded >= PATIENCE {
+        if self.backlogged >= GROW_SAMPLES {
             self.resize((self.size + 1).min(of.most()), now);
         } else if now - self.since >= nanos(of.shrink_after) {
-            let needed = self.demand.saturating_mul(100).div_ceil(self.samples * COMFORT * lanes);
+            let needed = self
+                .demand
+                .saturating_mul(100)
+                .div_ceil(self.samples * TARGET_UTILIZATION * concurrency);
             self.resize(needed.clamp(of.instances as u64, self.size as u64) as usize, now);
         }
 
         let moved = std::mem::replace(&mut self.calls, load.calls) != load.calls;
         let busy = moved || load.queued > 0 || self.size > of.instances;
         self.idle = if busy { 0 } else { self.idle + 1 };
-        // One more look follows the outdating, for a call that set out just before it.
+        // One more sample follows the invalidation, to catch a call that was sent just before it.
         self.awake = self.idle <= IDLE_SAMPLES;
         self.idle == IDLE_SAMPLES
     }

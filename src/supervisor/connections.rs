@@ -18,82 +18,84 @@ use crate::protocol::connection::{Connection, MAX_TO_SUPERVISOR};
 use crate::protocol::counters::{MAX_COUNTER_PAGE, MAX_COUNTER_PAGES};
 use crate::protocol::{ALLOWANCE, FromSupervisor, LinkTerms, MAIL, PAGE, Role, ToSupervisor};
 
-/// With this much unsent, a connection is not read, so it cannot ask for more.
+/// A connection with this many unsent bytes is not read, so its requests cannot add to them.
 const STOP_READING: usize = 1 << 20;
 /// The new links that may wait here for one endpoint, beyond those that its socket holds.
 const MAX_WAITING_LINKS: usize = 1024;
 
 #[derive(Debug)]
-struct Port {
+struct Entry {
     connection: Connection,
     interest: Interest,
     page: Option<Segment>,
-    mail: u64,
+    sent: u64,
     counter_pages: Vec<View>,
     /// The journal that came with the last message.
     journal: Option<Fd>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Ports {
-    ports: HashMap<Conn, Port>,
+pub(super) struct Connections {
+    entries: HashMap<Conn, Entry>,
     unflushed: BTreeSet<Conn>,
 }
 
-impl Ports {
+impl Connections {
     pub fn add(&mut self, poller: &Poller, conn: Conn, socket: Socket) -> std::io::Result<()> {
         poller.add(socket.as_fd(), conn, Interest::READ)?;
         let connection = Connection::new(socket, MAX_TO_SUPERVISOR);
-        let port = Port {
+        let entry = Entry {
             connection,
             interest: Interest::READ,
             page: None,
-            mail: 0,
+            sent: 0,
             counter_pages: vec![],
             journal: None,
         };
-        self.ports.insert(conn, port);
+        self.entries.insert(conn, entry);
         self.unflushed.insert(conn);
         Ok(())
     }
 
     pub fn close(&mut self, poller: &Poller, conn: Conn) {
-        if let Some(mut port) = self.ports.remove(&conn) {
-            _ = port.connection.flush();
-            poller.remove(port.connection.socket().as_fd());
+        if let Some(mut entry) = self.entries.remove(&conn) {
+            _ = entry.connection.flush();
+            poller.remove(entry.connection.socket().as_fd());
         }
     }
 
     pub fn counter_pages(&self, conn: Conn) -> &[View] {
-        self.ports.get(&conn).map_or(&[], |port| &port.counter_pages)
+        self.entries.get(&conn).map_or(&[], |entry| &entry.counter_pages)
     }
 
-    /// The next message of `conn`, unless it is not reading what it has asked for already.
+    /// The next message of `conn`. Gives none while its backlog is at `STOP_READING`.
     pub fn receive(&mut self, conn: Conn) -> Result<Option<ToSupervisor>> {
-        let Some(port) = self.ports.get_mut(&conn) else { return Ok(None) };
+        let Some(entry) = self.entries.get_mut(&conn) else { return Ok(None) };
         self.unflushed.insert(conn);
-        if port.connection.backlog() >= STOP_READING {
+        if entry.connection.backlog() >= STOP_READING {
             return Ok(None);
         }
-        let Some((message, mut fd)) = port.connection.receive()? else { return Ok(None) };
-        port.journal = fd.take_if(|_| matches!(message, ToSupervisor::Journal { .. }));
+        let Some((message, mut fd)) = entry.connection.receive()? else { return Ok(None) };
+        entry.journal = fd.take_if(|_| matches!(message, ToSupervisor::Journal { .. }));
         if let (ToSupervisor::Counters, Some(fd)) = (&message, fd) {
-            if port.counter_pages.len() == MAX_COUNTER_PAGES {
-                return Err(Error::new(ErrorKind::Protocol, "too many counter pages of counters"));
+            if entry.counter_pages.len() == MAX_COUNTER_PAGES {
+                return Err(Error::new(ErrorKind::Protocol, "too many counter pages"));
             }
-            port.counter_pages.push(View::open(fd.as_fd(), PAGE..=MAX_COUNTER_PAGE)?);
+            entry.counter_pages.push(View::open(fd.as_fd(), PAGE..=MAX_COUNTER_PAGE)?);
         }
         Ok(Some(message))
     }
 
-    /// Queues `message`. A welcome takes the endpoint's page with it, which can fail.
+    /// Queues `message`. A `Welcome` also creates the endpoint's page, which can fail.
     pub fn send(&mut self, conn: Conn, message: &FromSupervisor) -> Result<()> {
         let mut fd = None;
-        if let (FromSupervisor::Welcome { .. }, Some(port)) = (message, self.ports.get_mut(&conn)) {
+        if let (FromSupervisor::Welcome { .. }, Some(entry)) =
+            (message, self.entries.get_mut(&conn))
+        {
             let (page, page_fd) = Segment::create(PAGE)?;
             // Relaxed: the descriptor is sent later.
             page.word(ALLOWANCE).store(u64::MAX, Ordering::Relaxed);
-            (port.page, port.mail, fd) = (Some(page), 0, Some(page_fd));
+            (entry.page, entry.sent, fd) = (Some(page), 0, Some(page_fd));
         }
         self.queue(conn, message, fd);
         Ok(())
@@ -101,25 +103,25 @@ impl Ports {
 
     /// Queues `message` for `to`, with the journal that `from` has just sent.
     pub fn relay(&mut self, from: Conn, to: Conn, message: &FromSupervisor) {
-        let journal = self.ports.get_mut(&from).and_then(|port| port.journal.take());
+        let journal = self.entries.get_mut(&from).and_then(|entry| entry.journal.take());
         self.queue(to, message, journal);
     }
 
     fn queue(&mut self, conn: Conn, message: &FromSupervisor, fd: Option<Fd>) {
-        let Some(port) = self.ports.get_mut(&conn) else { return };
-        port.connection.queue(message, fd.map(Arc::new));
-        port.mail += 1;
-        if let Some(page) = &port.page {
-            // Relaxed: it only says to read the socket. It is stored before anyone is answered,
-            // so whoever has heard of a change from that answer sees it too.
-            page.word(MAIL).store(port.mail, Ordering::Relaxed);
+        let Some(entry) = self.entries.get_mut(&conn) else { return };
+        entry.connection.queue(message, fd.map(Arc::new));
+        entry.sent += 1;
+        if let Some(page) = &entry.page {
+            // Relaxed: it only says to read the socket. It is stored before any reply is sent,
+            // so a process that learns of a change from a reply also sees the new count.
+            page.word(MAIL).store(entry.sent, Ordering::Relaxed);
         }
         self.unflushed.insert(conn);
     }
 
     pub fn allow(&self, conn: Conn, bytes: u64) {
-        if let Some(page) = self.ports.get(&conn).and_then(|port| port.page.as_ref()) {
-            // Relaxed: a number on its own.
+        if let Some(page) = self.entries.get(&conn).and_then(|entry| entry.page.as_ref()) {
+            // Relaxed: no other memory depends on this value.
             page.word(ALLOWANCE).store(bytes, Ordering::Relaxed);
         }
     }
@@ -130,8 +132,8 @@ impl Ports {
         acceptor: (Conn, Peer),
         terms: LinkTerms,
     ) -> Result<()> {
-        let port = self.ports.get(&acceptor.0);
-        if port.is_some_and(|port| port.connection.backlog_fds() >= MAX_WAITING_LINKS) {
+        let entry = self.entries.get(&acceptor.0);
+        if entry.is_some_and(|entry| entry.connection.backlog_fds() >= MAX_WAITING_LINKS) {
             let (id, pid) = (acceptor.1.id, acceptor.1.pid);
             return Err(Error::new(
                 ErrorKind::Limit,
@@ -145,9 +147,9 @@ impl Ports {
             .map_err(|cause| Error::system("make a link in the supervisor", cause))?;
         let link = |peer, role| FromSupervisor::Link { peer, role, terms };
         self.queue(acceptor.0, &link(opener.1, Role::Acceptor), Some(far));
-        // Now, so that the link is there by the time its opener can have used it.
-        if let Some(port) = self.ports.get_mut(&acceptor.0) {
-            _ = port.connection.flush();
+        // Flush at once, so that the acceptor has the link before the opener can send on it.
+        if let Some(entry) = self.entries.get_mut(&acceptor.0) {
+            _ = entry.connection.flush();
         }
         crash::reached(Point::HalfIntroduced);
         self.queue(opener.0, &link(acceptor.1, Role::Opener), Some(near));
@@ -158,30 +160,30 @@ impl Ports {
     /// Returns false if the system refused something, which is then worth trying again later.
     pub fn flush(&mut self, poller: &Poller, readable: &mut BTreeSet<Conn>) -> bool {
         for conn in std::mem::take(&mut self.unflushed) {
-            let Some(port) = self.ports.get_mut(&conn) else { continue };
-            let was_full = port.connection.backlog() >= STOP_READING;
-            let flushed = port.connection.flush();
+            let Some(entry) = self.entries.get_mut(&conn) else { continue };
+            let was_full = entry.connection.backlog() >= STOP_READING;
+            let flushed = entry.connection.flush();
             match &flushed {
                 Ok(()) => {}
-                // Its hang-up is on its way, behind whatever it said last.
+                // The peer has closed. Reading reports that, after its last messages.
                 Err(cause) if cause.kind() == std::io::ErrorKind::BrokenPipe => {}
                 Err(_) => _ = self.unflushed.insert(conn),
             }
-            let backlog = port.connection.backlog();
+            let backlog = entry.connection.backlog();
             let (read, write) = (backlog < STOP_READING, backlog > 0 && flushed.is_ok());
             if read && was_full {
                 readable.insert(conn);
             }
             let interest = Interest { read, write, once: false };
-            if std::mem::replace(&mut port.interest, interest) != interest {
-                _ = poller.modify(port.connection.socket().as_fd().as_raw_fd(), conn, interest);
+            if std::mem::replace(&mut entry.interest, interest) != interest {
+                _ = poller.modify(entry.connection.socket().as_fd().as_raw_fd(), conn, interest);
             }
         }
         self.unflushed.is_empty()
     }
 
-    /// Whether `conn` is being left unread.
+    /// Whether reading from `conn` is suspended because of its backlog.
     pub fn is_full(&self, conn: Conn) -> bool {
-        self.ports.get(&conn).is_some_and(|port| port.connection.backlog() >= STOP_READING)
+        self.entries.get(&conn).is_some_and(|entry| entry.connection.backlog() >= STOP_READING)
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use super::fleet::Load;
-use super::ports::Ports;
+use super::connections::Connections;
+use super::manager::Load;
 use super::registry::Registry;
 use super::state::State;
 use super::totals::{Totals, ZERO};
@@ -33,7 +33,7 @@ fn add(total: &mut u64, more: u64) {
 }
 
 impl<'a> Counters<'a> {
-    fn read(registry: &Registry, ports: &'a Ports) -> Self {
+    fn read(registry: &Registry, connections: &'a Connections) -> Self {
         let mut all = Self::default();
         for member in registry.members() {
             let (id, name, pid) = (member.peer.id, member.name.clone(), member.peer.pid);
@@ -47,7 +47,7 @@ impl<'a> Counters<'a> {
                 unread: 0,
                 dropped: 0,
             };
-            for entry in ports.counter_pages(member.conn).iter().flat_map(counters::entries) {
+            for entry in connections.counter_pages(member.conn).iter().flat_map(counters::entries) {
                 match entry.kind {
                     Kind::Endpoint => client.memory = entry.get(counters::endpoint::MEMORY),
                     Kind::Service => {
@@ -118,8 +118,8 @@ impl<'a> Counters<'a> {
 }
 
 /// The load of each endpoint that offers a service.
-pub(super) fn loads(registry: &Registry, ports: &Ports) -> HashMap<ClientId, Load> {
-    let counters = Counters::read(registry, ports);
+pub(super) fn loads(registry: &Registry, connections: &Connections) -> HashMap<ClientId, Load> {
+    let counters = Counters::read(registry, connections);
     let queued = counters.queued();
     let mut loads = HashMap::<ClientId, Load>::new();
     for (holder, entry) in &counters.services {
@@ -145,9 +145,14 @@ fn counts(get: impl Fn(usize) -> u64) -> Counts {
     }
 }
 
-pub(super) fn status(now: u64, state: &State, ports: &Ports, totals: &mut Totals) -> Status {
-    let (registry, paused) = (state.switchboard.registry(), state.switchboard.paused());
-    let mut counters = Counters::read(registry, ports);
+pub(super) fn status(
+    now: u64,
+    state: &State,
+    connections: &Connections,
+    totals: &mut Totals,
+) -> Status {
+    let (registry, paused) = (state.router.registry(), state.router.paused());
+    let mut counters = Counters::read(registry, connections);
 
     let queued = counters.queued();
     for &ends in counters.opened.keys() {
@@ -192,5 +197,5 @@ pub(super) fn status(now: u64, state: &State, ports: &Ports, totals: &mut Totals
         (services.collect(), events.collect(), counters.waits(registry));
     let mut clients: Vec<_> = counters.clients.into_values().collect();
     clients.sort_by_key(|client| client.id.serial);
-    Status { services, events, clients, waits, servers: state.fleet.status(now) }
+    Status { services, events, clients, waits, servers: state.manager.status(now) }
 }

@@ -1,4 +1,4 @@
-//! The supervisor's hold on its directory: the lock that keeps a second one out, and the socket.
+//! The bus directory: the lock that keeps a second supervisor out, and the listening socket.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Read, Write};
@@ -13,17 +13,18 @@ use crate::directory;
 use crate::error::{Error, Result};
 
 #[derive(Debug)]
-pub(super) struct Home {
-    pub directory: PathBuf,
+pub(super) struct BusDirectory {
+    pub path: PathBuf,
     pub listener: Socket,
     /// Whether endpoints of an earlier supervisor may still be running.
-    pub succeeds: bool,
+    pub has_predecessor: bool,
     socket_path: PathBuf,
-    /// Locked while we live. It holds our process id, and is emptied if we leave no one behind.
+    /// Locked while the supervisor runs. It holds the process id, and is emptied at exit if no
+    /// endpoint is connected.
     lock: Fd,
 }
 
-impl Home {
+impl BusDirectory {
     pub fn claim(directory: &Path) -> Result<Self> {
         let socket_path = directory::socket(directory)?;
         let failed = |cause| Error::system(format_args!("set up the bus in {directory:?}"), cause);
@@ -51,25 +52,25 @@ impl Home {
                 return Err(Error::invalid(message));
             }
         }
-        sign(&mut lock).map_err(failed)?;
+        write_pid(&mut lock).map_err(failed)?;
         let listener = listen(&socket_path).map_err(failed)?;
-        let directory = socket_path.parent().unwrap_or(directory).to_owned();
+        let path = socket_path.parent().unwrap_or(directory).to_owned();
         Ok(Self {
-            directory,
+            path,
             listener,
-            succeeds: !holder.is_empty(),
+            has_predecessor: !holder.is_empty(),
             socket_path,
             lock: Fd::new(lock),
         })
     }
 
-    /// Tells the next supervisor that it need not wait for anyone.
-    pub fn leave_empty(&self) {
+    /// Tells the next supervisor that no endpoint will reconnect, so it need not wait for any.
+    pub fn mark_unused(&self) {
         _ = nix::unistd::ftruncate(&self.lock, 0);
     }
 }
 
-impl Drop for Home {
+impl Drop for BusDirectory {
     fn drop(&mut self) {
         if !self.lock.has_forked() {
             _ = fs::remove_file(&self.socket_path);
@@ -77,7 +78,7 @@ impl Drop for Home {
     }
 }
 
-// The access rules decide who gets in, and can be reloaded, so the modes let everyone knock
+// The access rules decide who gets in, and can be reloaded, so the modes let every user connect
 // whatever the umask. A directory that exists keeps its mode.
 fn make_directory(directory: &Path) -> io::Result<()> {
     if !directory.is_dir() {
@@ -87,7 +88,7 @@ fn make_directory(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Locks a file, with a little patience for a holder that has just been killed.
+/// Locks a file. Retries for 250 ms, because a holder that was just killed may not have exited yet.
 pub(super) fn acquire(lock: &File) -> Result<(), TryLockError> {
     for _ in 0..25 {
         match lock.try_lock() {
@@ -98,7 +99,7 @@ pub(super) fn acquire(lock: &File) -> Result<(), TryLockError> {
     Err(TryLockError::WouldBlock)
 }
 
-fn sign(lock: &mut File) -> io::Result<()> {
+fn write_pid(lock: &mut File) -> io::Result<()> {
     lock.set_len(0)?;
     lock.write_all(format!("{}\n", std::process::id()).as_bytes())
 }

@@ -1,4 +1,4 @@
-//! The life of one process of a managed server: starting, ready, and ever less politely leaving.
+//! The life of one process of a managed server: starting, ready, draining, SIGTERM, SIGKILL.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use ringbus_ipc::clock::{NEVER, nanos};
 use ringbus_ipc::process::Signal;
 
-use super::{Deed, Serial, Turn};
+use super::{Action, Context, Serial};
 use crate::identity::ClientId;
 use crate::protocol::{Address, Badge};
 use crate::status::{ProcessState, ProcessStatus};
@@ -39,12 +39,12 @@ pub(super) struct Process {
     pub fingerprint: u64,
     pub started: u64,
     /// How many of its predecessors have failed in a row.
-    pub strikes: usize,
+    pub failures: usize,
     /// Whether an earlier supervisor started it.
     pub adopted: bool,
     /// Whether it is to be replaced.
     pub outdated: bool,
-    /// Whether it may have calls in hand, and so must be drained and not just terminated.
+    /// Whether it may be working on calls, and so must be drained before it is terminated.
     pub serves: bool,
     pub phase: Phase,
     /// When the phase must be over.
@@ -52,10 +52,10 @@ pub(super) struct Process {
     /// When its offers will have been the same for long enough, or `NEVER` once they have.
     pub quiet_at: u64,
     pub clients: BTreeSet<ClientId>,
-    /// Those of them that may hold a message of a queue.
+    /// The clients that may hold a message of a queue.
     pub consumers: BTreeSet<ClientId>,
     pub offer_count: usize,
-    /// The endpoints whose handlers have overrun, and when the process dies for it.
+    /// The endpoints whose handlers have overrun, and when the process is killed for that.
     pub stuck: BTreeMap<ClientId, u64>,
 }
 
@@ -67,7 +67,7 @@ impl Process {
             badge: None,
             fingerprint,
             started: now,
-            strikes: 0,
+            failures: 0,
             adopted: false,
             outdated: false,
             serves: false,
@@ -109,28 +109,28 @@ impl Process {
         let count =
             members().map(|member| member.services.len() + member.subscriptions.len()).sum();
         self.serves |= count > 0 || members().any(|member| member.listens);
-        // Endpoints that only call can come and go all the time.
+        // Only a change in the offers restarts the quiet time: callers may come and go for ever.
         if std::mem::replace(&mut self.offer_count, count) != count {
             self.quiet_at = now + QUIET_TIME;
         }
     }
 
     /// Asks it to leave: through the bus if it serves or consumes there, and else with a signal.
-    pub fn retire(&mut self, drain_timeout: Duration, turn: &mut Turn<'_>) {
+    pub fn retire(&mut self, drain_timeout: Duration, context: &mut Context<'_>) {
         if self.serves || !self.consumers.is_empty() {
             self.phase = Phase::Draining;
-            turn.deeds.extend(self.clients.iter().copied().map(Deed::Drain));
+            context.actions.extend(self.clients.iter().copied().map(Action::Drain));
         } else {
-            self.signal(Signal::Terminate, turn);
+            self.signal(Signal::Terminate, context);
         }
-        self.deadline = turn.now.saturating_add(nanos(drain_timeout));
+        self.deadline = context.now.saturating_add(nanos(drain_timeout));
     }
 
-    pub fn signal(&mut self, signal: Signal, turn: &mut Turn<'_>) {
+    pub fn signal(&mut self, signal: Signal, context: &mut Context<'_>) {
         self.phase = if signal == Signal::Kill { Phase::Killed } else { Phase::Terminated };
-        self.deadline = turn.now + SIGNAL_GRACE;
+        self.deadline = context.now + SIGNAL_GRACE;
         self.stuck.clear();
-        turn.deeds.push(Deed::Signal(self.serial, signal));
+        context.actions.push(Action::Signal(self.serial, signal));
     }
 
     pub fn status(&self, now: u64) -> ProcessStatus {
@@ -147,7 +147,7 @@ impl Process {
     }
 }
 
-/// How the log names a process. One that never started, or is out of sight, has no number.
+/// How the log names a process. One that never started, or is unreachable, has no process id.
 pub(in crate::supervisor) fn label(server: &str, pid: u32) -> String {
     if pid == 0 { server.into() } else { format!("{server}[{pid}]") }
 }

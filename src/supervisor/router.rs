@@ -1,13 +1,14 @@
-//! The endpoints: who is let in, what they offer, and which get linked. No I/O happens here.
+//! Admits endpoints, registers their names, and answers their requests for routes and links.
+//! No I/O happens here.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::socket::PeerCredentials;
 
-use super::fleet::News;
+use super::manager::EndpointEvent;
 use super::quotas::Quotas;
-use super::registry::{Conn, Registry, Turnover};
+use super::registry::{Conn, InstanceChange, Registry};
 use super::routing;
 use super::watches::{MAX_WATCHES, Watches};
 use crate::error::{Error, ErrorKind, Result};
@@ -22,7 +23,7 @@ use crate::queue_operation::Operation;
 /// How long the endpoints of an earlier supervisor get to come back before a name counts as absent.
 pub(super) const SETTLING_TIME: u64 = 500_000_000;
 /// How long a connection may stay silent before its first message.
-pub(super) const GREETING_TIME: u64 = 10_000_000_000;
+pub(super) const HELLO_TIMEOUT: u64 = 10_000_000_000;
 
 /// Tells whether a managed server is likely to offer a service shortly.
 type Expected<'a> = &'a dyn Fn(&str) -> bool;
@@ -44,12 +45,12 @@ pub(super) enum Output {
 }
 
 #[derive(Debug)]
-pub(super) struct Switchboard {
+pub(super) struct Router {
     policy: BusPolicy,
     registry: Registry,
     watches: Watches,
     quotas: Quotas,
-    /// Every connection. Its id counts only if the registry has it.
+    /// Every connection. Its id is provisional until it has said hello and is in the registry.
     peers: HashMap<Conn, Peer>,
     /// The connections that have said nothing yet, oldest first, and when each will be closed.
     silent: BTreeMap<Conn, u64>,
@@ -58,13 +59,18 @@ pub(super) struct Switchboard {
     held: BTreeSet<String>,
     settling_until: u64,
     last_serial: u64,
-    news: Vec<((ClientId, Badge), News)>,
+    events: Vec<((ClientId, Badge), EndpointEvent)>,
     outputs: Vec<Output>,
 }
 
-impl Switchboard {
-    /// `succeeds` says that endpoints of an earlier supervisor may still be running.
-    pub fn new(now: u64, policy: BusPolicy, succeeds: bool, paused: BTreeSet<String>) -> Self {
+impl Router {
+    /// `has_predecessor` says that endpoints of an earlier supervisor may still be running.
+    pub fn new(
+        now: u64,
+        policy: BusPolicy,
+        has_predecessor: bool,
+        paused: BTreeSet<String>,
+    ) -> Self {
         Self {
             policy,
             registry: Registry::default(),
@@ -74,9 +80,9 @@ impl Switchboard {
             silent: BTreeMap::new(),
             paused,
             held: BTreeSet::new(),
-            settling_until: if succeeds { now + SETTLING_TIME } else { NEVER },
+            settling_until: if has_predecessor { now + SETTLING_TIME } else { NEVER },
             last_serial: 0,
-            news: Vec::new(),
+            events: Vec::new(),
             outputs: Vec::new(),
         }
     }
@@ -101,18 +107,18 @@ impl Switchboard {
         std::mem::take(&mut self.outputs)
     }
 
-    pub fn take_turnover(&mut self) -> Vec<Turnover> {
-        std::mem::take(&mut self.registry.turnover)
+    pub fn take_instance_changes(&mut self) -> Vec<InstanceChange> {
+        std::mem::take(&mut self.registry.instance_changes)
     }
 
-    /// What has happened to the endpoints that showed a badge.
-    pub fn take_news(&mut self) -> Vec<((ClientId, Badge), News)> {
-        std::mem::take(&mut self.news)
+    /// The events of endpoints that belong to a managed process, each with that process's badge.
+    pub fn take_events(&mut self) -> Vec<((ClientId, Badge), EndpointEvent)> {
+        std::mem::take(&mut self.events)
     }
 
-    fn announce(&mut self, client: ClientId, news: News) {
+    fn push_event(&mut self, client: ClientId, event: EndpointEvent) {
         let badge = self.registry.member(client).and_then(|member| member.badge);
-        self.news.extend(badge.map(|badge| ((client, badge), news)));
+        self.events.extend(badge.map(|badge| ((client, badge), event)));
     }
 
     pub fn send(&mut self, conn: Conn, message: FromSupervisor) {
@@ -130,7 +136,7 @@ impl Switchboard {
         self.quotas.released(acceptor);
     }
 
-    fn expel(&mut self, conn: Conn, error: Error) {
+    fn refuse(&mut self, conn: Conn, error: Error) {
         self.send(conn, FromSupervisor::Refused(error.into()));
         self.outputs.push(Output::Close(conn));
         self.disconnected(conn);
@@ -142,10 +148,10 @@ impl Switchboard {
         let PeerCredentials { pid, uid, gid, groups } = credentials;
         let peer = Peer { id: ClientId { uid, serial: self.last_serial }, pid, gid, groups };
         if let Err(error) = self.policy.may_connect(&peer) {
-            return self.expel(conn, error);
+            return self.refuse(conn, error);
         }
         self.peers.insert(conn, peer);
-        self.silent.insert(conn, now + GREETING_TIME);
+        self.silent.insert(conn, now + HELLO_TIMEOUT);
     }
 
     /// The endpoint on this connection, once it has said hello.
@@ -166,8 +172,8 @@ impl Switchboard {
                 member.iter().flat_map(|m| m.subscriptions.keys().copied()).collect();
             ids.into_iter().for_each(|id| self.unsubscribe(client, id));
             self.listen(client, false);
-            self.outdate(&Address::Client(client));
-            self.announce(client, News::Left);
+            self.invalidate(&Address::Client(client));
+            self.push_event(client, EndpointEvent::Left);
             self.registry.leave(client);
             self.quotas.leave(client);
             self.share_memory(client.uid);
@@ -175,15 +181,20 @@ impl Switchboard {
         self.peers.remove(&conn);
     }
 
-    /// Takes in any message but an order.
+    /// Handles any message except an order, which `State` handles.
     pub fn message(&mut self, conn: Conn, message: ToSupervisor, expected: Expected<'_>) {
-        if let Err(error) = self.obey(conn, message, expected) {
-            self.expel(conn, error);
+        if let Err(error) = self.dispatch(conn, message, expected) {
+            self.refuse(conn, error);
         }
     }
 
     /// An error here ends the connection.
-    fn obey(&mut self, conn: Conn, message: ToSupervisor, expected: Expected<'_>) -> Result<()> {
+    fn dispatch(
+        &mut self,
+        conn: Conn,
+        message: ToSupervisor,
+        expected: Expected<'_>,
+    ) -> Result<()> {
         let Some(peer) = self.peers.get(&conn).cloned() else { return Ok(()) };
         self.silent.remove(&conn);
         match (message, self.client(conn)) {
@@ -201,18 +212,21 @@ impl Switchboard {
             (ToSupervisor::Overrun { .. }, _) => self.set_stuck(peer.id, true),
             (ToSupervisor::Recovered, _) => self.set_stuck(peer.id, false),
             (ToSupervisor::Change(number, change), _) => {
-                let news =
-                    if change == Change::WithdrawAll { News::Parting } else { News::Changed };
+                let event = if change == Change::WithdrawAll {
+                    EndpointEvent::Draining
+                } else {
+                    EndpointEvent::Changed
+                };
                 let result = self.change(&peer, change).map_err(Into::into);
                 self.send(conn, FromSupervisor::Done(number, result));
-                self.announce(peer.id, news);
+                self.push_event(peer.id, event);
             }
             (ToSupervisor::Resolve { route, address }, _) => {
                 self.resolve(conn, &peer, route, &address, expected)?;
                 if let Address::Service(service) = &address
                     && let Some((Operation::Dequeue, _)) = Operation::of(service)
                 {
-                    self.announce(peer.id, News::Consumes);
+                    self.push_event(peer.id, EndpointEvent::Consumes);
                 }
             }
             (ToSupervisor::Forget(address), _) => {
@@ -232,13 +246,13 @@ impl Switchboard {
         Ok(())
     }
 
-    /// Gives `peer` back the id that it had from an earlier supervisor, if it can be its own.
+    /// Restores the id that an earlier supervisor gave `peer`, if the id is of the same user.
     fn identify(&mut self, mut peer: Peer, resume: Option<ClientId>) -> Result<Peer> {
         // An id from the future could collide with one that is yet to be handed out.
         if let Some(id) = resume.filter(|id| id.uid == peer.uid() && id.serial < peer.id.serial) {
             if let Some(earlier) = self.registry.member(id).map(|member| member.conn) {
                 let reason = "the endpoint has connected again";
-                self.expel(earlier, Error::new(ErrorKind::Protocol, reason));
+                self.refuse(earlier, Error::new(ErrorKind::Protocol, reason));
             }
             peer.id = id;
         }
@@ -254,15 +268,18 @@ impl Switchboard {
         let id = peer.id;
         self.send(conn, FromSupervisor::Welcome { you: peer, policy: self.policy.clone().into() });
         self.share_memory(id.uid);
-        self.outdate(&Address::Client(id));
-        self.announce(id, News::Joined);
+        self.invalidate(&Address::Client(id));
+        self.push_event(id, EndpointEvent::Joined);
     }
 
     fn set_stuck(&mut self, client: ClientId, stuck: bool) {
         for service in self.registry.set_stuck(client, stuck) {
-            self.outdate(&Address::Service(service));
+            self.invalidate(&Address::Service(service));
         }
-        self.announce(client, if stuck { News::Overran } else { News::Recovered });
+        self.push_event(
+            client,
+            if stuck { EndpointEvent::Overran } else { EndpointEvent::Recovered },
+        );
     }
 
     fn change(&mut self, peer: &Peer, change: Change) -> Result<()> {
@@ -273,7 +290,7 @@ impl Switchboard {
                 self.check_names(peer.id)?;
                 self.withdraw(peer.id, id);
                 self.registry.advertise(peer.id, id, &name, counters);
-                self.outdate(&Address::Service(name));
+                self.invalidate(&Address::Service(name));
             }
             Change::Withdraw { id } => self.withdraw(peer.id, id),
             Change::WithdrawAll => self.withdraw_all(peer.id),
@@ -284,7 +301,7 @@ impl Switchboard {
                 routing::check_subscription(&self.policy, peer, &terms)?;
                 self.check_names(peer.id)?;
                 self.unsubscribe(peer.id, id);
-                self.outdate_events(&terms.pattern);
+                self.invalidate_events(&terms.pattern);
                 self.registry.subscribe(peer.id, id, terms);
             }
             Change::Unsubscribe { id } => self.unsubscribe(peer.id, id),
@@ -306,7 +323,7 @@ impl Switchboard {
 
     fn withdraw(&mut self, client: ClientId, id: u32) {
         if let Some(service) = self.registry.withdraw(client, id) {
-            self.outdate(&Address::Service(service));
+            self.invalidate(&Address::Service(service));
         }
     }
 
@@ -318,7 +335,7 @@ impl Switchboard {
 
     fn unsubscribe(&mut self, client: ClientId, id: u32) {
         if let Some(pattern) = self.registry.unsubscribe(client, id) {
-            self.outdate_events(&pattern);
+            self.invalidate_events(&pattern);
         }
     }
 
@@ -328,30 +345,30 @@ impl Switchboard {
         };
         let name = member.name.clone();
         self.registry.listen(client, listens);
-        self.outdate(&Address::Client(client));
-        self.outdate_where(|address| {
+        self.invalidate(&Address::Client(client));
+        self.invalidate_where(|address| {
             matches!(address, Address::Clients(to) if routing::is_among(name.as_deref(), to.as_deref()))
         });
     }
 
-    pub fn outdate(&mut self, address: &Address) {
-        for (conn, route) in self.watches.outdate(address) {
+    pub fn invalidate(&mut self, address: &Address) {
+        for (conn, route) in self.watches.invalidate(address) {
             self.send(conn, FromSupervisor::Stale { route });
         }
     }
 
-    fn outdate_where(&mut self, affected: impl Fn(&Address) -> bool) {
+    fn invalidate_where(&mut self, affected: impl Fn(&Address) -> bool) {
         let addresses: Vec<_> = self.watches.addresses().filter(|a| affected(a)).cloned().collect();
-        addresses.iter().for_each(|address| self.outdate(address));
+        addresses.iter().for_each(|address| self.invalidate(address));
     }
 
-    fn outdate_events(&mut self, pattern: &str) {
+    fn invalidate_events(&mut self, pattern: &str) {
         if name::has_wildcard(pattern) {
-            self.outdate_where(
+            self.invalidate_where(
                 |a| matches!(a, Address::Event(name) if name::matches(pattern, name)),
             );
         } else {
-            self.outdate(&Address::Event(pattern.to_owned()));
+            self.invalidate(&Address::Event(pattern.to_owned()));
         }
     }
 
@@ -360,7 +377,7 @@ impl Switchboard {
         let before = routing::window(&self.policy, address, self.watches.callers(address));
         change(&mut self.watches);
         if routing::window(&self.policy, address, self.watches.callers(address)) != before {
-            self.outdate(address);
+            self.invalidate(address);
         }
     }
 
@@ -378,10 +395,10 @@ impl Switchboard {
         }
     }
 
-    /// Tells the callers who wait for a service that it is not coming after all.
+    /// Invalidates the routes of callers that wait for a service which is no longer expected.
     pub fn release_held(&mut self, expected: Expected<'_>) {
         let released: Vec<_> = self.held.extract_if(.., |service| !expected(service)).collect();
-        released.into_iter().for_each(|service| self.outdate(&Address::Service(service)));
+        released.into_iter().for_each(|service| self.invalidate(&Address::Service(service)));
     }
 
     fn resolve(
@@ -395,14 +412,14 @@ impl Switchboard {
         if self.watches.count_of(conn) >= MAX_WATCHES {
             return Err(Error::new(ErrorKind::Protocol, "the endpoint keeps too many routes"));
         }
-        // This answer can never change, and an overlong name must not be kept.
+        // A malformed address is not watched: its answer never changes, and it may be huge.
         if let Err(error) = routing::check_address(address) {
             self.send(conn, FromSupervisor::Route { route, answer: Err(error.into()) });
             return Ok(());
         }
-        let barred = matches!(address, Address::Service(service)
+        let denied = matches!(address, Address::Service(service)
             if self.policy.may(peer, Action::Call, service).is_err());
-        self.rewatch(address, |watches| watches.add(conn, address, barred));
+        self.rewatch(address, |watches| watches.add(conn, address, denied));
         self.watches.mark_current(conn, address, route);
         let (standing, callers) = (self.standing(address, expected), self.watches.callers(address));
         let answer = routing::grant(&self.policy, &self.registry, peer, address, standing, callers);
@@ -461,7 +478,7 @@ impl Switchboard {
             return Err(routing::no_service(service));
         }
         self.paused.extend(pause.then(|| service.to_owned()));
-        self.outdate(&Address::Service(service.to_owned()));
+        self.invalidate(&Address::Service(service.to_owned()));
         Ok(())
     }
 
@@ -473,22 +490,22 @@ impl Switchboard {
         let peers: Vec<_> = self.peers.iter().map(|(&conn, peer)| (conn, peer.clone())).collect();
         for (conn, peer) in peers {
             if let Err(error) = self.policy.may_connect(&peer) {
-                self.expel(conn, error);
+                self.refuse(conn, error);
             } else if self.client(conn).is_some() {
                 self.send(conn, FromSupervisor::Policy(self.policy.clone().into()));
             }
         }
-        self.outdate_where(|_| true);
+        self.invalidate_where(|_| true);
         self.quotas.uids().into_iter().for_each(|uid| self.publish_allowances(uid));
     }
 
     pub fn timer(&mut self, now: u64) {
         if now >= self.settling_until {
             self.settling_until = NEVER;
-            self.outdate_where(|_| true);
+            self.invalidate_where(|_| true);
         }
         while let Some((&conn, _)) = self.silent.first_key_value().filter(|first| *first.1 <= now) {
-            self.expel(conn, Error::new(ErrorKind::TimedOut, "the connection never said hello"));
+            self.refuse(conn, Error::new(ErrorKind::TimedOut, "the connection never said hello"));
         }
     }
 }
