@@ -1,4 +1,4 @@
-//! What all the parts of a running bridge share.
+//! What the tasks of a running bridge share.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use ringbus::Result;
 use ringbus::tokio::Endpoint;
 use tokio_util::sync::CancellationToken;
 
-use super::dialler::Current;
+use super::connector::Current;
 use super::options::Options;
 use super::session::{self, Session};
 
@@ -14,18 +14,18 @@ pub struct Context {
     pub options: Options,
     pub endpoint: Endpoint,
     pub current: Current,
-    /// Tells this bus from all others. Every bridge of one bus has the same.
+    /// The id of this bus, which all of its bridges share.
     pub origin: String,
-    /// The bridge is to take nothing new, and finish what it has.
+    /// Cancelled when the bridge starts to drain: it accepts no new work, and finishes the rest.
     pub closing: CancellationToken,
 }
 
 impl Context {
     pub fn session(&self) -> Result<Arc<Session>> {
-        self.current.borrow().clone().ok_or_else(session::unreachable)
+        self.current.borrow().clone().ok_or_else(session::not_connected)
     }
 
-    /// Waits for a session. Gives nothing once the bridge is closing.
+    /// Waits for a session. Returns `None` once the bridge is closing.
     pub async fn next_session(&self) -> Option<Arc<Session>> {
         let mut current = self.current.clone();
         let open = current.wait_for(|now| now.as_ref().is_some_and(|it| !it.lost.is_cancelled()));

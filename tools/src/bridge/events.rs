@@ -12,17 +12,17 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::coop::unconstrained;
 
 use super::context::Context;
-use super::letter::Letter;
 use super::losses::Losses;
+use super::message::NatsMessage;
 use super::subject;
 
-/// About what an event costs to keep, besides its own bytes.
+/// Roughly the memory that a buffered event takes, besides its own bytes.
 const OVERHEAD: usize = 256;
 
 /// One of several patterns. Where they overlap, an event belongs to the first that matches it.
 pub struct Pattern {
     pub text: String,
-    terms: Subscribe,
+    filter: Subscribe,
     earlier: Vec<Subscribe>,
 }
 
@@ -30,12 +30,12 @@ impl Pattern {
     pub fn each(patterns: &[String]) -> impl Iterator<Item = Self> {
         patterns.iter().enumerate().map(|(index, text)| Self {
             text: text.clone(),
-            terms: Subscribe::to(text),
+            filter: Subscribe::to(text),
             earlier: patterns[..index].iter().map(Subscribe::to).collect(),
         })
     }
 
-    fn yields(&self, event: &str) -> bool {
+    fn belongs_to_earlier(&self, event: &str) -> bool {
         self.earlier.iter().any(|earlier| earlier.matches(event))
     }
 }
@@ -45,10 +45,13 @@ pub async fn export(context: Arc<Context>, pattern: Pattern, mut events: Subscri
     tracing::info!("exporting the events {:?}", pattern.text);
     let losses = Losses::of(format!("events {:?} for NATS", pattern.text));
     let send = async |notice: Notice| {
-        let Some(event) = notice.event().filter(|event| !pattern.yields(event)) else { return };
-        let letter = Letter { origin: context.origin.clone(), ..Letter::like(notice.body()) };
+        let Some(event) = notice.event().filter(|event| !pattern.belongs_to_earlier(event)) else {
+            return;
+        };
+        let parsed =
+            NatsMessage { origin: context.origin.clone(), ..NatsMessage::like(notice.body()) };
         let subject = subject::of_event(&context.options.prefix, event);
-        let sent = async { context.session()?.publish(subject, None, &letter).await };
+        let sent = async { context.session()?.publish(subject, None, &parsed).await };
         sent.await.unwrap_or_else(|error| losses.add(error));
     };
     while let Some(Ok(notice)) = context.closing.run_until_cancelled(events.receive()).await {
@@ -84,8 +87,8 @@ pub async fn import(context: Arc<Context>, pattern: Pattern) {
         }
     };
     let post = async {
-        while let Some((event, letter, _room)) = queued.recv().await {
-            if let Err(error) = context.endpoint.post(&event, letter.message()).await {
+        while let Some((event, parsed, _room)) = queued.recv().await {
+            if let Err(error) = context.endpoint.post(&event, parsed.for_bus()).await {
                 losses.add(error);
             }
         }
@@ -93,22 +96,23 @@ pub async fn import(context: Arc<Context>, pattern: Pattern) {
     tokio::join!(receive, post);
 }
 
-/// Gives the event if it is this pattern's to post, and its share of the buffer.
+/// Reserves buffer space for an event. Returns `None` if it came from this bus, or belongs to an
+/// earlier pattern.
 fn admit(
     context: &Context,
     pattern: &Pattern,
     room: &Arc<Semaphore>,
     message: &Message,
-) -> Result<Option<(String, Letter, OwnedSemaphorePermit)>> {
-    let mut letter = Letter::read(message)?;
+) -> Result<Option<(String, NatsMessage, OwnedSemaphorePermit)>> {
+    let mut parsed = NatsMessage::read(message)?;
     // An escaped dot could otherwise pass for part of a name that the pattern allows.
     let event = subject::event_of(&context.options.prefix, &message.subject)
-        .filter(|event| pattern.terms.matches(event))
+        .filter(|event| pattern.filter.matches(event))
         .ok_or_else(|| {
             let message = format!("{:?} is not the subject of such an event", &*message.subject);
             Error::new(ErrorKind::Invalid, message)
         })?;
-    if letter.origin == context.origin || pattern.yields(&event) {
+    if parsed.origin == context.origin || pattern.belongs_to_earlier(&event) {
         return Ok(None);
     }
     let cost = u32::try_from(message.length + OVERHEAD).unwrap_or(u32::MAX);
@@ -116,7 +120,7 @@ fn admit(
         let size = context.options.event_buffer;
         Error::new(ErrorKind::Full, format!("there is no room to wait (`event_buffer` is {size})"))
     })?;
-    // A slice would keep the whole of the buffer into which it was read.
-    letter.body = letter.body.to_vec().into();
-    Ok(Some((event.into_owned(), letter, room)))
+    // Copied, because a slice would keep the client's whole read buffer alive.
+    parsed.body = parsed.body.to_vec().into();
+    Ok(Some((event.into_owned(), parsed, room)))
 }

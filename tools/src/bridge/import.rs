@@ -10,15 +10,15 @@ use ringbus::{Error, ErrorKind, Outcome, Result};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::context::Context;
-use super::letter::{Letter, Mode, Status, WINDOW};
 use super::losses::Losses;
-use super::session::{Mailbox, Session, broken};
+use super::message::{Mode, NatsMessage, Status, WINDOW};
+use super::session::{Inbox, Session, protocol_error};
 use super::subject;
 
-/// A bridge that has a call in hand says so every second, so after this long it has gone.
-const SILENCE: Duration = Duration::from_secs(6);
-/// The other host gets a little less time than the caller has, so that its word that a call was
-/// never started can come back before the deadline.
+/// An exporter sends a heartbeat for each call every second. After this long it counts as dead.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(6);
+/// The other host gets a little less time than the caller has, so that a "not started" answer can
+/// come back before the deadline.
 const MARGIN_SHARE: u32 = 20;
 const MAX_MARGIN: Duration = Duration::from_millis(100);
 /// How often a request is sent while hosts answer that they have just lost their last instance.
@@ -48,12 +48,12 @@ impl Import {
     async fn handle(self: Arc<Self>, request: Request) -> Result<()> {
         let answer = tokio::select! {
             biased;
-            answer = self.carry(&request) => answer,
+            answer = self.call_remote(&request) => answer,
             why = request.unwanted() => Err(unknown(why)),
         };
-        match answer.and_then(|letter| letter.error().map_or(Ok(letter), Err)) {
-            Ok(letter) if letter.status == Status::Failed => request.fail(letter.message()),
-            Ok(letter) => request.reply(letter.message()),
+        match answer.and_then(|message| message.error().map_or(Ok(message), Err)) {
+            Ok(message) if message.status == Status::Failed => request.fail(message.for_bus()),
+            Ok(message) => request.reply(message.for_bus()),
             Err(error) => {
                 if request.is_one_way() {
                     self.losses.add(error.clone());
@@ -63,30 +63,30 @@ impl Import {
         }
     }
 
-    /// Gives the answer. A request is sent again only after word that it was not started.
-    async fn carry(&self, request: &Request) -> Result<Letter> {
+    /// Sends the request and returns the answer. Retries only after a "not started" answer.
+    async fn call_remote(&self, request: &Request) -> Result<NatsMessage> {
         if request.is_conversation() {
             let message = "the bridge does not carry conversations; use calls or a stream";
             return Err(Error::new(ErrorKind::Invalid, message));
         }
         let (session, now) = (self.context.session()?, Instant::now());
-        // Before it is copied.
+        // Checked here too, to avoid copying a body that cannot be sent.
         if request.body().len() > session.max_payload() {
             return Err(session.too_large(request.body().len()));
         }
         let mode = if request.is_one_way() { Mode::OneWay } else { Mode::Stream };
-        let mut letter = Letter { mode, ..Letter::like(request.body()) };
+        let mut message = NatsMessage { mode, ..NatsMessage::like(request.body()) };
         let deadline = request.deadline().map(Instant::from_std).map(|deadline| {
             deadline - (deadline.saturating_duration_since(now) / MARGIN_SHARE).min(MAX_MARGIN)
         });
         let timeout = self.context.options.timeout;
         let (mut tries, mut pause) = (0, MIN_PAUSE);
         loop {
-            letter.timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()));
-            let mailbox = session.mailbox();
-            session.publish(self.subject.clone(), Some(mailbox.subject.clone()), &letter).await?;
-            let patience = deadline.is_none().then_some(timeout);
-            let answer = Crossing::new(&session, request).follow(mailbox, patience).await?;
+            message.timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()));
+            let inbox = session.inbox();
+            session.publish(self.subject.clone(), Some(inbox.subject.clone()), &message).await?;
+            let idle_timeout = deadline.is_none().then_some(timeout);
+            let answer = RemoteCall::new(&session, request).follow(inbox, idle_timeout).await?;
             tries += 1;
             let again = match answer.status {
                 _ if answer.outcome != Some(Outcome::NotStarted) || answer.pieces > 0 => false,
@@ -106,80 +106,81 @@ impl Import {
 }
 
 /// A request that has been sent, and the pieces that have come for it.
-struct Crossing<'a> {
+struct RemoteCall<'a> {
     session: &'a Session,
     request: &'a Request,
-    /// Those for which the caller has no room yet.
-    waiting: VecDeque<Letter>,
+    /// The pieces for which the local caller has no room yet.
+    waiting: VecDeque<NatsMessage>,
     taken: u64,
-    /// Where receipts go, once the other side has been heard from.
+    /// Where acknowledgements go, once the other side has been heard from.
     service: Option<Subject>,
 }
 
-impl<'a> Crossing<'a> {
+impl<'a> RemoteCall<'a> {
     fn new(session: &'a Session, request: &'a Request) -> Self {
         Self { session, request, waiting: VecDeque::new(), taken: 0, service: None }
     }
 
-    /// Passes on each piece, and gives the answer. `patience` is for the first word.
+    /// Passes on each piece, and returns the answer. `idle_timeout` is for the first message.
     async fn follow(
         mut self,
-        mut mailbox: Mailbox<'_>,
-        mut patience: Option<Duration>,
-    ) -> Result<Letter> {
+        mut inbox: Inbox<'_>,
+        mut idle_timeout: Option<Duration>,
+    ) -> Result<NatsMessage> {
         let mut heard_at = Instant::now();
         loop {
-            let (limit, request) = (patience.unwrap_or_default(), self.request);
-            let first = self.waiting.front().map(Letter::message);
-            let (letter, service) = tokio::select! {
+            let (limit, request) = (idle_timeout.unwrap_or_default(), self.request);
+            let first = self.waiting.front().map(NatsMessage::for_bus);
+            let (message, service) = tokio::select! {
                 biased;
-                received = mailbox.receive() => received?,
+                received = inbox.receive() => received?,
                 sent = async { request.send(first.clone().unwrap_or_default()).await }, if first.is_some() => {
                     sent.map_err(unknown)?;
                     self.waiting.pop_front();
                     self.taken += 1;
-                    self.send_receipt().await;
+                    self.send_ack().await;
                     continue;
                 }
-                () = sleep_until(heard_at + limit), if patience.is_some() => {
-                    return Err(self.silence(limit));
+                () = sleep_until(heard_at + limit), if idle_timeout.is_some() => {
+                    return Err(self.timeout_error(limit));
                 }
             };
             let received = self.taken + self.waiting.len() as u64;
-            if letter.pieces != received + u64::from(letter.status == Status::Piece) {
-                return Err(broken("a piece of the stream is missing"));
+            if message.pieces != received + u64::from(message.status == Status::Piece) {
+                return Err(protocol_error("a piece of the stream is missing"));
             }
-            match letter.status {
+            match message.status {
                 Status::Piece if self.waiting.len() as u64 >= WINDOW => {
-                    return Err(broken("too many pieces were sent at once"));
+                    return Err(protocol_error("too many pieces were sent at once"));
                 }
-                Status::Piece => self.waiting.push_back(letter),
-                // In case the last receipt was lost.
-                Status::Working => self.send_receipt().await,
-                Status::Undelivered => {
+                Status::Piece => self.waiting.push_back(message),
+                // In case the last acknowledgement was lost.
+                Status::Working => self.send_ack().await,
+                Status::NoResponders => {
                     let message = format!("no host exports {:?}", request.service());
                     return Err(Error::new(ErrorKind::NoService, message));
                 }
                 Status::Ok | Status::Failed | Status::Error(_) => {
                     for piece in &self.waiting {
-                        request.send(piece.message()).await.map_err(unknown)?;
+                        request.send(piece.for_bus()).await.map_err(unknown)?;
                     }
-                    return Ok(letter);
+                    return Ok(message);
                 }
             }
-            (self.service, heard_at, patience) = (service, Instant::now(), Some(SILENCE));
+            (self.service, heard_at, idle_timeout) =
+                (service, Instant::now(), Some(HEARTBEAT_TIMEOUT));
         }
     }
 
-    async fn send_receipt(&self) {
+    async fn send_ack(&self) {
         if let Some(service) = self.service.clone().filter(|_| self.taken > 0) {
-            // If the connection has gone, the mailbox says so.
-            let receipt = Letter { pieces: self.taken, ..Letter::default() };
-            _ = self.session.publish(service, None, &receipt).await;
+            // If the connection has gone, the inbox says so.
+            let ack = NatsMessage { pieces: self.taken, ..NatsMessage::default() };
+            _ = self.session.publish(service, None, &ack).await;
         }
     }
 
-    fn silence(&self, limit: Duration) -> Error {
+    fn timeout_error(&self, limit: Duration) -> Error {
         let limit = humantime::format_duration(limit);
         unknown(match self.service {
             Some(_) => Error::new(

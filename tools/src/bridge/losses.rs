@@ -1,4 +1,4 @@
-//! Counts the messages that were dropped with nobody to tell, and logs them without flooding.
+//! Counts the messages that were dropped with no caller to tell, and rate-limits their log.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -9,7 +9,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 
 pub struct Losses {
     what: String,
-    /// Since the last line: how many, and why the first.
+    /// The drops since the last log line, and the cause of the first of them.
     unreported: Mutex<Option<(u64, Error)>>,
 }
 

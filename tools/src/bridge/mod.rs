@@ -1,12 +1,12 @@
 //! `ringbus bridge`, which joins this bus to others through NATS.
 
+mod connector;
 mod context;
-mod dialler;
 mod events;
 mod export;
 mod import;
-mod letter;
 mod losses;
+mod message;
 mod options;
 mod servers;
 mod session;
@@ -26,21 +26,21 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use self::connector::Connector;
 use self::context::Context;
-use self::dialler::Dialler;
 use self::events::Pattern;
 pub use self::options::{Options, URLS_VARIABLE};
 pub use self::servers::Urls;
 use crate::client;
 
-/// As for the other commands that are started together with their supervisor.
+/// How long to wait for a supervisor that was started at the same time.
 const SUPERVISOR_WAIT: Duration = Duration::from_secs(2);
 const DRAIN_TIME: Duration = Duration::from_secs(30);
 
 pub fn run(options: Options) -> Result<()> {
     let signals = client::stop_signals()?;
     options.check()?;
-    // The NATS client's own log is left out, since nothing here vouches for what it prints.
+    // The NATS client's own log is left out, because it may print secrets or unescaped text.
     let own = Targets::new().with_target("ringbus", Level::INFO);
     let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).without_time();
     log.finish().with(own).init();
@@ -49,32 +49,32 @@ pub fn run(options: Options) -> Result<()> {
             tracing::warn!("{service:?} is taken as one service's name, and not as a pattern");
         }
     }
-    // With one thread, a request passes between the bus and the socket with no hand-over.
+    // With one thread, a request passes between the bus and the socket with no thread switch.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(bridge(options, signals))
 }
 
 async fn bridge(options: Options, signals: Signals) -> Result<()> {
-    let mut dialler = Dialler::new(&options)?;
+    let mut connector = Connector::new(&options)?;
     let builder = Builder::new().name("ringbus bridge").relay();
     let endpoint = Endpoint::connect(&builder.wait_for_supervisor(SUPERVISOR_WAIT)).await?;
     client::stop_on_signal(signals, endpoint.stopper());
-    // First, so that no call fails only because the bridge has just started.
-    dialler.dial().await?;
-    let (current, origin, closing) = (dialler.current(), origin()?, Default::default());
+    // Connect before advertising the imports, so that their first calls do not fail.
+    connector.try_servers().await?;
+    let (current, origin, closing) = (connector.current(), origin()?, Default::default());
     let context = Arc::new(Context { options, endpoint, current, origin, closing });
-    tokio::spawn(dialler.run());
+    tokio::spawn(connector.run());
 
-    let (Context { options, endpoint, .. }, mut parts) = (&*context, JoinSet::new());
+    let (Context { options, endpoint, .. }, mut tasks) = (&*context, JoinSet::new());
     for service in &options.export {
-        parts.spawn(export::run(context.clone(), service.clone()));
+        tasks.spawn(export::run(context.clone(), service.clone()));
     }
     for pattern in Pattern::each(&options.import_events) {
-        parts.spawn(events::import(context.clone(), pattern));
+        tasks.spawn(events::import(context.clone(), pattern));
     }
     for pattern in Pattern::each(&options.export_events) {
         let events = endpoint.subscribe(&pattern.text).await?;
-        parts.spawn(events::export(context.clone(), pattern, events));
+        tasks.spawn(events::export(context.clone(), pattern, events));
     }
     for service in &options.import {
         import::advertise(&context, service).await?;
@@ -83,19 +83,23 @@ async fn bridge(options: Options, signals: Signals) -> Result<()> {
     let imports = endpoint.run().await;
     context.closing.cancel();
     let rest = tokio::time::timeout(DRAIN_TIME, async {
-        parts.join_all().await;
+        tasks.join_all().await;
         endpoint.flush(DRAIN_TIME).await
     });
     let rest = rest.await.unwrap_or_else(|_| {
-        Err(Error::new(ErrorKind::TimedOut, "the bridge left with calls or events still in hand"))
+        Err(Error::new(
+            ErrorKind::TimedOut,
+            "the bridge left with calls or events still in progress",
+        ))
     });
     if let Ok(session) = context.session() {
-        session.settle().await;
+        session.round_trip().await;
     }
     imports.and(rest)
 }
 
-/// The boot tells hosts apart, and the directory the buses and containers of one host.
+/// An id for this bus: a hash of the boot id, which differs between hosts, and of the bus
+/// directory's inode, which differs between the buses and containers of one host.
 fn origin() -> Result<String> {
     let directory = fs::metadata(ringbus::default_directory())?;
     let mut hasher = DefaultHasher::new();

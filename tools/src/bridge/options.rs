@@ -1,4 +1,4 @@
-//! What a bridge is told, by flags or by the configuration file.
+//! The settings of a bridge, from flags or from the configuration file.
 
 use std::ffi::OsString;
 use std::path::PathBuf;

@@ -21,7 +21,7 @@ impl Urls {
         &self.0
     }
 
-    /// The complaint follows the setting's name, and quotes nothing of what was written.
+    /// An error is worded to follow the setting's name. It never quotes the URLs.
     pub fn servers(&self) -> Result<Vec<Server>, String> {
         let several = self.0.contains(',');
         if self.0.contains(char::is_control) {

@@ -17,19 +17,19 @@ use tokio::sync::mpsc;
 use tokio::task::coop::unconstrained;
 use tokio_util::sync::CancellationToken;
 
-use super::letter::{Letter, Status, WINDOW};
+use super::message::{NatsMessage, Status, WINDOW};
 
-/// A window of pieces or of their receipts, with room to spare for signs of life and the answer.
-const MAILBOX: usize = 4 * WINDOW as usize;
-/// For a user whom NATS does not let publish to inboxes, a round trip never ends.
-const ROUND_TRIP: Duration = Duration::from_secs(5);
+/// A window of pieces or of their acknowledgements, with room for heartbeats and the answer.
+const INBOX_CAPACITY: usize = 4 * WINDOW as usize;
+/// Bounds a round trip, which would never end if NATS denies publishing to inboxes.
+const ROUND_TRIP_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub fn unreachable() -> Error {
+pub fn not_connected() -> Error {
     Error::new(ErrorKind::NoService, "the bridge is not connected to NATS")
 }
 
 #[derive(Default)]
-struct Mailboxes {
+struct Inboxes {
     last: u64,
     open: HashMap<u64, mpsc::Sender<Message>>,
 }
@@ -37,57 +37,58 @@ struct Mailboxes {
 pub struct Session {
     client: Client,
     pub lost: CancellationToken,
-    /// What the subjects of its mailboxes start with.
-    inbox: String,
-    mailboxes: Mutex<Mailboxes>,
+    /// What the subjects of its inboxes start with.
+    inbox_prefix: String,
+    inboxes: Mutex<Inboxes>,
     /// Keeps messages in order while they wait for the connection.
-    turn: tokio::sync::Mutex<()>,
+    order: tokio::sync::Mutex<()>,
 }
 
 impl Session {
     pub async fn open(client: Client, lost: CancellationToken) -> Result<Arc<Self>> {
-        let inbox = format!("{}.", client.new_inbox());
-        let answers = client.subscribe(format!("{inbox}*")).await.map_err(|_| unreachable())?;
-        let (mailboxes, turn) = Default::default();
-        let session = Arc::new(Self { client, lost, inbox, mailboxes, turn });
-        tokio::spawn(session.clone().sort(answers));
+        let inbox_prefix = format!("{}.", client.new_inbox());
+        let answers =
+            client.subscribe(format!("{inbox_prefix}*")).await.map_err(|_| not_connected())?;
+        let (inboxes, order) = Default::default();
+        let session = Arc::new(Self { client, lost, inbox_prefix, inboxes, order });
+        tokio::spawn(session.clone().dispatch(answers));
         Ok(session)
     }
 
-    async fn sort(self: Arc<Self>, mut answers: Subscriber) {
+    async fn dispatch(self: Arc<Self>, mut answers: Subscriber) {
         self.read(&mut answers, std::future::pending::<()>(), |message| self.deliver(message))
             .await;
         self.lost.cancel();
     }
 
     fn deliver(&self, message: Message) {
-        let number = message.subject.strip_prefix(&self.inbox).and_then(|text| text.parse().ok());
-        if let Some(mailbox) = number.and_then(|number| self.mailboxes().open.get(&number).cloned())
-        {
+        let number =
+            message.subject.strip_prefix(&self.inbox_prefix).and_then(|text| text.parse().ok());
+        if let Some(inbox) = number.and_then(|number| self.inboxes().open.get(&number).cloned()) {
             // Only a sender that ignores the window fills it, and the count of pieces shows the gap.
-            _ = mailbox.try_send(message);
-        } else if let (Some(service), Ok(letter)) = (&message.reply, Letter::read(&message))
-            && matches!(letter.status, Status::Piece | Status::Working)
+            _ = inbox.try_send(message);
+        } else if let (Some(service), Ok(parsed)) = (&message.reply, NatsMessage::read(&message))
+            && matches!(parsed.status, Status::Piece | Status::Working)
         {
-            // If this cannot go at once, the service's next sign of life is another chance.
+            // If this cannot go at once, it is tried again at the service's next heartbeat.
             let cancelled =
                 Error::new(ErrorKind::Cancelled, "the caller no longer wants an answer");
-            self.publish(service.clone(), None, &Letter::of_error(&cancelled)).now_or_never();
+            self.publish(service.clone(), None, &NatsMessage::of_error(&cancelled)).now_or_never();
         }
     }
 
-    fn mailboxes(&self) -> MutexGuard<'_, Mailboxes> {
-        self.mailboxes.lock().unwrap_or_else(PoisonError::into_inner)
+    fn inboxes(&self) -> MutexGuard<'_, Inboxes> {
+        self.inboxes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn mailbox(&self) -> Mailbox<'_> {
-        let (sender, messages) = mpsc::channel(MAILBOX);
-        let mut mailboxes = self.mailboxes();
-        mailboxes.last += 1;
-        let number = mailboxes.last;
-        mailboxes.open.insert(number, sender);
-        let subject = format!("{}{number}", self.inbox).into();
-        Mailbox { session: self, number, subject, messages }
+    pub fn inbox(&self) -> Inbox<'_> {
+        let (sender, messages) = mpsc::channel(INBOX_CAPACITY);
+        let mut inboxes = self.inboxes();
+        inboxes.last += 1;
+        let number = inboxes.last;
+        inboxes.open.insert(number, sender);
+        let subject = format!("{}{number}", self.inbox_prefix).into();
+        Inbox { session: self, number, subject, messages }
     }
 
     pub fn max_payload(&self) -> usize {
@@ -108,36 +109,36 @@ impl Session {
         &self,
         to: Subject,
         reply: Option<Subject>,
-        letter: &Letter,
+        message: &NatsMessage,
     ) -> Result<()> {
-        let (payload, headers) = (letter.body.clone(), letter.headers());
+        let (payload, headers) = (message.body.clone(), message.headers());
         let send = async {
-            let _turn = self.turn.lock().await;
+            let _order = self.order.lock().await;
             if self.client.connection_state() != State::Connected {
-                return Err(unreachable());
+                return Err(not_connected());
             }
-            let message = OutboundMessage { subject: to, reply, payload, headers };
-            self.client.publish_message(message).await.map_err(|error| match error.kind() {
-                PublishErrorKind::MaxPayloadExceeded => self.too_large(letter.body.len()),
-                _ => unreachable(),
+            let outbound = OutboundMessage { subject: to, reply, payload, headers };
+            self.client.publish_message(outbound).await.map_err(|error| match error.kind() {
+                PublishErrorKind::MaxPayloadExceeded => self.too_large(message.body.len()),
+                _ => not_connected(),
             })
         };
         // A task that was made to yield before it had joined the queue could be overtaken.
         let sent = unconstrained(self.lost.run_until_cancelled(send)).await;
-        sent.unwrap_or_else(|| Err(unreachable()))
+        sent.unwrap_or_else(|| Err(not_connected()))
     }
 
     /// Waits until the server has acted on all that was sent before, and its answers are here.
-    pub async fn settle(&self) {
-        let mut mailbox = self.mailbox();
+    pub async fn round_trip(&self) {
+        let mut inbox = self.inbox();
         let round_trip = async {
-            self.publish(mailbox.subject.clone(), None, &Letter::default()).await?;
-            mailbox.receive().await
+            self.publish(inbox.subject.clone(), None, &NatsMessage::default()).await?;
+            inbox.receive().await
         };
-        _ = tokio::time::timeout(ROUND_TRIP, round_trip).await;
+        _ = tokio::time::timeout(ROUND_TRIP_TIMEOUT, round_trip).await;
     }
 
-    /// Takes `group`'s share of a subject until `until` gives something, or the connection is lost.
+    /// Receives in a queue group until `until` completes, or the connection is lost.
     /// `purpose` is logged once the subscription is in force.
     pub async fn consume<T>(
         &self,
@@ -151,7 +152,7 @@ impl Session {
             return None;
         };
         let in_force = async {
-            self.settle().await;
+            self.round_trip().await;
             tracing::info!("{purpose}");
             until.await
         };
@@ -159,11 +160,11 @@ impl Session {
         // The client's own drain drops what is on its way. A count too large for the server to read
         // ends the subscription there, and leaves it open here until the last message has come.
         _ = subscriber.unsubscribe_after(u64::MAX).await;
-        self.read(&mut subscriber, self.settle(), &mut each).await;
+        self.read(&mut subscriber, self.round_trip(), &mut each).await;
         Some(why)
     }
 
-    /// Never leaves a message with the client, whose queue is bounded by count and not by size.
+    /// Reads each message at once, because the client's queue is bounded by count and not by size.
     async fn read<T>(
         &self,
         subscriber: &mut Subscriber,
@@ -183,16 +184,16 @@ impl Session {
 }
 
 /// A subject at which the messages of one call arrive.
-pub struct Mailbox<'a> {
+pub struct Inbox<'a> {
     session: &'a Session,
     number: u64,
     pub subject: Subject,
     messages: mpsc::Receiver<Message>,
 }
 
-impl Mailbox<'_> {
-    /// The next letter, and where to answer it. Cancel-safe.
-    pub async fn receive(&mut self) -> Result<(Letter, Option<Subject>)> {
+impl Inbox<'_> {
+    /// The next message, and where to answer it. Cancel-safe.
+    pub async fn receive(&mut self) -> Result<(NatsMessage, Option<Subject>)> {
         let message = tokio::select! {
             biased;
             Some(message) = self.messages.recv() => message,
@@ -201,19 +202,20 @@ impl Mailbox<'_> {
                 return Err(error.with_outcome(Outcome::Unknown));
             }
         };
-        let letter = Letter::read(&message).map_err(|error| broken(error.message()))?;
-        Ok((letter, message.reply))
+        let parsed =
+            NatsMessage::read(&message).map_err(|error| protocol_error(error.message()))?;
+        Ok((parsed, message.reply))
     }
 }
 
-impl Drop for Mailbox<'_> {
+impl Drop for Inbox<'_> {
     fn drop(&mut self) {
-        self.session.mailboxes().open.remove(&self.number);
+        self.session.inboxes().open.remove(&self.number);
     }
 }
 
 /// The error for a call whose other side does not keep to the protocol.
-pub fn broken(fault: &str) -> Error {
+pub fn protocol_error(fault: &str) -> Error {
     let message = format!("what came from NATS makes no sense: {fault}");
     Error::new(ErrorKind::Protocol, message).with_outcome(Outcome::Unknown)
 }

@@ -17,7 +17,7 @@ const NAME: &str = "bridge";
 /// Time for the bridge to drain its imports, and then its exports.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(65);
 
-/// Neither a complaint nor what is written back holds a password.
+/// URLs whose passwords appear neither in errors nor in the output of `ringbus check`.
 struct SecretUrls;
 
 impl Kind for SecretUrls {
@@ -35,7 +35,7 @@ impl Kind for SecretUrls {
     }
 }
 
-/// `folder` is the file's own.
+/// Relative paths are resolved from `folder`, which holds the configuration file.
 pub fn read(section: &mut Section<'_>, folder: &Path) -> Checked<(Options, Server)> {
     let nats = section.optional("nats", SecretUrls)?.unwrap_or_default();
     let mut options = Options { nats, ..Options::default() };
@@ -58,7 +58,7 @@ pub fn read(section: &mut Section<'_>, folder: &Path) -> Checked<(Options, Serve
     server.user = section.optional("user", User)?;
     server.env.insert(URLS_VARIABLE.into(), options.nats.reveal().into());
     server.provides.clone_from(&options.import);
-    // Two at once would each send every event.
+    // Two bridges that run at once would each export every event.
     server.overlap = options.export_events.is_empty();
     server.scalable = server.overlap;
     server.drain_timeout = DRAIN_TIMEOUT;

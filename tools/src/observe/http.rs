@@ -20,9 +20,9 @@ const MAX_CONNECTIONS: usize = 64;
 const MAX_THREADS: usize = 4 * MAX_CONNECTIONS;
 const MAX_REQUEST: usize = 16 << 10;
 /// How long one read or write may take.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// How long to leave the system alone after it has run out of something.
-const RESPITE: Duration = Duration::from_millis(50);
+const IO_TIMEOUT: Duration = Duration::from_secs(10);
+/// The pause after `accept` fails, which usually means a shortage of descriptors or memory.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 struct Shared {
@@ -65,11 +65,11 @@ impl Drop for Listener {
 }
 
 fn accept(shared: &Shared) {
-    // One for each thread, oldest first.
+    // The connection of each running thread, oldest first.
     let mut streams = VecDeque::<Weak<TcpStream>>::new();
     while !shared.closed.load(SeqCst) {
         let Ok((stream, _)) = shared.socket.accept() else {
-            thread::sleep(RESPITE);
+            thread::sleep(ACCEPT_BACKOFF);
             continue;
         };
         streams.retain(|stream| stream.strong_count() > 0);
@@ -86,8 +86,8 @@ fn accept(shared: &Shared) {
 }
 
 fn serve(mut stream: &TcpStream) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(IO_TIMEOUT))?;
+    stream.set_write_timeout(Some(IO_TIMEOUT))?;
     let request = read_request(stream)?;
     let (status, body) = match &request {
         None => ("400 Bad Request", "this is not an HTTP request, or it is too long\n".into()),
@@ -114,7 +114,7 @@ fn serve(mut stream: &TcpStream) -> io::Result<()> {
     io::copy(&mut stream.take(MAX_REQUEST as u64), &mut io::sink()).map(drop)
 }
 
-/// The method and the path, if what comes is a request.
+/// The method and the path, if the input is an HTTP request.
 fn read_request(mut stream: &TcpStream) -> io::Result<Option<(String, String)>> {
     let (mut buffer, mut filled) = (vec![0; MAX_REQUEST], 0);
     loop {

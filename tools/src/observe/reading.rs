@@ -1,4 +1,4 @@
-//! One look at a bus: what its supervisor reports, and what each queue says of itself.
+//! A snapshot of a bus: the supervisor's status, and the status that each queue reports.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -10,20 +10,20 @@ use ringbus::{Admin, Builder, Endpoint, Message, Result};
 
 use crate::queue::SERVER_PREFIX;
 
-/// How long the queues have to answer, all together. One on a stuck disk must not hide the bus.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long the queues have to answer, all together. A stuck queue must not block the rest.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct Reading {
     pub status: Status,
-    /// By name.
+    /// Sorted by name.
     pub queues: Vec<QueueReading>,
 }
 
 #[derive(Debug)]
 pub struct QueueReading {
     pub name: String,
-    /// Or why there are none.
+    /// The queue's status, or the reason why it gave none.
     pub figures: Result<QueueStatus, String>,
 }
 
@@ -37,10 +37,10 @@ pub fn read() -> Result<Reading> {
 
 impl Reading {
     pub fn take(admin: &mut Admin) -> Result<Self> {
-        // First, so that the endpoint which asks the queues is not in it.
+        // Taken first, so that it does not list the endpoint that queries the queues.
         let mut status = admin.status()?;
-        let running: Vec<_> = status.services.iter().filter_map(answers_for).collect();
-        let mut queues = ask(&running);
+        let running: Vec<_> = status.services.iter().filter_map(running_queue).collect();
+        let mut queues = query(&running);
         let answering: BTreeSet<_> = running.into_iter().collect();
         for server in &status.servers {
             let name = server.name.strip_prefix(SERVER_PREFIX);
@@ -50,31 +50,32 @@ impl Reading {
             }
         }
         queues.sort_by(|a, b| a.name.cmp(&b.name));
-        status.services.retain(|service| service.paused || !is_housekeeping(&service.name));
+        status.services.retain(|service| service.paused || !is_internal(&service.name));
         Ok(Self { status, queues })
     }
 }
 
-/// Whether it is a queue's service that carries no messages. These readings would pass for load.
-fn is_housekeeping(service: &str) -> bool {
+/// Whether it is a queue's internal service. These are hidden, or monitoring would look like load.
+fn is_internal(service: &str) -> bool {
     service.starts_with(PREFIX)
         && Operation::of(service).is_none_or(|(operation, _)| operation == Operation::Status)
 }
 
-/// The queue whose figures this service gives, if it is such a one and has an instance.
-fn answers_for(service: &ServiceStatus) -> Option<&str> {
+/// The name of the queue, if this is a queue's status service and has an instance.
+fn running_queue(service: &ServiceStatus) -> Option<&str> {
     let (operation, queue) = Operation::of(&service.name)?;
     (operation == Operation::Status && !service.instances.is_empty()).then_some(queue)
 }
 
-fn ask(queues: &[&str]) -> Vec<QueueReading> {
+fn query(queues: &[&str]) -> Vec<QueueReading> {
     if queues.is_empty() {
         return Vec::new();
     }
-    let figures = match Builder::new().name("ringbus status").answer_timeout(PATIENCE).connect() {
-        Ok(endpoint) => ask_together(&endpoint, queues),
-        Err(error) => vec![Err(error); queues.len()],
-    };
+    let figures =
+        match Builder::new().name("ringbus status").answer_timeout(QUERY_TIMEOUT).connect() {
+            Ok(endpoint) => query_all(&endpoint, queues),
+            Err(error) => vec![Err(error); queues.len()],
+        };
     let reading = |(&name, figures): (&&str, Result<_>)| QueueReading {
         name: name.into(),
         figures: figures.map_err(|error| error.message().into()),
@@ -82,8 +83,8 @@ fn ask(queues: &[&str]) -> Vec<QueueReading> {
     queues.iter().zip(figures).map(reading).collect()
 }
 
-fn ask_together(endpoint: &Endpoint, queues: &[&str]) -> Vec<Result<QueueStatus>> {
-    let deadline = Instant::now() + PATIENCE;
+fn query_all(endpoint: &Endpoint, queues: &[&str]) -> Vec<Result<QueueStatus>> {
+    let deadline = Instant::now() + QUERY_TIMEOUT;
     let begin = |queue: &&str| {
         endpoint.begin(&Operation::Status.service(queue), Message::default().deadline(deadline))
     };

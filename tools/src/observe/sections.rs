@@ -47,7 +47,7 @@ pub fn state(service: &ServiceStatus) -> &'static str {
     if service.paused { "paused" } else { "open" }
 }
 
-/// The kind of what has piled up, and the service or pattern if it has one.
+/// The kind of message in a backlog, and the service or pattern if it has one.
 pub fn backlog(backlog: &Backlog) -> (&'static str, Option<&str>) {
     match backlog {
         Backlog::Requests(service) => ("requests", Some(service)),

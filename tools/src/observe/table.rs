@@ -1,4 +1,4 @@
-//! A table of text. Every cell is escaped on its way in, so nothing that shows one has to.
+//! A table of text. Every cell is escaped when it is added, so renderers need not escape.
 
 use unicode_truncate::UnicodeTruncateStr;
 use unicode_width::UnicodeWidthStr;
@@ -12,9 +12,9 @@ const MIN_TEXT: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Column {
-    /// Set to the left.
+    /// Aligned left.
     Text(&'static str),
-    /// Set to the right.
+    /// Aligned right.
     Number(&'static str),
 }
 
@@ -24,7 +24,7 @@ impl Column {
         heading
     }
 
-    /// Brings `cell` to `width` places on the screen. A number is never cut.
+    /// Pads or cuts `cell` to `width` terminal columns. A number is never cut.
     fn pad(self, cell: &str, width: usize) -> String {
         if matches!(self, Self::Text(_)) && cell.width() > width && width > 0 {
             // Names often differ only at their ends, where a client's pid stands too.

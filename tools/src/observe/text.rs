@@ -1,4 +1,4 @@
-//! Names and numbers as a terminal should get them.
+//! Names and numbers formatted for a terminal.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ pub fn escape(name: &str) -> String {
     shown
 }
 
-/// Has `spell` replace the hidden characters in lines of some format.
+/// Replaces each hidden character other than a newline with what `spell` returns for it.
 pub fn reveal(lines: &str, spell: fn(char) -> String) -> String {
     let mut shown = String::with_capacity(lines.len());
     for c in lines.chars() {

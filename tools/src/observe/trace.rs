@@ -16,8 +16,8 @@ use super::table::Column::{self, Number, Text};
 use super::{reading, table, text};
 use crate::exit::{self, say};
 
-/// How long the instances' journals fill between two readings.
-const PAUSE: Duration = Duration::from_millis(10);
+/// How often the instances' journals are read.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 const COLUMNS: [Column; 8] = [
     Text("STARTED"),
     Number("PID"),
@@ -44,7 +44,7 @@ pub struct Trace {
 
 /// How many calls were printed, and how many were missed.
 #[derive(Debug, Default)]
-struct Tally {
+struct Totals {
     shown: u64,
     overwritten: u64,
 }
@@ -58,9 +58,9 @@ impl Trace {
             flag::register_conditional_default(signal, stop.clone())?;
             flag::register(signal, stop.clone())?;
         }
-        let mut tally = Tally::default();
-        let result = self.follow(&mut trace, &stop, &mut tally);
-        say(format_args!("calls: {} shown, {} overwritten", tally.shown, tally.overwritten));
+        let mut totals = Totals::default();
+        let result = self.follow(&mut trace, &stop, &mut totals);
+        say(format_args!("calls: {} shown, {} overwritten", totals.shown, totals.overwritten));
         result
     }
 
@@ -68,27 +68,27 @@ impl Trace {
         &self,
         trace: &mut ringbus::trace::Trace,
         stop: &AtomicBool,
-        tally: &mut Tally,
+        totals: &mut Totals,
     ) -> Result<()> {
         let (most, mut last) = (self.count.unwrap_or(u64::MAX), false);
-        while !last && tally.shown < most {
-            // Before the reading, so that every call that ended before the signal is shown.
+        while !last && totals.shown < most {
+            // Checked before polling, so that every call that ended before the signal is shown.
             last = stop.load(SeqCst);
             let mut lines = String::new();
-            for (instance, sighting) in trace.poll(PAUSE)? {
+            for (instance, sighting) in trace.poll(POLL_INTERVAL)? {
                 let pid = instance.pid();
                 match sighting {
-                    _ if tally.shown == most => break,
+                    _ if totals.shown == most => break,
                     Sighting::Call(call) => {
-                        if tally.shown == 0 && !self.json {
+                        if totals.shown == 0 && !self.json {
                             lines += &row(&COLUMNS.map(|column| column.heading().into()));
                         }
-                        tally.shown += 1;
+                        totals.shown += 1;
                         lines +=
                             &if self.json { object(&instance, &call) } else { line(pid, &call) };
                     }
                     Sighting::Overwritten(count) => {
-                        tally.overwritten = tally.overwritten.saturating_add(count);
+                        totals.overwritten = totals.overwritten.saturating_add(count);
                         say(format_args!("{count} calls of pid {pid} were overwritten unread"));
                     }
                     Sighting::Began => say(format_args!("tracing {:?} in pid {pid}", self.service)),

@@ -92,7 +92,7 @@ fn show(mut screen: Screen, keys: SyncSender<Input>, inputs: &Receiver<Input>) -
     }
 }
 
-/// The connection is kept, so that a change of supervisor always shows as an error between them.
+/// Takes readings over one connection, so that a new supervisor always shows as a failed reading.
 fn watch(admin: Admin, interval: Duration, inputs: &SyncSender<Input>) {
     let mut kept = Some(admin);
     loop {

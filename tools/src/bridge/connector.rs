@@ -13,9 +13,9 @@ use super::options::Options;
 use super::servers::Server;
 use super::session::Session;
 
-/// A server that has not answered by the third ping is taken for lost.
-const PING: Duration = Duration::from_secs(2);
-const HANDSHAKE: Duration = Duration::from_secs(5);
+/// A server that has not answered by the third ping counts as lost.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 /// The messages that may wait to be written.
@@ -26,14 +26,14 @@ const INCOMING: usize = 1 << 20;
 /// The session, while there is one.
 pub type Current = watch::Receiver<Option<Arc<Session>>>;
 
-pub struct Dialler {
+pub struct Connector {
     options: Options,
-    /// Each with why it last failed, so that a lasting fault is logged once.
+    /// Each server with its last error, so that a repeated error is logged once.
     servers: Vec<(Server, String)>,
     current: watch::Sender<Option<Arc<Session>>>,
 }
 
-impl Dialler {
+impl Connector {
     pub fn new(options: &Options) -> Result<Self> {
         let servers = options.nats.servers().map_err(invalid)?;
         for (key, path) in options.files() {
@@ -51,9 +51,9 @@ impl Dialler {
         self.current.subscribe()
     }
 
-    /// Tries each server once. Fails only if every one did for a reason that waiting will not mend.
-    pub async fn dial(&mut self) -> Result<()> {
-        let mut hopeless = Vec::new();
+    /// Tries each server once. Fails only if all of them gave a permanent error.
+    pub async fn try_servers(&mut self) -> Result<()> {
+        let mut permanent = Vec::new();
         for (server, last) in &mut self.servers {
             match connect(&self.options, server).await {
                 Ok(session) => {
@@ -66,15 +66,15 @@ impl Dialler {
                     if std::mem::replace(last, error.to_string()) != *last {
                         tracing::warn!("{error}");
                     }
-                    hopeless.extend((error.kind() != ErrorKind::NoService).then_some(error));
+                    permanent.extend((error.kind() != ErrorKind::NoService).then_some(error));
                 }
             }
         }
-        let all = hopeless.len() == self.servers.len();
-        hopeless.pop().filter(|_| all).map_or(Ok(()), Err)
+        let all = permanent.len() == self.servers.len();
+        permanent.pop().filter(|_| all).map_or(Ok(()), Err)
     }
 
-    /// Dials again whenever there is no session.
+    /// Reconnects whenever there is no session.
     pub async fn run(mut self) {
         let mut pause = MIN_PAUSE;
         loop {
@@ -87,8 +87,8 @@ impl Dialler {
             }
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(MAX_PAUSE);
-            // It has been logged, and the server's settings may yet change.
-            _ = self.dial().await;
+            // The error has been logged. Keep trying, because the server may be reconfigured.
+            _ = self.try_servers().await;
         }
     }
 }
@@ -103,8 +103,8 @@ async fn connect(options: &Options, server: &Server) -> Result<Arc<Session>> {
     let reconnecting = was_connected.clone();
     let settings = ConnectOptions::new()
         .name("ringbus bridge")
-        .ping_interval(PING)
-        .connection_timeout(HANDSHAKE)
+        .ping_interval(PING_INTERVAL)
+        .connection_timeout(HANDSHAKE_TIMEOUT)
         .client_capacity(OUTGOING)
         .subscription_capacity(INCOMING)
         .ignore_discovered_servers()

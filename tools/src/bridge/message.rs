@@ -35,9 +35,9 @@ pub enum Mode {
     /// One answer, as any NATS client does.
     #[default]
     Plain,
-    /// Pieces and signs of life as well.
+    /// Stream pieces and heartbeats as well.
     Stream,
-    /// Signs of life, and word that the request has been queued.
+    /// Heartbeats, and an empty answer once the request has been queued.
     OneWay,
 }
 
@@ -47,11 +47,11 @@ pub enum Status {
     Ok,
     Failed,
     Piece,
-    /// The call is still in hand.
+    /// A heartbeat: the call is still in progress.
     Working,
     Error(ErrorKind),
-    /// From the NATS server: nobody had subscribed to what this answers.
-    Undelivered,
+    /// From the NATS server: the request's subject had no subscriber.
+    NoResponders,
 }
 
 const MODES: &[(&str, Mode)] = &[("stream", Mode::Stream), ("one-way", Mode::OneWay)];
@@ -90,7 +90,7 @@ fn meaning_of<T: Copy>(words: &[(&str, T)], word: &str) -> Option<T> {
 
 /// A field that has its default value takes no header.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Letter {
+pub struct NatsMessage {
     pub body: Bytes,
     pub label: String,
     pub code: i64,
@@ -106,7 +106,7 @@ pub struct Letter {
     pub origin: String,
 }
 
-impl Letter {
+impl NatsMessage {
     pub fn like(body: &Body) -> Self {
         let (label, code, id) = (body.label().into(), body.code(), body.id());
         Self { body: Bytes::copy_from_slice(body), label, code, id, ..Self::default() }
@@ -129,8 +129,8 @@ impl Letter {
         }
     }
 
-    /// What it carries, to be sent on the bus.
-    pub fn message(&self) -> Message<'_> {
+    /// The body and its attributes, as a message for the bus.
+    pub fn for_bus(&self) -> Message<'_> {
         Message::new(&self.body).label(&self.label).code(self.code).id(self.id).reason(&self.reason)
     }
 
@@ -165,22 +165,22 @@ impl Letter {
     }
 
     pub fn read(message: &async_nats::Message) -> Result<Self> {
-        let mut letter = Self { body: message.payload.clone(), ..Self::default() };
+        let mut parsed = Self { body: message.payload.clone(), ..Self::default() };
         if message.status == Some(StatusCode::NO_RESPONDERS) {
-            letter.status = Status::Undelivered;
+            parsed.status = Status::NoResponders;
         }
         for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
             let (name, value): (&str, _) = (name.as_ref(), values.first());
             let value = value.map_or("", HeaderValue::as_str);
-            letter.take_header(name, value).ok_or_else(|| {
+            parsed.take_header(name, value).ok_or_else(|| {
                 let value = &value[..value.floor_char_boundary(64)];
                 Error::new(ErrorKind::Invalid, format!("the header {name} cannot be {value:?}"))
             })?;
         }
-        Ok(letter)
+        Ok(parsed)
     }
 
-    /// Gives nothing if the value makes no sense. Headers of other names are ignored.
+    /// Returns `None` if the value is invalid. Headers of other names are ignored.
     fn take_header(&mut self, name: &str, value: &str) -> Option<()> {
         fn number<T: FromStr>(value: &str) -> Option<T> {
             value.parse().ok()
@@ -216,9 +216,16 @@ mod tests {
         for &(_, status) in STATUSES {
             for &(_, outcome) in OUTCOMES {
                 let (label, reason, outcome) = (TEXT.into(), TEXT.into(), Some(outcome));
-                let sent =
-                    Letter { status, outcome, label, reason, code: -1, id: 7, ..Letter::default() };
-                let mut read = Letter::default();
+                let sent = NatsMessage {
+                    status,
+                    outcome,
+                    label,
+                    reason,
+                    code: -1,
+                    id: 7,
+                    ..NatsMessage::default()
+                };
+                let mut read = NatsMessage::default();
                 for (name, values) in sent.headers().unwrap().iter() {
                     assert!(values[0].as_str().bytes().all(|byte| byte.is_ascii_graphic()));
                     read.take_header(name.as_ref(), values[0].as_str()).unwrap();
