@@ -3,6 +3,9 @@
 //! For each managed process it has a record and the output, named by the serial. The record's first
 //! line is written before the process starts, and the second by the process itself. Nothing is
 //! synced: no process survives what would lose these files.
+//!
+//! The file `version` holds the number of the format, which covers the records and the encoding of
+//! [`SavedState`] in `memo`. The first release wrote version 1 without that file, and ignores it.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
@@ -13,6 +16,8 @@ use super::bus_directory;
 use super::manager::{ProcessRecord, Serial};
 use super::state::SavedState;
 
+const VERSION: u32 = 1;
+const VERSION_FILE: &str = "version";
 const RECORD: &str = "process";
 const OUTPUT: &str = "output";
 
@@ -22,6 +27,7 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
+    /// Makes the folder if there is none. Refuses one of another version, and leaves it untouched.
     pub fn open(bus: &Path) -> io::Result<Self> {
         let folder = bus.join("ledger");
         match DirBuilder::new().mode(0o700).create(&folder) {
@@ -35,7 +41,32 @@ impl Ledger {
             let message = format!("{folder:?} is not a folder that only this user can write");
             return Err(io::Error::other(message));
         }
-        Ok(Self { folder })
+        let ledger = Self { folder };
+        ledger.check_version()?;
+        Ok(ledger)
+    }
+
+    fn check_version(&self) -> io::Result<()> {
+        let path = self.folder.join(VERSION_FILE);
+        let mark = match fs::read(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Vec::new(),
+            mark => mark?,
+        };
+        let mark = String::from_utf8_lossy(mark.trim_ascii());
+        // An empty file is what a kill during this write leaves.
+        if mark.is_empty() {
+            return fs::write(path, format!("{VERSION}\n"));
+        }
+        if mark.parse() == Ok(VERSION) {
+            return Ok(());
+        }
+        Err(io::Error::other(format!(
+            "the ledger {:?} has version {mark:.20}, and this ringbus reads only version \
+             {VERSION}; start the newer ringbus that wrote it, or stop its servers and remove \
+             the folder",
+            self.folder,
+            mark = mark.escape_debug().to_string(),
+        )))
     }
 
     fn path(&self, serial: Serial, kind: &str) -> PathBuf {
@@ -104,6 +135,10 @@ impl Ledger {
     /// Removes what concerns only a bus that is up.
     pub fn close(&self) {
         _ = fs::remove_file(self.folder.join("memo"));
+        // The version must outlast every record.
+        if fs::read_dir(&self.folder).is_ok_and(|files| files.count() == 1) {
+            _ = fs::remove_file(self.folder.join(VERSION_FILE));
+        }
         _ = fs::remove_dir(&self.folder);
     }
 }
@@ -116,4 +151,82 @@ fn parse(serial: Serial, record: &str) -> Option<(ProcessRecord, String)> {
     let server = fields.next()?.to_owned();
     let entry = ProcessRecord { serial, server, pid: 0, badge, fingerprint, started };
     Some((entry, description.to_owned()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::supervisor::{Policy, Server, Supervisor};
+
+    /// What the first release left after `scale app 2` and `pause echo`. Never regenerate it.
+    const VERSION_1: [(&str, &[u8]); 3] = [
+        ("1.process", include_bytes!("ledger-version-1/1.process")),
+        ("2.process", include_bytes!("ledger-version-1/2.process")),
+        ("memo", include_bytes!("ledger-version-1/memo")),
+    ];
+
+    fn bus_with(mark: Option<&str>) -> tempfile::TempDir {
+        let bus = tempfile::tempdir().unwrap();
+        let folder = bus.path().join("ledger");
+        DirBuilder::new().mode(0o700).create(&folder).unwrap();
+        let mark = mark.map(|mark| (VERSION_FILE, mark.as_bytes()));
+        for (name, bytes) in VERSION_1.into_iter().chain(mark) {
+            fs::write(folder.join(name), bytes).unwrap();
+        }
+        bus
+    }
+
+    fn contents(bus: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+        let paths = fs::read_dir(bus.join("ledger")).unwrap().map(|file| file.unwrap().path());
+        paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+    }
+
+    #[test]
+    fn version_1_is_read_with_or_without_its_mark() {
+        let mut app = Server::new("app", ["ringbus", "serve", "echo", "--echo"]);
+        app.env.insert("LEVEL".into(), "debug".into());
+        app.directory = Some("/".into());
+
+        for mark in [None, Some(""), Some("1\n")] {
+            let bus = bus_with(mark);
+            let ledger = Ledger::open(bus.path()).unwrap();
+            assert_eq!(fs::read_to_string(ledger.folder.join(VERSION_FILE)).unwrap(), "1\n");
+
+            let entries = ledger.entries().unwrap();
+            let [(first, description), (second, _)] = &entries[..] else { panic!("{entries:?}") };
+            assert_eq!((first.serial, second.serial, &*first.server), (1, 2, "app"));
+            assert_eq!(first.badge, 315_102_569_169_941_997_600_233_992_191_540_301_135);
+            assert_eq!((first.fingerprint, first.started), (app.fingerprint(), 1_627_431_795_744));
+            assert!(description.ends_with(" 11312 162743\n"), "{description}");
+
+            // A memo that cannot be decoded reads as empty, and would be written back as such.
+            ledger.remember(&ledger.memo()).unwrap();
+            assert_eq!(fs::read(ledger.folder.join("memo")).unwrap(), VERSION_1[2].1);
+        }
+    }
+
+    #[test]
+    fn another_version_is_refused_and_left_untouched() {
+        for mark in ["2", "10", "later"] {
+            let bus = bus_with(Some(mark));
+            let before = contents(bus.path());
+            let error = Supervisor::bind(bus.path(), Policy::default()).unwrap_err();
+            assert!(error.message().contains(&format!("has version {mark},")), "{error}");
+            assert_eq!(contents(bus.path()), before);
+        }
+    }
+
+    #[test]
+    fn the_mark_is_removed_only_with_the_folder() {
+        let bus = bus_with(None);
+        let ledger = Ledger::open(bus.path()).unwrap();
+        ledger.remove(1);
+        ledger.close();
+        assert!(ledger.folder.join(VERSION_FILE).exists());
+        ledger.remove(2);
+        ledger.close();
+        assert!(!ledger.folder.exists());
+    }
 }
