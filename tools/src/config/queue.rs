@@ -12,18 +12,18 @@ use super::section::{Checked, Section};
 use super::{built_in, tables};
 use crate::queue::{self, SERVER_PREFIX, Settings};
 
-/// The whole file is read at the start.
+/// Long, because the service checks the whole file before it is ready.
 const START_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Declared {
     pub settings: Settings,
     /// The patterns of the events that feed it.
     events: Vec<String>,
-    /// Holds the file.
-    keeper: Server,
+    /// The managed server that holds the file.
+    server: Server,
 }
 
-/// `folder` is the file's own.
+/// `folder` holds the configuration file. A relative `path` starts there.
 pub fn read(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<Declared> {
     let path = section.optional("path", PathFrom(folder))?;
     let (mut settings, mut events) = (Settings::new(name, path.unwrap_or_default()), Vec::new());
@@ -37,11 +37,11 @@ pub fn read(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<Dec
     section.read("events", Names, &mut events)?;
 
     let name_of_server = format!("{SERVER_PREFIX}{name}");
-    let mut keeper = built_in::server(&name_of_server, &["queue", "serve"], settings.flags());
-    keeper.provides = Operation::ALL.map(|operation| operation.service(name)).into();
-    (keeper.overlap, keeper.scalable, keeper.start_timeout) = (false, false, START_TIMEOUT);
-    tables::restarts(section, &mut keeper)?;
-    Ok(Declared { settings, events, keeper })
+    let mut server = built_in::server(&name_of_server, &["queue", "serve"], settings.flags());
+    server.provides = Operation::ALL.map(|operation| operation.service(name)).into();
+    (server.overlap, server.scalable, server.start_timeout) = (false, false, START_TIMEOUT);
+    tables::restarts(section, &mut server)?;
+    Ok(Declared { settings, events, server })
 }
 
 impl Declared {
@@ -51,7 +51,7 @@ impl Declared {
     }
 
     /// The subscriptions have a server of their own, so that they outlive the one that holds the
-    /// file, and posters wait for its successor.
+    /// file, and posters wait while that one restarts.
     pub fn servers(&self) -> Vec<Server> {
         let name = &self.settings.name;
         let events = self.events.iter().map(|pattern| format!("--event={pattern}"));
@@ -59,7 +59,7 @@ impl Declared {
         let mut subscriber =
             built_in::server(&format!("queue-events.{name}"), &["queue", "subscribe"], flags);
         subscriber.provides = vec![queue::subscribed(name)];
-        [self.keeper.clone()]
+        [self.server.clone()]
             .into_iter()
             .chain((!self.events.is_empty()).then_some(subscriber))
             .collect()

@@ -1,4 +1,4 @@
-//! Those who wait for a message, and those who hold one.
+//! The consumers that wait for a message, and those that hold one.
 
 use std::collections::{BTreeSet, HashSet};
 use std::mem::take;
@@ -28,7 +28,7 @@ pub struct Settlement {
 
 #[derive(Default)]
 pub struct Consumers {
-    /// Longest first.
+    /// In order of arrival.
     waiters: Vec<Waiter>,
     holders: Vec<(u64, Token)>,
     settled: Vec<Settlement>,
@@ -47,14 +47,14 @@ impl Consumers {
         !self.holders.is_empty() || !self.settled.is_empty()
     }
 
-    /// When there will be something to do, unless something arrives first.
+    /// The next time at which the loop must run, even if no request arrives.
     pub fn due(&self) -> Option<Instant> {
         let now = (!self.settled.is_empty()).then(Instant::now);
         now.or_else(|| self.waiters.iter().filter_map(|waiter| waiter.until).min())
     }
 
-    /// Takes in verdicts and deaths.
-    pub fn hear(&mut self) -> Vec<Settlement> {
+    /// Collects the holds that have ended, by a verdict or because the consumer has gone.
+    pub fn poll(&mut self) -> Vec<Settlement> {
         self.waiters.retain(|waiter| matches!(waiter.token.try_receive(), Ok(None)));
         for (id, token) in take(&mut self.holders) {
             let verdict = match token.try_receive() {
@@ -63,7 +63,7 @@ impl Consumers {
                     continue;
                 }
                 Ok(Some(Piece::Data(body))) => {
-                    body.decode().map_err(|_| "its consumer talked nonsense")
+                    body.decode().map_err(|_| "its consumer sent an invalid verdict")
                 }
                 Err(error) if error.kind() == ErrorKind::PeerDied => Err("its consumer died"),
                 _ => Err("its consumer dropped it"),
@@ -80,26 +80,26 @@ impl Consumers {
         take(&mut self.settled)
     }
 
-    /// Gives each waiter a message, or tells it that its time is up. While the service is
-    /// `leaving`, those for whom there is one are left to its successor.
+    /// Gives each waiter a message, or tells it that its timeout has passed. While the service is
+    /// `draining` it delivers nothing: a waiter that has a message is left for the next instance.
     pub fn serve(
         &mut self,
         (endpoint, queue): (&Endpoint, &str),
         store: &Store,
         held: &mut HashSet<u64>,
-        leaving: bool,
+        draining: bool,
     ) -> Result<()> {
         let (now, mut exhausted) = (Instant::now(), BTreeSet::new());
         for waiter in take(&mut self.waiters) {
             if !exhausted.contains(&waiter.source) {
-                if leaving && store.has_next(&waiter.source, held)? {
+                if draining && store.has_next(&waiter.source, held)? {
                     self.waiters.push(waiter);
                     continue;
                 }
                 if let Some(stored) = store.next(&waiter.source, held)? {
                     let reader = waiter.token.caller();
-                    match operations::check_reader(endpoint, queue, reader, &stored.facts) {
-                        Ok(()) => held.extend(self.hand(endpoint, waiter.token, &stored)),
+                    match operations::check_reader(endpoint, queue, reader, &stored.metadata) {
+                        Ok(()) => held.extend(self.deliver(endpoint, waiter.token, &stored)),
                         Err(error) => operations::refuse(waiter.token, &error),
                     }
                     continue;
@@ -107,7 +107,7 @@ impl Consumers {
                 exhausted.insert(waiter.source.clone());
             }
             if waiter.until.is_some_and(|until| until <= now) {
-                dismiss(waiter.token, &Offer::Nothing);
+                end_wait(waiter.token, &Offer::Nothing);
             } else {
                 self.waiters.push(waiter);
             }
@@ -115,10 +115,11 @@ impl Consumers {
         Ok(())
     }
 
-    /// Returns the message's id, unless it could not be sent and that was no fault of its own.
-    fn hand(&mut self, endpoint: &Endpoint, token: Token, stored: &Stored) -> Option<u64> {
-        let id = stored.facts.envelope.id;
-        let offer = Message::encode(&Offer::Message(stored.facts.envelope.clone()));
+    /// Sends a message to a consumer. Returns its id if it is now held, and `None` if the send
+    /// failed for a reason that has nothing to do with the message.
+    fn deliver(&mut self, endpoint: &Endpoint, token: Token, stored: &Stored) -> Option<u64> {
+        let id = stored.metadata.envelope.id;
+        let offer = Message::encode(&Offer::Message(stored.metadata.envelope.clone()));
         token.check_wanted().and_then(|()| token.try_send(offer?)).ok()?;
         match token.try_send(stored.message()) {
             Ok(()) => self.holders.push((id, token)),
@@ -140,9 +141,9 @@ impl Consumers {
         Some(id)
     }
 
-    /// Sends the waiters on to this service's successor.
+    /// Tells the waiters to ask the next instance of this service.
     pub fn redirect(&mut self) {
-        self.waiters.drain(..).for_each(|waiter| dismiss(waiter.token, &Offer::AskAgain));
+        self.waiters.drain(..).for_each(|waiter| end_wait(waiter.token, &Offer::AskAgain));
     }
 
     /// Takes back the messages that are held, at no cost in tries.
@@ -153,8 +154,8 @@ impl Consumers {
     }
 }
 
-fn dismiss(token: Token, offer: &Offer) {
-    // A consumer that has gone is owed nothing.
+fn end_wait(token: Token, offer: &Offer) {
+    // Errors mean that the consumer has gone, so they are ignored.
     _ = Message::encode(offer).and_then(|offer| token.try_send(offer));
     _ = token.reply(b"");
 }

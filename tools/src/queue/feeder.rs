@@ -19,16 +19,16 @@ enum Stage {
         uid: u32,
     },
     /// Its outcome is being written.
-    Settling,
-    /// It has failed, and keeps its place until then.
-    Resting(Instant),
-    /// Its outcome found no room on disk. Calling again would repeat the work for nothing.
-    Unwritten(Instant, Change),
+    Committing,
+    /// The call failed. The message keeps its concurrency slot until the retry at this time.
+    Backoff(Instant),
+    /// Its outcome could not be written. The write is retried at this time, and not the call.
+    WritePending(Instant, Change),
 }
 
 /// A message that the feeder holds.
 struct Job {
-    line: Source,
+    subqueue: Source,
     service: String,
     stage: Stage,
 }
@@ -37,62 +37,68 @@ pub struct Feeder {
     settings: Settings,
     jobs: HashMap<u64, Job>,
     calls: HashMap<Call, u64>,
-    /// The lines whose service could not be reached, and when to look for it again.
-    unreached: BTreeMap<Source, Instant>,
+    /// The subqueues whose service could not be reached, and when to look for it again.
+    unreachable: BTreeMap<Source, Instant>,
     ended: Vec<(u64, Change)>,
 }
 
 impl Feeder {
     pub fn new(settings: &Settings) -> Self {
-        let (jobs, calls, unreached, ended) = Default::default();
-        Self { settings: settings.clone(), jobs, calls, unreached, ended }
+        let (jobs, calls, unreachable, ended) = Default::default();
+        Self { settings: settings.clone(), jobs, calls, unreachable, ended }
     }
 
     pub fn is_calling(&self) -> bool {
         !self.calls.is_empty() || !self.ended.is_empty()
     }
 
-    /// When there will be something to do, unless something arrives first.
+    /// The next time at which the loop must run, even if no request arrives.
     pub fn due(&self) -> Option<Instant> {
         let jobs = self.jobs.values().filter_map(|job| match job.stage {
-            Stage::Resting(until) | Stage::Unwritten(until, _) => Some(until),
+            Stage::Backoff(until) | Stage::WritePending(until, _) => Some(until),
             _ => None,
         });
         let now = (!self.ended.is_empty()).then(Instant::now);
-        jobs.chain(self.unreached.values().copied()).chain(now).min()
+        jobs.chain(self.unreachable.values().copied()).chain(now).min()
     }
 
-    /// Begins the calls for which there is a message and a free place.
+    /// Begins the calls for which there is a message and a free concurrency slot.
     pub fn feed(
         &mut self,
         endpoint: &Endpoint,
         store: &Store,
         held: &mut HashSet<u64>,
     ) -> Result<()> {
-        let tally = store.tally();
-        for line in tally.lines.keys() {
-            let service = match (line, &self.settings.service) {
+        let counts = store.counts();
+        for subqueue in counts.subqueues.keys() {
+            let service = match (subqueue, &self.settings.service) {
                 (Source::Calls(service), _) | (Source::Messages, Some(service)) => service.clone(),
                 _ => continue,
             };
             // Replies are stored whatever their size, so they must not pile up without end.
-            let swollen = tally.size > self.settings.max_size as u64
-                && tally.lines.contains_key(&Source::Replies(service.clone()));
-            let mut busy = self.jobs.values().filter(|job| job.line == *line).count();
-            while busy < self.settings.concurrency && !swollen && !self.unreached.contains_key(line)
+            let replies_full = counts.size > self.settings.max_size as u64
+                && counts.subqueues.contains_key(&Source::Replies(service.clone()));
+            let mut busy = self.jobs.values().filter(|job| job.subqueue == *subqueue).count();
+            while busy < self.settings.concurrency
+                && !replies_full
+                && !self.unreachable.contains_key(subqueue)
             {
-                let Some(stored) = store.next(line, held)? else { break };
-                let (facts, id) = (&stored.facts, stored.facts.envelope.id);
-                let stage = Stage::Called { keep_reply: facts.keep_reply, uid: facts.envelope.uid };
-                self.jobs.insert(id, Job { line: line.clone(), service: service.clone(), stage });
+                let Some(stored) = store.next(subqueue, held)? else { break };
+                let (metadata, id) = (&stored.metadata, stored.metadata.envelope.id);
+                let stage =
+                    Stage::Called { keep_reply: metadata.keep_reply, uid: metadata.envelope.uid };
+                self.jobs.insert(
+                    id,
+                    Job { subqueue: subqueue.clone(), service: service.clone(), stage },
+                );
                 held.insert(id);
                 busy += 1;
                 match endpoint
-                    .try_begin(&service, stored.message().on_behalf_of(facts.envelope.uid))
+                    .try_begin(&service, stored.message().on_behalf_of(metadata.envelope.uid))
                 {
                     Ok(call) => _ = self.calls.insert(call, id),
                     // This process is short of memory or descriptors.
-                    Err(error) if error.kind() == ErrorKind::System => self.put_off(id, held),
+                    Err(error) if error.kind() == ErrorKind::System => self.postpone(id, held),
                     Err(error) => self.failed(id, &error, held),
                 }
             }
@@ -100,8 +106,8 @@ impl Feeder {
         Ok(())
     }
 
-    /// Takes in replies and the passing of time. Returns what to write, for each message.
-    pub fn hear(
+    /// Collects replies and expired timers. Returns the change to write for each message.
+    pub fn poll(
         &mut self,
         endpoint: &Endpoint,
         held: &mut HashSet<u64>,
@@ -129,12 +135,12 @@ impl Feeder {
             }
         }
         let now = Instant::now();
-        self.unreached.retain(|_, until| *until > now);
+        self.unreachable.retain(|_, until| *until > now);
         self.jobs.retain(|id, job| match &job.stage {
-            Stage::Resting(until) if *until <= now => !held.remove(id),
-            Stage::Unwritten(until, change) if *until <= now => {
+            Stage::Backoff(until) if *until <= now => !held.remove(id),
+            Stage::WritePending(until, change) if *until <= now => {
                 self.ended.push((*id, change.clone()));
-                job.stage = Stage::Settling;
+                job.stage = Stage::Committing;
                 true
             }
             _ => true,
@@ -145,23 +151,22 @@ impl Feeder {
     /// An absent or busy service is no fault of the message's, and costs it no try.
     fn failed(&mut self, id: u64, error: &Error, held: &mut HashSet<u64>) {
         use ErrorKind::{Full, NoService, NoSupervisor, PeerDied, TimedOut};
-        let unreached =
-            matches!(error.kind(), Full | NoService | NoSupervisor | PeerDied | TimedOut);
-        if unreached && error.outcome() == Outcome::NotStarted {
-            self.put_off(id, held);
+        let absent = matches!(error.kind(), Full | NoService | NoSupervisor | PeerDied | TimedOut);
+        if absent && error.outcome() == Outcome::NotStarted {
+            self.postpone(id, held);
         } else {
             self.ended.push((id, Change::Fail(id, error.message().into())));
         }
     }
 
-    fn put_off(&mut self, id: u64, held: &mut HashSet<u64>) {
+    fn postpone(&mut self, id: u64, held: &mut HashSet<u64>) {
         if let Some(job) = self.jobs.remove(&id) {
             held.remove(&id);
-            self.unreached.insert(job.line, self.after(0));
+            self.unreachable.insert(job.subqueue, self.after(0));
         }
     }
 
-    /// Hears how the writing of `change` went.
+    /// Records the result of committing `change`.
     pub fn written(
         &mut self,
         id: u64,
@@ -170,8 +175,8 @@ impl Feeder {
         held: &mut HashSet<u64>,
     ) {
         let stage = match (result, &change) {
-            (Err(_), _) => Stage::Unwritten(self.after(0), change),
-            (Ok(tries @ 1..), Change::Fail(..)) => Stage::Resting(self.after(tries - 1)),
+            (Err(_), _) => Stage::WritePending(self.after(0), change),
+            (Ok(tries @ 1..), Change::Fail(..)) => Stage::Backoff(self.after(tries - 1)),
             _ => {
                 self.jobs.remove(&id);
                 held.remove(&id);

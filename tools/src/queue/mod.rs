@@ -1,6 +1,7 @@
 //! Durable queues: the commands that use them, and the service that `ringbus up` runs for each.
 
 mod consumers;
+mod counts;
 mod feeder;
 mod file;
 mod operations;
@@ -8,7 +9,6 @@ mod rows;
 mod service;
 mod settings;
 mod store;
-mod tally;
 
 use std::fs::File;
 use std::io;
@@ -141,7 +141,8 @@ impl Dequeue {
         match deliver(held.body()) {
             Ok(()) => held.acknowledge(),
             Err(error) => {
-                // The fault is not the message's. If this fails, it is offered again all the same.
+                // The message is not at fault, so no try is counted. If the release fails, the
+                // message is still offered again.
                 _ = held.release();
                 let message = format!("{}; the message stays in the queue", error.message());
                 Err(Error::new(error.kind(), message))
@@ -207,7 +208,7 @@ fn revive(queue: &str, id: Option<u64>) -> Result<()> {
 fn subscribe(queue: &str, patterns: &[String]) -> Result<()> {
     let signals = stop_signals()?;
     let endpoint =
-        connect(&format!("ringbus queue-events {queue}"), service::SUPERVISOR_TIME, None)?;
+        connect(&format!("ringbus queue-events {queue}"), service::SUPERVISOR_TIMEOUT, None)?;
     stop_on_signal(signals, endpoint.stopper());
     for pattern in patterns {
         endpoint.subscribe(Subscribe::to(pattern).deliver_to(Operation::Enqueue.service(queue)))?;

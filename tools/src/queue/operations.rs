@@ -1,7 +1,7 @@
 //! The handlers of a queue's services. They check each request, and pass it to the loop.
 //!
-//! The bus has already applied the `enqueue` and `dequeue` rules. What is checked here is what a
-//! user could otherwise have the queue do, which runs as the bus's own user.
+//! The bus has already applied the `enqueue` and `dequeue` rules. The queue runs as the bus's own
+//! user, so the checks here stop a caller from using it to do what the caller may not do itself.
 
 use std::sync::mpsc::{self, Receiver};
 
@@ -10,10 +10,10 @@ use ringbus::queue::wire::{Ask, Operation, Target};
 use ringbus::supervisor::Action;
 use ringbus::{Body, Endpoint, Error, ErrorKind, Message, Peer, Request, Result, Token, Typed};
 
-use super::rows::Facts;
+use super::rows::Metadata;
 use super::settings::check_fed;
 
-pub enum Arrival {
+pub enum Incoming {
     /// A one-way request has no token.
     Message {
         body: Body,
@@ -27,29 +27,29 @@ pub enum Arrival {
     Status(Token),
 }
 
-pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Arrival>> {
-    let (arrived, arrivals) = mpsc::channel();
+pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Incoming>> {
+    let (sender, inbox) = mpsc::channel();
     for operation in Operation::ALL {
-        let (arrived, name) = (arrived.clone(), queue.to_owned());
+        let (sender, name) = (sender.clone(), queue.to_owned());
         endpoint.advertise(&operation.service(queue), move |request| {
             match admit(operation, &name, request) {
-                Ok(arrival) => arrived.send(arrival).or(Ok(())),
+                Ok(incoming) => sender.send(incoming).or(Ok(())),
                 Err(error) => request.reject(&error),
             }
         })?;
     }
-    Ok(arrivals)
+    Ok(inbox)
 }
 
-fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Arrival> {
+fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Incoming> {
     let body = request.body();
     match operation {
-        Operation::Status => Ok(Arrival::Status(request.defer()?)),
-        // No conversation can be forwarded, so its caller chose all of it.
+        Operation::Status => Ok(Incoming::Status(request.defer()?)),
+        // A conversation cannot be forwarded, so the body and the target come from the same user.
         Operation::Enqueue if request.is_conversation() => {
-            Ok(Arrival::Call(body.clone(), request.defer()?))
+            Ok(Incoming::Call(body.clone(), request.defer()?))
         }
-        Operation::Enqueue => Ok(Arrival::Message {
+        Operation::Enqueue => Ok(Incoming::Message {
             body: body.clone(),
             uid: request.caller().uid(),
             event: request.event().map(Into::into),
@@ -64,7 +64,7 @@ fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Arr
             if matches!(ask, Ask::Revive(_)) {
                 request.endpoint().check_access(request.caller(), Action::Enqueue, queue)?;
             }
-            Ok(Arrival::Ask(ask, request.defer()?))
+            Ok(Incoming::Ask(ask, request.defer()?))
         }
     }
 }
@@ -77,16 +77,16 @@ pub fn check_target(endpoint: &Endpoint, caller: &Peer, body: &Body) -> Result<T
 
 /// A queue shows nobody an event or a reply that they could not have had directly. The rules may
 /// also have changed while the consumer waited.
-pub fn check_reader(endpoint: &Endpoint, queue: &str, reader: &Peer, of: &Facts) -> Result<()> {
+pub fn check_reader(endpoint: &Endpoint, queue: &str, reader: &Peer, of: &Metadata) -> Result<()> {
     endpoint.check_access(reader, Action::Dequeue, queue)?;
-    if let Source::Replies(service) = &of.line {
+    if let Source::Replies(service) = &of.subqueue {
         endpoint.check_access(reader, Action::Call, service)?;
     }
     (of.envelope.event.iter())
         .try_for_each(|event| endpoint.check_access(reader, Action::Subscribe, event))
 }
 
-/// A caller that has gone is owed nothing.
+/// Replies or rejects. A failure to send means that the caller has gone, and is ignored.
 pub fn answer<T: Typed>(token: Token, result: Result<T>) {
     match result.and_then(|value| Message::encode(&value)) {
         Ok(reply) => _ = token.reply(reply),

@@ -8,9 +8,9 @@ use ringbus::Message;
 use ringbus::queue::{Envelope, Source};
 use rusqlite::{Connection, Row, params};
 
-use super::file::Unfit;
+use super::file::FileError;
 
-/// The statements that insert so many rows. Starting one costs more than a small row does.
+/// Multi-row inserts, by row count. Executing a statement costs more than inserting a small row.
 static INSERTS: LazyLock<[(usize, String); 3]> = LazyLock::new(|| {
     [16, 4, 1].map(|rows| {
         let values = vec!["(?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"; rows].join(", ");
@@ -41,7 +41,7 @@ const MORE: usize = 12;
 /// A message to be stored.
 #[derive(Clone)]
 pub struct Record {
-    pub line: Source,
+    pub subqueue: Source,
     pub keep_reply: bool,
     /// For a kept reply, the id of the call.
     pub answers: Option<u64>,
@@ -53,9 +53,9 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn of(line: Source, uid: u32, body: ringbus::Body) -> Self {
+    pub fn of(subqueue: Source, uid: u32, body: ringbus::Body) -> Self {
         let (label, code, body) = (body.label().into(), body.code(), Rc::new(body));
-        Self { line, keep_reply: false, answers: None, uid, event: None, label, code, body }
+        Self { subqueue, keep_reply: false, answers: None, uid, event: None, label, code, body }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -64,16 +64,16 @@ impl Record {
 }
 
 /// What is known of a stored message without reading its body.
-pub struct Facts {
+pub struct Metadata {
     pub envelope: Envelope,
-    /// Where it stands while it is not a dead letter.
-    pub line: Source,
+    /// The subqueue that it belongs to while it is not a dead letter.
+    pub subqueue: Source,
     pub keep_reply: bool,
     pub dead: bool,
 }
 
 pub struct Stored {
-    pub facts: Facts,
+    pub metadata: Metadata,
     label: String,
     code: i64,
     pub body: Vec<u8>,
@@ -81,7 +81,7 @@ pub struct Stored {
 
 impl Stored {
     pub fn message(&self) -> Message<'_> {
-        Message::new(&self.body).label(&self.label).code(self.code).id(self.facts.envelope.id)
+        Message::new(&self.body).label(&self.label).code(self.code).id(self.metadata.envelope.id)
     }
 }
 
@@ -93,10 +93,10 @@ pub fn insert(connection: &Connection, mut records: &[&Record]) -> rusqlite::Res
         while let Some((chunk, rest)) = records.split_at_checked(*rows) {
             let (mut statement, mut parameter) = (connection.prepare_cached(sql)?, 0);
             for record in chunk {
-                let Record { line, keep_reply, answers, uid, event, label, code, .. } = record;
+                let Record { subqueue, keep_reply, answers, uid, event, label, code, .. } = record;
                 // A sender can change a body that is read in place, and the checksum must match it.
                 let body = record.bytes().to_vec();
-                let ((kind, service), sum) = (columns(line), checksum(*code, label, &body));
+                let ((kind, service), sum) = (columns(subqueue), checksum(*code, label, &body));
                 let answers = answers.map(|id| id as i64);
                 for value in params![
                     kind, service, keep_reply, answers, now, uid, event, label, code, sum, body
@@ -115,8 +115,8 @@ pub fn insert(connection: &Connection, mut records: &[&Record]) -> rusqlite::Res
     Ok(ids)
 }
 
-pub fn columns(line: &Source) -> (i64, &str) {
-    match line {
+pub fn columns(subqueue: &Source) -> (i64, &str) {
+    match subqueue {
         Source::Calls(service) => (1, service),
         Source::Replies(service) => (2, service),
         _ => (0, ""),
@@ -128,7 +128,7 @@ pub fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     number.try_into().map_err(|_| rusqlite::Error::IntegralValueOutOfRange(column, number))
 }
 
-pub fn facts(row: &Row<'_>) -> rusqlite::Result<Facts> {
+pub fn metadata(row: &Row<'_>) -> rusqlite::Result<Metadata> {
     let service: String = row.get(2)?;
     let mut envelope = Envelope::default();
     envelope.service = Some(service.clone()).filter(|service| !service.is_empty());
@@ -137,26 +137,26 @@ pub fn facts(row: &Row<'_>) -> rusqlite::Result<Facts> {
     envelope.stored = std::time::UNIX_EPOCH + Duration::from_micros(unsigned(row, 7)?);
     (envelope.uid, envelope.event) = (row.get(8)?, row.get(9)?);
     envelope.answers = row.get::<_, Option<i64>>(11)?.map(|id| id as u64);
-    let line = match row.get(1)? {
+    let subqueue = match row.get(1)? {
         0 => Source::Messages,
         1 => Source::Calls(service),
         2 => Source::Replies(service),
         other => return Err(rusqlite::Error::IntegralValueOutOfRange(1, other)),
     };
-    Ok(Facts { envelope, line, keep_reply: row.get(3)?, dead: row.get(4)? })
+    Ok(Metadata { envelope, subqueue, keep_reply: row.get(3)?, dead: row.get(4)? })
 }
 
-pub fn stored(row: &Row<'_>) -> Result<Stored, Unfit> {
+pub fn stored(row: &Row<'_>) -> Result<Stored, FileError> {
     let (label, code, body) = (row.get(MORE)?, row.get(MORE + 1)?, row.get(MORE + 3)?);
-    let stored = Stored { facts: facts(row)?, label, code, body };
+    let stored = Stored { metadata: metadata(row)?, label, code, body };
     if checksum(code, &stored.label, &stored.body) != row.get::<_, u32>(MORE + 2)? {
-        let id = stored.facts.envelope.id;
-        return Err(Unfit::damaged(format_args!("message {id} does not match its checksum")));
+        let id = stored.metadata.envelope.id;
+        return Err(FileError::damaged(format_args!("message {id} does not match its checksum")));
     }
     Ok(stored)
 }
 
-/// SQLite checks its own structures, and not what is in them.
+/// SQLite checks its b-trees but not the values in them, so each message has a checksum.
 fn checksum(code: i64, label: &str, body: &[u8]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     [&code.to_le_bytes(), label.as_bytes(), body].iter().for_each(|part| hasher.update(part));

@@ -14,26 +14,26 @@ use ringbus::{Body, Builder, Endpoint, Error, ErrorKind, Piece, Result, Token};
 
 use super::consumers::{Consumers, Settlement};
 use super::feeder::Feeder;
-use super::operations::{self, Arrival};
+use super::operations::{self, Incoming};
 use super::rows::Record;
 use super::settings::Settings;
 use super::store::{Change, Store};
 use crate::client::{stop_on_signal, stop_signals};
 use crate::exit::say;
 
-/// A transaction takes in no more requests once it has this many changes, or bytes.
+/// A transaction accepts no more requests once it has this many changes, or bytes.
 const BATCH: usize = 4096;
 const BATCH_BYTES: usize = 4 << 20;
-/// How long a service that is leaving waits for the messages that are held, and then for the
+/// How long a draining service waits for the messages that are held, and then for the
 /// requests that were on their way.
-const PARTING_TIME: Duration = Duration::from_secs(5);
-/// No wait of the endpoint's can be used once it has been told to stop, so the loop polls.
-const PARTING_STEP: Duration = Duration::from_millis(2);
-/// A supervisor that has died since it started this process may soon have a successor.
-pub const SUPERVISOR_TIME: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+/// The endpoint's waits return at once after a stop request, so a draining service polls.
+const DRAIN_POLL: Duration = Duration::from_millis(2);
+/// How long to wait for a new supervisor, if the one that started this process has died.
+pub const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Who waits for a change to be written.
-enum Party {
+enum Requester {
     /// A one-way request has no token.
     Producer(Option<Token>),
     Consumer(u64, Option<Token>),
@@ -44,17 +44,17 @@ enum Party {
 #[derive(Default)]
 struct Batch {
     changes: Vec<Change>,
-    parties: Vec<Party>,
+    requesters: Vec<Requester>,
     bytes: usize,
 }
 
 impl Batch {
-    fn push(&mut self, change: Change, party: Party) {
+    fn push(&mut self, change: Change, requester: Requester) {
         if let Change::Insert(record) = &change {
             self.bytes += record.bytes().len();
         }
         self.changes.push(change);
-        self.parties.push(party);
+        self.requesters.push(requester);
     }
 }
 
@@ -63,7 +63,7 @@ struct Service {
     /// the call was aborted, where the truth is that the service has gone.
     endpoint: Endpoint,
     name: String,
-    arrivals: Receiver<Arrival>,
+    inbox: Receiver<Incoming>,
     store: Store,
     batch: Batch,
     /// The messages that a consumer or the feeder has.
@@ -71,8 +71,8 @@ struct Service {
     consumers: Consumers,
     feeder: Feeder,
     /// The messages whose targets are still to come.
-    untargeted: Vec<(Body, Token)>,
-    inquirers: Vec<Token>,
+    awaiting_target: Vec<(Body, Token)>,
+    status_requests: Vec<Token>,
     refused: u64,
     dropped: u64,
 }
@@ -81,11 +81,11 @@ pub fn run(settings: &Settings) -> Result<()> {
     let store = Store::open(settings)?;
     let signals = stop_signals()?;
     let name = format!("ringbus queue {}", settings.name);
-    let builder = Builder::new().name(name).wait_for_supervisor(SUPERVISOR_TIME);
+    let builder = Builder::new().name(name).wait_for_supervisor(SUPERVISOR_TIMEOUT);
     let endpoint = builder.serve_while_waiting(false).connect()?;
     stop_on_signal(signals, endpoint.stopper());
     let mut service = Service {
-        arrivals: operations::open(&endpoint, &settings.name)?,
+        inbox: operations::open(&endpoint, &settings.name)?,
         endpoint,
         name: settings.name.clone(),
         store,
@@ -93,13 +93,13 @@ pub fn run(settings: &Settings) -> Result<()> {
         held: HashSet::new(),
         consumers: Consumers::default(),
         feeder: Feeder::new(settings),
-        untargeted: Vec::new(),
-        inquirers: Vec::new(),
+        awaiting_target: Vec::new(),
+        status_requests: Vec::new(),
         refused: 0,
         dropped: 0,
     };
     service.serve()?;
-    service.leave()
+    service.drain()
 }
 
 impl Service {
@@ -119,91 +119,98 @@ impl Service {
     }
 
     /// Enqueues are served while the holders finish, since a holder may need to make one.
-    fn leave(&mut self) -> Result<()> {
+    fn drain(&mut self) -> Result<()> {
         let began = Instant::now();
         self.step(true)?;
         while (self.consumers.any_holds() || self.feeder.is_calling())
-            && began.elapsed() < PARTING_TIME
+            && began.elapsed() < DRAIN_TIMEOUT
         {
-            std::thread::sleep(PARTING_STEP);
+            std::thread::sleep(DRAIN_POLL);
             self.step(true)?;
         }
         self.consumers.evict();
         let began = Instant::now();
         loop {
-            let drained = self.endpoint.drain(PARTING_STEP);
+            let drained = self.endpoint.drain(DRAIN_POLL);
             self.step(true)?;
             self.consumers.redirect();
             match drained {
                 Err(error)
-                    if error.kind() == ErrorKind::TimedOut && began.elapsed() < PARTING_TIME => {}
+                    if error.kind() == ErrorKind::TimedOut && began.elapsed() < DRAIN_TIMEOUT => {}
                 drained => return drained,
             }
         }
     }
 
-    fn step(&mut self, leaving: bool) -> Result<()> {
+    fn step(&mut self, draining: bool) -> Result<()> {
         let mut served = true;
         loop {
-            while let Ok(arrival) = self.arrivals.try_recv() {
-                self.admit(arrival)?;
+            while let Ok(incoming) = self.inbox.try_recv() {
+                self.admit(incoming)?;
             }
-            let load = self.batch.changes.len() + self.inquirers.len();
+            let load = self.batch.changes.len() + self.status_requests.len();
             if !served || load >= BATCH || self.batch.bytes >= BATCH_BYTES {
                 break;
             }
             served = self.endpoint.try_turn()?.served() > 0;
         }
-        self.hear()?;
+        self.poll()?;
         self.commit()?;
-        self.consumers.serve((&self.endpoint, &self.name), &self.store, &mut self.held, leaving)?;
-        if !leaving {
+        self.consumers.serve(
+            (&self.endpoint, &self.name),
+            &self.store,
+            &mut self.held,
+            draining,
+        )?;
+        if !draining {
             self.feeder.feed(&self.endpoint, &self.store, &mut self.held)?;
         }
-        if !self.inquirers.is_empty() {
+        if !self.status_requests.is_empty() {
             let status = self.status()?;
-            self.inquirers
+            self.status_requests
                 .drain(..)
                 .for_each(|token| operations::answer(token, Ok(status.clone())));
         }
         Ok(())
     }
 
-    fn admit(&mut self, arrival: Arrival) -> Result<()> {
-        match arrival {
-            Arrival::Message { body, uid, event, token } => {
+    fn admit(&mut self, incoming: Incoming) -> Result<()> {
+        match incoming {
+            Incoming::Message { body, uid, event, token } => {
                 let record = Record { event, ..Record::of(Source::Messages, uid, body) };
-                self.batch.push(Change::Insert(record), Party::Producer(token));
+                self.batch.push(Change::Insert(record), Requester::Producer(token));
             }
-            Arrival::Call(body, token) => self.untargeted.push((body, token)),
-            Arrival::Ask(Ask::Take(source, wait), token) => self.consumers.add(token, source, wait),
-            Arrival::Ask(Ask::ListDead(after), token) => {
+            Incoming::Call(body, token) => self.awaiting_target.push((body, token)),
+            Incoming::Ask(Ask::Take(source, wait), token) => {
+                self.consumers.add(token, source, wait)
+            }
+            Incoming::Ask(Ask::ListDead(after), token) => {
                 operations::answer(token, Ok(Envelopes(self.store.dead_letters(after)?)));
             }
-            Arrival::Ask(Ask::Revive(id), token) => {
+            Incoming::Ask(Ask::Revive(id), token) => {
                 let held = self.held.iter().copied().collect();
-                self.batch.push(Change::Revive(id, held), Party::Reviver(token));
+                self.batch.push(Change::Revive(id, held), Requester::Reviver(token));
             }
-            Arrival::Status(token) => self.inquirers.push(token),
+            Incoming::Status(token) => self.status_requests.push(token),
         }
         Ok(())
     }
 
-    /// Takes in what has been said in the calls that are open.
-    fn hear(&mut self) -> Result<()> {
-        for (id, change) in self.feeder.hear(&self.endpoint, &mut self.held)? {
-            self.batch.push(change, Party::Feeder(id));
+    /// Reads the replies, targets and verdicts that have arrived on open calls.
+    fn poll(&mut self) -> Result<()> {
+        for (id, change) in self.feeder.poll(&self.endpoint, &mut self.held)? {
+            self.batch.push(change, Requester::Feeder(id));
         }
-        for (body, token) in take(&mut self.untargeted) {
+        for (body, token) in take(&mut self.awaiting_target) {
             match token.try_receive() {
-                Ok(None) => self.untargeted.push((body, token)),
+                Ok(None) => self.awaiting_target.push((body, token)),
                 Ok(Some(Piece::Data(target))) => {
                     match operations::check_target(&self.endpoint, token.caller(), &target) {
                         Ok(Target { service, keep_reply }) => {
                             let call =
                                 Record::of(Source::Calls(service), token.caller().uid(), body);
                             let call = Change::Insert(Record { keep_reply, ..call });
-                            self.batch.push(call, Party::Producer(Some(token)));
+                            self.batch.push(call, Requester::Producer(Some(token)));
                         }
                         Err(error) => operations::refuse(token, &error),
                     }
@@ -211,9 +218,9 @@ impl Service {
                 _ => {}
             }
         }
-        for Settlement { id, token, change } in self.consumers.hear() {
+        for Settlement { id, token, change } in self.consumers.poll() {
             match change {
-                Some(change) => self.batch.push(change, Party::Consumer(id, token)),
+                Some(change) => self.batch.push(change, Requester::Consumer(id, token)),
                 None => self.settled(id, token, Ok(())),
             }
         }
@@ -225,20 +232,22 @@ impl Service {
             return Ok(());
         }
         let results = self.store.commit(&self.batch.changes)?;
-        let Batch { changes, parties, .. } = take(&mut self.batch);
-        for ((change, party), result) in changes.into_iter().zip(parties).zip(results) {
+        let Batch { changes, requesters, .. } = take(&mut self.batch);
+        for ((change, requester), result) in changes.into_iter().zip(requesters).zip(results) {
             if let (Change::Fail(id, reason), Ok(0)) = (&change, &result) {
                 say(format_args!("message {id} is a dead letter: {}", reason.escape_debug()));
             }
-            match party {
-                Party::Producer(Some(token)) => {
+            match requester {
+                Requester::Producer(Some(token)) => {
                     self.refused += u64::from(result.is_err());
                     operations::answer(token, result);
                 }
-                Party::Producer(None) => result.err().iter().for_each(|error| self.drop_one(error)),
-                Party::Consumer(id, token) => self.settled(id, token, result.map(drop)),
-                Party::Feeder(id) => self.feeder.written(id, change, &result, &mut self.held),
-                Party::Reviver(token) => operations::answer(token, result),
+                Requester::Producer(None) => {
+                    result.err().iter().for_each(|error| self.drop_one(error))
+                }
+                Requester::Consumer(id, token) => self.settled(id, token, result.map(drop)),
+                Requester::Feeder(id) => self.feeder.written(id, change, &result, &mut self.held),
+                Requester::Reviver(token) => operations::answer(token, result),
             }
         }
         Ok(())
@@ -251,7 +260,7 @@ impl Service {
         }
     }
 
-    /// Logs ever more rarely, since the log may be on the disk that is full.
+    /// Counts a dropped message. Logs only at powers of two, since the log may be on the disk that is full.
     fn drop_one(&mut self, why: &Error) {
         self.dropped += 1;
         if self.dropped.is_power_of_two() {
@@ -260,9 +269,9 @@ impl Service {
     }
 
     fn status(&self) -> Result<QueueStatus> {
-        let (tally, mut status) = (self.store.tally(), QueueStatus::default());
+        let (counts, mut status) = (self.store.counts(), QueueStatus::default());
         (status.name, status.age) = (self.name.clone(), self.store.age()?);
-        (status.depth, status.dead, status.size) = (tally.depth(), tally.dead, tally.size);
+        (status.depth, status.dead, status.size) = (counts.depth(), counts.dead, counts.size);
         (status.held, status.waiting) = (self.held.len() as u64, self.consumers.waiting() as u64);
         (status.refused, status.dropped) = (self.refused, self.dropped);
         Ok(status)

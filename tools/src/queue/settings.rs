@@ -106,7 +106,8 @@ pub fn subscribed(queue: &str) -> String {
     format!("{PREFIX}events.{queue}")
 }
 
-/// One queue would reach another as the bus's own user, past the rules for what that one feeds.
+/// Checks the name of a service to feed. It cannot be another queue: the call would be made as the
+/// bus's own user, and so bypass the access rules of the service that the other queue feeds.
 pub fn check_fed(service: &str) -> Result<()> {
     ringbus::check_service_name(service)
         .map_err(|error| invalid(format!("in `service`, {error}")))?;
@@ -116,7 +117,7 @@ pub fn check_fed(service: &str) -> Result<()> {
     Ok(())
 }
 
-/// `place` says where the pattern stands.
+/// `place` names the setting, for the error message.
 pub fn check_pattern(pattern: &str, place: &str) -> Result<()> {
     Subscribe::to(pattern).check().map_err(|error| {
         invalid(format!("in {place}, {}", error.message().replacen("the event name", "a name", 1)))

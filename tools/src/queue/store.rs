@@ -8,19 +8,19 @@ use ringbus::queue::{Envelope, Source};
 use ringbus::{Error, ErrorKind, Result};
 use rusqlite::{Connection, ErrorCode, ffi};
 
-use super::file::{self, Unfit};
-use super::rows::{self, Facts, Record, Stored, columns, facts, select, stored, unsigned};
+use super::counts::{Counts, OVERHEAD};
+use super::file::{self, FileError};
+use super::rows::{self, Metadata, Record, Stored, columns, metadata, select, stored, unsigned};
 use super::settings::Settings;
-use super::tally::{OVERHEAD, Tally};
 
 /// The services for which one queue can hold calls, or from which it can hold replies.
-const MAX_LINES: usize = 1024;
+const MAX_SUBQUEUES: usize = 1024;
 /// SQLite's limit on a row, less room for the other columns.
 pub const MAX_BODY: u64 = 1_000_000_000 - 4096;
 const MAX_FAILURE: usize = 512;
 const PAGE_OF_DEAD_LETTERS: i64 = 256;
 
-/// Each results in a number.
+/// A write to the queue. Committing one gives a number, whose meaning depends on the variant.
 #[derive(Clone)]
 pub enum Change {
     /// Gives the id.
@@ -34,32 +34,32 @@ pub enum Change {
 }
 
 /// # Errors
-/// One that a method returns means that the file cannot be trusted: the service must end, and
-/// leave it to its successor to recover the file or refuse it.
+/// An error from any method means that the file cannot be trusted. The service must exit, and the
+/// next instance recovers the file or refuses it.
 pub struct Store {
     connection: Connection,
     settings: Settings,
-    tally: Tally,
+    counts: Counts,
 }
 
 impl Store {
     pub fn open(settings: &Settings) -> Result<Self> {
-        let (connection, tally) = file::open(&settings.path, |connection| {
-            let mut tally = Tally::default();
+        let (connection, counts) = file::open(&settings.path, |connection| {
+            let mut counts = Counts::default();
             let mut all =
                 connection.prepare(select!(", label, code, checksum, body FROM messages"))?;
             let mut rows = all.query([])?;
             while let Some(row) = rows.next()? {
-                let Facts { line, dead, envelope, .. } = stored(row)?.facts;
-                tally.add(&line, dead, envelope.size);
+                let Metadata { subqueue, dead, envelope, .. } = stored(row)?.metadata;
+                counts.add(&subqueue, dead, envelope.size);
             }
-            Ok(tally)
+            Ok(counts)
         })?;
-        Ok(Self { connection, settings: settings.clone(), tally })
+        Ok(Self { connection, settings: settings.clone(), counts })
     }
 
-    pub fn tally(&self) -> &Tally {
-        &self.tally
+    pub fn counts(&self) -> &Counts {
+        &self.counts
     }
 
     /// The oldest message of `source` that is not `held`.
@@ -82,9 +82,9 @@ impl Store {
     pub fn age(&self) -> Result<Option<Duration>> {
         self.read(|| {
             let mut age = None;
-            for line in self.tally.lines.keys() {
-                if let Some(id) = self.first(line, &HashSet::new())? {
-                    age = age.max(Some(self.facts(id)?.envelope.age()));
+            for subqueue in self.counts.subqueues.keys() {
+                if let Some(id) = self.first(subqueue, &HashSet::new())? {
+                    age = age.max(Some(self.metadata(id)?.envelope.age()));
                 }
             }
             Ok(age)
@@ -96,13 +96,13 @@ impl Store {
             let sql = select!(" FROM messages WHERE dead = 1 AND id > ? ORDER BY id LIMIT ?");
             let page = [after.try_into().unwrap_or(i64::MAX), PAGE_OF_DEAD_LETTERS];
             let mut list = self.connection.prepare_cached(sql)?;
-            let envelopes = list.query_map(page, |row| Ok(facts(row)?.envelope))?;
+            let envelopes = list.query_map(page, |row| Ok(metadata(row)?.envelope))?;
             Ok(envelopes.collect::<Result<_, _>>()?)
         })
     }
 
-    fn read<T>(&self, read: impl FnOnce() -> Result<T, Unfit>) -> Result<T> {
-        read().map_err(|unfit| unfit.about(&self.settings.path))
+    fn read<T>(&self, read: impl FnOnce() -> Result<T, FileError>) -> Result<T> {
+        read().map_err(|error| error.about(&self.settings.path))
     }
 
     fn first(&self, source: &Source, held: &HashSet<u64>) -> rusqlite::Result<Option<u64>> {
@@ -111,8 +111,8 @@ impl Store {
                 let sql = "SELECT id FROM messages WHERE dead = 1 ORDER BY id";
                 (self.connection.prepare_cached(sql)?, (0, ""))
             }
-            _ if !self.tally.lines.contains_key(source) => return Ok(None),
-            Source::Messages => return self.tally.first_plain(held, |id| self.plain_after(id)),
+            _ if !self.counts.subqueues.contains_key(source) => return Ok(None),
+            Source::Messages => return self.counts.first_plain(held, |id| self.plain_after(id)),
             _ => {
                 let sql = "SELECT id FROM messages INDEXED BY live \
                            WHERE dead = 0 AND kind > 0 AND kind = ? AND service = ? ORDER BY id";
@@ -131,19 +131,21 @@ impl Store {
         self.connection.prepare_cached(sql)?.query_row([id as i64], |row| unsigned(row, 0))
     }
 
-    fn facts(&self, id: u64) -> rusqlite::Result<Facts> {
+    fn metadata(&self, id: u64) -> rusqlite::Result<Metadata> {
         let mut one = self.connection.prepare_cached(select!(" FROM messages WHERE id = ?"))?;
-        one.query_row([id as i64], facts)
+        one.query_row([id as i64], metadata)
     }
 
     /// Makes the changes with one sync. Those that are refused have changed nothing.
     pub fn commit(&mut self, changes: &[Change]) -> Result<Vec<Result<u64>>> {
         match self.transact(changes) {
-            Ok((tally, results)) => {
-                self.tally = tally;
+            Ok((counts, results)) => {
+                self.counts = counts;
                 Ok(results)
             }
-            Err(cause) if !is_full(&cause) => Err(Unfit::from(cause).about(&self.settings.path)),
+            Err(cause) if !is_full(&cause) => {
+                Err(FileError::from(cause).about(&self.settings.path))
+            }
             Err(cause) if changes.len() == 1 => {
                 let why = format!("its disk is full ({cause}); make room there");
                 Ok(vec![Err(self.refusal(&why))])
@@ -158,34 +160,34 @@ impl Store {
         }
     }
 
-    fn transact(&self, changes: &[Change]) -> rusqlite::Result<(Tally, Vec<Result<u64>>)> {
+    fn transact(&self, changes: &[Change]) -> rusqlite::Result<(Counts, Vec<Result<u64>>)> {
         let transaction = self.connection.unchecked_transaction()?;
-        let (mut tally, mut room) = (self.tally.clone(), None);
-        // The new rows are written last, together. Each has the result that its id goes in, if any.
+        let (mut counts, mut free_space) = (self.counts.clone(), None);
+        // The new rows are written last, together. `awaited` says which result gets each id.
         let (mut results, mut records, mut awaited) = (Vec::new(), Vec::new(), Vec::new());
         for change in changes {
             let (result, new) = match change {
                 Change::Insert(record) => {
-                    let room = match &mut room {
-                        Some(room) => room,
-                        None => room.insert(self.room()?),
+                    let free_space = match &mut free_space {
+                        Some(free_space) => free_space,
+                        None => free_space.insert(self.free_space()?),
                     };
-                    match self.admit(record, &tally, room) {
+                    match self.admit(record, &counts, free_space) {
                         Ok(()) => (Ok(0), Some((record, Some(results.len())))),
                         Err(why) => (Err(self.refusal(&why)), None),
                     }
                 }
                 Change::Remove(id, reply) => {
-                    tally.remove(&self.facts(*id)?);
+                    counts.remove(&self.metadata(*id)?);
                     self.execute("DELETE FROM messages WHERE id = ?", [*id as i64])?;
                     (Ok(0), reply.as_ref().map(|reply| (reply, None)))
                 }
-                Change::Fail(id, reason) => (Ok(self.fail(*id, reason, &mut tally)?), None),
-                Change::Revive(id, except) => (Ok(self.revive(*id, except, &mut tally)?), None),
+                Change::Fail(id, reason) => (Ok(self.fail(*id, reason, &mut counts)?), None),
+                Change::Revive(id, except) => (Ok(self.revive(*id, except, &mut counts)?), None),
             };
             results.push(result);
             if let Some((record, result)) = new {
-                tally.add(&record.line, false, record.bytes().len() as u64);
+                counts.add(&record.subqueue, false, record.bytes().len() as u64);
                 records.push(record);
                 awaited.push(result);
             }
@@ -194,7 +196,7 @@ impl Store {
             result.into_iter().for_each(|result| results[result] = Ok(id));
         }
         transaction.commit()?;
-        Ok((tally, results))
+        Ok((counts, results))
     }
 
     fn execute(&self, sql: &str, values: impl rusqlite::Params) -> rusqlite::Result<()> {
@@ -203,7 +205,7 @@ impl Store {
 
     /// The bytes that may be written before `min_free` is reached. That reserve lets consumers
     /// empty a queue that has filled its disk, since an acknowledgement is a write too.
-    fn room(&self) -> rusqlite::Result<u64> {
+    fn free_space(&self) -> rusqlite::Result<u64> {
         let sql = "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size";
         let reusable =
             self.connection.prepare_cached(sql)?.query_row([], |row| unsigned(row, 0))?;
@@ -213,27 +215,29 @@ impl Store {
         Ok(free.saturating_add(reusable).saturating_sub(self.settings.min_free as u64))
     }
 
-    fn admit(&self, record: &Record, tally: &Tally, room: &mut u64) -> Result<(), String> {
+    fn admit(&self, record: &Record, counts: &Counts, free_space: &mut u64) -> Result<(), String> {
         let Settings { max_size, max_messages, min_free, .. } = self.settings;
         let size = record.bytes().len() as u64 + OVERHEAD;
-        if tally.size + size > max_size as u64 {
+        if counts.size + size > max_size as u64 {
             return Err(format!(
                 "it is full: `max_size` is {max_size}, and {} is used",
-                tally.size
+                counts.size
             ));
         }
-        if let Some(most) = max_messages.filter(|&most| tally.depth() + tally.dead >= most as u64) {
+        if let Some(most) = max_messages.filter(|&most| counts.depth() + counts.dead >= most as u64)
+        {
             return Err(format!("it is full: `max_messages` is {most}"));
         }
         if size > MAX_BODY {
             return Err(format!("no body of more than {MAX_BODY} bytes can be stored"));
         }
-        let is_new = record.line != Source::Messages && !tally.lines.contains_key(&record.line);
-        if is_new && tally.lines.len() >= MAX_LINES {
-            return Err(format!("it holds calls and replies for {MAX_LINES} services already"));
+        let is_new =
+            record.subqueue != Source::Messages && !counts.subqueues.contains_key(&record.subqueue);
+        if is_new && counts.subqueues.len() >= MAX_SUBQUEUES {
+            return Err(format!("it holds calls and replies for {MAX_SUBQUEUES} services already"));
         }
         // It is written to the log, and from there to the file.
-        *room = room.checked_sub(2 * size).ok_or_else(|| {
+        *free_space = free_space.checked_sub(2 * size).ok_or_else(|| {
             format!("its disk is nearly full: `min_free` is {min_free}; make room there")
         })?;
         Ok(())
@@ -246,34 +250,40 @@ impl Store {
         )
     }
 
-    fn fail(&self, id: u64, reason: &str, tally: &mut Tally) -> rusqlite::Result<u64> {
-        let facts = self.facts(id)?;
-        let tries = facts.envelope.tries.saturating_add(1);
-        let dead = facts.dead || tries as usize >= self.settings.max_tries;
+    fn fail(&self, id: u64, reason: &str, counts: &mut Counts) -> rusqlite::Result<u64> {
+        let metadata = self.metadata(id)?;
+        let tries = metadata.envelope.tries.saturating_add(1);
+        let dead = metadata.dead || tries as usize >= self.settings.max_tries;
         let reason = &reason[..reason.floor_char_boundary(MAX_FAILURE)];
         let sql = "UPDATE messages SET tries = ?, dead = ?, failure = ? WHERE id = ?";
         self.execute(sql, (tries, dead, reason, id as i64))?;
         if dead {
-            tally.bury(&facts);
+            counts.mark_dead(&metadata);
         }
         Ok(if dead { 0 } else { tries.into() })
     }
 
-    fn revive(&self, id: Option<u64>, except: &[u64], tally: &mut Tally) -> rusqlite::Result<u64> {
+    fn revive(
+        &self,
+        id: Option<u64>,
+        except: &[u64],
+        counts: &mut Counts,
+    ) -> rusqlite::Result<u64> {
         let (mut after, last) = id.map_or((0, u64::MAX), |id| (id.saturating_sub(1), id));
         let sql = select!(" FROM messages WHERE dead = 1 AND id > ? ORDER BY id LIMIT 1");
         let mut count = 0;
         loop {
             let from = [after.try_into().unwrap_or(i64::MAX)];
-            let next = self.connection.prepare_cached(sql)?.query_map(from, facts)?.next();
-            let Some(facts) = next.transpose()?.filter(|facts| facts.envelope.id <= last) else {
+            let next = self.connection.prepare_cached(sql)?.query_map(from, metadata)?.next();
+            let Some(metadata) = next.transpose()?.filter(|metadata| metadata.envelope.id <= last)
+            else {
                 return Ok(count);
             };
-            after = facts.envelope.id;
+            after = metadata.envelope.id;
             if !except.contains(&after) {
                 let sql = "UPDATE messages SET tries = 0, dead = 0, failure = NULL WHERE id = ?";
                 self.execute(sql, [after as i64])?;
-                tally.revive(&facts);
+                counts.revive(&metadata);
                 count += 1;
             }
         }
@@ -318,11 +328,11 @@ mod tests {
                 _ => {
                     let id = result.unwrap();
                     assert!(std::mem::replace(&mut last, id) < id);
-                    assert_eq!(store.facts(id).unwrap().envelope.size, len as u64);
+                    assert_eq!(store.metadata(id).unwrap().envelope.size, len as u64);
                 }
             }
         }
-        assert_eq!((last, store.tally.depth()), (40, 39));
+        assert_eq!((last, store.counts.depth()), (40, 39));
     }
 
     proptest::proptest! {
@@ -377,10 +387,10 @@ mod tests {
         let refusal = results[1].as_ref().unwrap_err();
         assert!(refusal.message().contains("its disk is full"), "{refusal}");
 
-        let counted = (store.tally.depth(), store.tally.size);
+        let counted = (store.counts.depth(), store.counts.size);
         drop(store);
         let store = Store::open(&settings).unwrap();
         assert_eq!(counted, (2, 5 + 2 * OVERHEAD));
-        assert_eq!(counted, (store.tally.depth(), store.tally.size));
+        assert_eq!(counted, (store.counts.depth(), store.counts.size));
     }
 }
