@@ -10,8 +10,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use crate::discard;
-
 // Relaxed for these three: `GATE` orders them before a fork, and the child is a single thread.
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 /// One bit for each descriptor up to the kernel's default ceiling. Untouched pages cost nothing.
@@ -95,14 +93,15 @@ impl Generation {
 pub struct Fd {
     fd: ManuallyDrop<OwnedFd>,
     generation: Generation,
-    suspect: bool,
+    /// Takes over when this is dropped, in place of a plain `close`.
+    closer: Option<fn(Fd)>,
 }
 
 impl Fd {
     /// Takes charge of `fd`.
     pub fn new(fd: impl Into<OwnedFd>) -> Self {
         let (fd, generation) = (ManuallyDrop::new(fd.into()), Generation::current());
-        let fd = Self { fd, generation, suspect: false };
+        let fd = Self { fd, generation, closer: None };
         if let Some((index, bit)) = fd.bit() {
             WORDS_USED.fetch_max(index + 1, Relaxed);
             OURS[index].fetch_or(bit, Relaxed);
@@ -110,9 +109,9 @@ impl Fd {
         fd
     }
 
-    /// Says whether a peer may have made it slow to close. Dropping it does not wait for that.
-    pub fn set_suspect(&mut self, suspect: bool) {
-        self.suspect = suspect;
+    /// When this is dropped, `closer` gets the descriptor, in an `Fd` that has no closer.
+    pub(crate) fn set_closer(&mut self, closer: Option<fn(Fd)>) {
+        self.closer = closer;
     }
 
     /// Whether a fork has closed this descriptor.
@@ -161,12 +160,11 @@ impl Drop for Fd {
         if self.has_forked() {
             return;
         }
-        let is_slow = self.suspect && !discard::is_harmless(self);
-        let _no_fork = (!is_slow).then(|| self.unlist());
+        let _no_fork = self.closer.is_none().then(|| self.unlist());
         // SAFETY: taken once, here, and not closed by a fork.
         let fd = unsafe { ManuallyDrop::take(&mut self.fd) };
-        if is_slow {
-            discard::aside(vec![Self::new(fd)]);
+        if let Some(closer) = self.closer {
+            closer(Self::new(fd));
         }
     }
 }

@@ -10,6 +10,8 @@ pub mod process;
 pub mod ring;
 
 #[cfg(not(loom))]
+mod ancillary;
+#[cfg(not(loom))]
 pub mod clock;
 #[cfg(not(loom))]
 mod discard;

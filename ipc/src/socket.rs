@@ -1,7 +1,7 @@
 //! Unix sockets that never block and never raise SIGPIPE, and that carry descriptors.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
@@ -9,31 +9,14 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{
-    self, AddressFamily, Backlog, ControlMessage, MsgFlags, Shutdown, SockFlag, SockType, UnixAddr,
-    sockopt,
+    self, AddressFamily, Backlog, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr, sockopt,
 };
 
-use crate::discard;
+pub use crate::ancillary::Attachment;
 use crate::fork::{self, Fd};
+use crate::{ancillary, discard};
 
 const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
-/// Room for the most descriptors that one message can carry, which is 253, and for credentials.
-/// The kernel would close on our thread those that did not fit.
-const CONTROL: usize = 1152;
-const SCM_PIDFD: libc::c_int = 4;
-/// The reads with which a socket is emptied before it is closed. An honest peer's takes fewer.
-const MAX_LAST_READS: usize = 1024;
-
-/// What came with the bytes of one read.
-#[derive(Debug)]
-pub enum Attachment {
-    /// Nothing.
-    None,
-    /// One descriptor.
-    Fd(Fd),
-    /// A descriptor that this process had no room for, or more than one.
-    Lost,
-}
 
 /// Who is at the other end of a socket, as the kernel saw them when they connected.
 #[derive(Debug, Clone)]
@@ -60,10 +43,8 @@ impl From<Fd> for Socket {
 }
 
 impl Drop for Socket {
-    /// Closing drops the descriptors that are unread, which can block.
     fn drop(&mut self) {
-        let is_empty = socket::shutdown(self.raw(), Shutdown::Both).is_err() || self.drain();
-        self.0.set_suspect(!is_empty);
+        discard::shut_down(&mut self.0);
     }
 }
 
@@ -132,64 +113,9 @@ impl Socket {
 
     /// Reads into `buffer`. A length of 0 means that the peer has closed its end, or sent an
     /// empty message. On a link's socket, the part of a message that does not fit is lost.
-    // nix hides the descriptors of a truncated message, which would leak them.
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Attachment)> {
-        let mut vector =
-            libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
-        let mut control = [0u64; CONTROL / 8];
-        // SAFETY: a plain C structure, for which zero is a valid value.
-        let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
-        message.msg_iov = &raw mut vector;
-        message.msg_iovlen = 1;
-        message.msg_control = control.as_mut_ptr().cast();
-        message.msg_controllen = CONTROL as _;
-        let no_fork = fork::hold_off();
-        let len = loop {
-            let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
-            // SAFETY: `message` points to `buffer` and `control`, with their true sizes.
-            match Errno::result(unsafe { libc::recvmsg(self.raw(), &mut message, flags) }) {
-                // A peer that closed with unread input causes one reset, ahead of what it sent.
-                Err(Errno::ECONNRESET) => {}
-                result => break result? as usize,
-            }
-        };
-        // SAFETY: `recvmsg` has just filled it in, and this is the one call for it.
-        let mut fds = unsafe { adopt_all(&message) };
-        drop(no_fork);
-        fds.iter_mut().take(1).for_each(|fd| fd.set_suspect(true));
-        if fds.len() > 1 {
-            discard::aside(fds.split_off(1));
-            return Ok((len, Attachment::Lost));
-        }
-        let attachment = match (fds.pop(), message.msg_flags & libc::MSG_CTRUNC) {
-            (None, 0) => Attachment::None,
-            (Some(fd), 0) => Attachment::Fd(fd),
-            _ => Attachment::Lost,
-        };
-        Ok((len, attachment))
-    }
-
-    /// Reads a socket that has been shut down. Returns whether nothing is left in it.
-    fn drain(&self) -> bool {
-        let mut bytes = [0; 4096];
-        for _ in 0..MAX_LAST_READS {
-            match self.receive(&mut bytes) {
-                Ok((0, Attachment::None)) => return !self.has_packet(),
-                Ok((_, Attachment::Lost)) => return false,
-                Ok(_) => {}
-                Err(_) => return true,
-            }
-        }
-        false
-    }
-
-    /// An empty packet reads like the end, except that it can come with its sender's credentials.
-    fn has_packet(&self) -> bool {
-        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK;
-        socket::getsockopt(self, sockopt::SockType) == Ok(SockType::SeqPacket)
-            && socket::setsockopt(self, sockopt::PassCred, &true).is_ok()
-            && socket::recvmsg::<()>(self.raw(), &mut [], None, flags)
-                .is_ok_and(|peeked| peeked.flags.contains(MsgFlags::MSG_CTRUNC))
+        let (len, descriptors) = ancillary::receive(self.as_fd(), buffer)?;
+        Ok((len, discard::keep_one(descriptors)))
     }
 
     /// Whether the other end has been closed, without reading anything.
@@ -225,34 +151,6 @@ impl Socket {
             }
         }
     }
-}
-
-/// Takes charge of every descriptor that came with `message`.
-///
-/// # Safety
-/// `recvmsg` has just filled in `message`, and nothing has taken those descriptors.
-unsafe fn adopt_all(message: &libc::msghdr) -> Vec<Fd> {
-    let mut fds = Vec::new();
-    // SAFETY: the kernel wrote aligned headers, each followed by as much data as its length says,
-    // and the macros stop at the end of what it wrote. The caller vouches for the descriptors.
-    unsafe {
-        let mut next = libc::CMSG_FIRSTHDR(message);
-        while let Some(header) = next.as_ref() {
-            if let (libc::SOL_SOCKET, libc::SCM_RIGHTS | SCM_PIDFD) =
-                (header.cmsg_level, header.cmsg_type)
-            {
-                #[allow(clippy::unnecessary_cast, reason = "the field is narrower under musl")]
-                let bytes = (header.cmsg_len as usize).saturating_sub(size_of::<libc::cmsghdr>());
-                let data = libc::CMSG_DATA(next).cast::<RawFd>();
-                let numbers = std::slice::from_raw_parts(data, bytes / size_of::<RawFd>());
-                // A pidfd that could not be made is a negative error.
-                let open = numbers.iter().filter(|&&number| number >= 0);
-                fds.extend(open.map(|&number| Fd::new(OwnedFd::from_raw_fd(number))));
-            }
-            next = libc::CMSG_NXTHDR(message, next);
-        }
-    }
-    fds
 }
 
 /// The kernel counts a user's unread descriptors against the sender's soft limit on open files.
