@@ -1,4 +1,4 @@
-//! Every case: who contends, at what, and the goals. The first contender is the one judged.
+//! Every case: its contenders, their jobs, and the goals. The first contender is the one judged.
 
 use std::time::Duration;
 
@@ -158,7 +158,8 @@ fn throughput() -> Vec<Case> {
 
 fn sleeping_and_sharing() -> Vec<Case> {
     let counted = Job::of(Load::Counted);
-    let crowd = |callers, busy_loops| Job { callers, busy_loops, cores: Cores::Both, ..counted };
+    let oversubscribed =
+        |callers, busy_loops| Job { callers, busy_loops, cores: Cores::Both, ..counted };
     vec![
         Case::new("asleep", "A call every millisecond, server asleep", &[Median, P99])
             .rounds_of(25)
@@ -170,12 +171,12 @@ fn sleeping_and_sharing() -> Vec<Case> {
             .goal(Goal::ratio(Rate, SOCKET).must(AtLeast(1.5)).aim(AtLeast(3.0))),
         Case::new("callers-64", "64 calling processes, one server", &[Rate, SlowestShare])
             .rounds_of(200)
-            .between(&[RINGBUS, SOCKET], crowd(64, 0))
+            .between(&[RINGBUS, SOCKET], oversubscribed(64, 0))
             .goal(Goal::ratio(Rate, SOCKET).must(AtLeast(5.0)).aim(AtLeast(15.0)))
             .goal(Goal::on(SlowestShare).must(AtLeast(0.25))),
         Case::new("busy-loops", "8 callers beside two busy loops", &[Rate, SlowestShare])
             .rounds_of(200)
-            .between(&[RINGBUS, SOCKET], crowd(8, 2))
+            .between(&[RINGBUS, SOCKET], oversubscribed(8, 2))
             .goal(Goal::ratio(Rate, SOCKET).must(AtLeast(2.0)).aim(AtLeast(10.0))),
         Case::new("first-call", "Connecting and making a first call", &[Median, P99])
             .rounds_of(40)

@@ -12,13 +12,13 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cases::{self, Case, Contender};
-use crate::conductor::{Conductor, Effort, choose_cpus, describe_host};
 use crate::job::Cores;
 use crate::metric::Metric;
 use crate::report::{self, Report, Style};
+use crate::runner::{Effort, Runner, choose_cpus, describe_host};
 use crate::suite::Suite;
 use crate::transport::{RINGBUS, SOCKET};
-use crate::worker;
+use crate::worker_main;
 
 const QUICK: Duration = Duration::from_secs(1);
 const THOROUGH: Duration = Duration::from_secs(5);
@@ -123,9 +123,9 @@ impl Suite {
     /// It takes over SIGINT and SIGTERM, so as to clean up before it fails for one of them.
     pub fn run(&self, options: &Options) -> Result<Outcome> {
         if options.worker {
-            return worker::work(self).map(|()| Outcome::default());
+            return worker_main::run(self).map(|()| Outcome::default());
         }
-        // Minutes of measuring should not be lost to a slip in a path.
+        // Minutes of measuring should not be lost to a mistyped path.
         options.save.iter().chain(&options.chart).try_for_each(|path| check_writable(path))?;
         let report = match &options.from {
             Some(path) => {
@@ -169,17 +169,17 @@ impl Suite {
         let cpus = choose_cpus(options.cpus).context(BadInput("cannot choose CPUs".into()))?;
         let time = options.time.unwrap_or(time);
         let effort = if options.smoke { Effort::Smoke } else { Effort::For(time) };
-        let conductor = Conductor::new(self, &cpus, effort, &stop);
+        let runner = Runner::new(self, &cpus, effort, &stop);
         let measure = |(index, case): (usize, &Case)| {
             progress(&format!("{} of {}: {}", index + 1, cases.len(), case.title));
-            let report = conductor.measure(case, wanted);
+            let report = runner.measure(case, wanted);
             progress("");
             report
         };
         Ok(Report {
             version: env!("CARGO_PKG_VERSION").into(),
             trial: options.smoke || cfg!(debug_assertions),
-            host: describe_host(&cpus, conductor.clock_cost())?,
+            host: describe_host(&cpus, runner.clock_cost())?,
             cases: cases.iter().enumerate().map(measure).collect::<Result<_>>()?,
         })
     }
@@ -192,7 +192,7 @@ impl Suite {
         if cpus.len() == 1 {
             case.contenders.iter_mut().for_each(|contender| contender.job.cores = Cores::One);
         }
-        let report = Conductor::new(self, &cpus, Effort::For(time), stop)
+        let report = Runner::new(self, &cpus, Effort::For(time), stop)
             .measure(&case, |contender| [RINGBUS, SOCKET].contains(&contender.name))?;
         let latency = |name| {
             let figures = report.commonest()?.figures(name)?;

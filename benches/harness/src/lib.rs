@@ -1,8 +1,8 @@
 //! The harness behind `ringbus bench` and the comparison with other transports.
 //!
-//! A *case* sets several *contenders* to work: each is a [`Transport`] with a [`Job`]. The
-//! *conductor* starts this same program again as *workers*, a *team* of them for each contender,
-//! and gives the teams short *rounds* in turn. docs/performance.md explains why.
+//! A case compares several contenders, each of which is a [`Transport`] with a [`Job`]. The runner
+//! starts this same program again as worker processes, one group of them for each contender, and
+//! interleaves short rounds of the groups. docs/performance.md explains why.
 //!
 //! Its interface changes with any release of `ringbus`.
 #![forbid(unsafe_code)]
@@ -10,15 +10,16 @@
 mod body;
 mod cases;
 mod command;
-mod conductor;
+mod control;
 mod goal;
 mod job;
 mod metric;
-mod orders;
 mod report;
+mod runner;
 mod suite;
 mod transport;
 mod worker;
+mod worker_main;
 
 pub use anyhow::Result;
 pub use body::{SMALL, check};
@@ -26,4 +27,4 @@ pub use command::{BadInput, Glance, Latency, Options, Outcome};
 pub use job::{Job, Load};
 pub use suite::Suite;
 pub use transport::Transport;
-pub use worker::{Pipeline, Sink, Stage};
+pub use worker::{Pipeline, Sink, Worker};

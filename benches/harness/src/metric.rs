@@ -85,7 +85,7 @@ impl Metric {
         self.describe().0
     }
 
-    /// For a figure on which contenders race, whether more is better.
+    /// For a figure on which contenders are compared, whether more is better.
     pub fn more_is_better(self) -> Option<bool> {
         match self {
             Self::Median | Self::ServerCpu => Some(false),

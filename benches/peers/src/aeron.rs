@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use ringbus_bench::{Job, Load, Pipeline, Stage, Transport, check};
+use ringbus_bench::{Job, Load, Pipeline, Transport, Worker, check};
 use rusteron_client::{
     Aeron, AeronContext, AeronExclusivePublication, AeronImage, AeronSubscription, Handlers,
 };
@@ -61,19 +61,19 @@ impl Transport for Ipc {
         Ok(Box::new(driver))
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
-        let (job, client) = (stage.job(), connect(&stage)?);
+    fn serve(&self, worker: Worker) -> Result<()> {
+        let (job, client) = (worker.job(), connect(&worker)?);
         let subscription = subscribe(&client, REQUESTS)?;
         if job.is_one_way() {
-            let mut sink = stage.sink()?;
-            stage.ready()?;
+            let mut sink = worker.sink()?;
+            worker.ready()?;
             let image = image(&subscription)?;
             loop {
                 receive(&image, job, |body| sink.take(body))?;
             }
         }
         let replies = publish(&client, REPLIES)?;
-        stage.ready()?;
+        worker.ready()?;
         let (image, mut sent) = (image(&subscription)?, Ok(()));
         while sent.is_ok() {
             receive(&image, job, |request| {
@@ -85,18 +85,18 @@ impl Transport for Ipc {
         sent
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
-        let (job, client) = (stage.job(), connect(&stage)?);
+    fn drive(&self, worker: Worker) -> Result<()> {
+        let (job, client) = (worker.job(), connect(&worker)?);
         let requests = publish(&client, REQUESTS)?;
         if job.is_one_way() {
-            return stage.stream(|all| all.iter().try_for_each(|body| send(&requests, job, body)));
+            return worker.stream(|all| all.iter().try_for_each(|body| send(&requests, job, body)));
         }
         let subscription = subscribe(&client, REPLIES)?;
         let mut caller = Caller { job, requests, replies: image(&subscription)? };
         if let Load::InFlight(_) = job.load {
-            return stage.pipeline(caller);
+            return worker.pipeline(caller);
         }
-        stage.calls(|body| {
+        worker.calls(|body| {
             let mut checked = Ok(());
             caller.begin(body)?;
             caller.finish(|reply| checked = check(body, reply))?;
@@ -127,9 +127,9 @@ impl Pipeline for Caller {
     }
 }
 
-fn connect(stage: &Stage) -> Result<Aeron> {
+fn connect(worker: &Worker) -> Result<Aeron> {
     let context = AeronContext::new()?;
-    context.set_dir(&home(stage.directory())?)?;
+    context.set_dir(&home(worker.directory())?)?;
     context.set_driver_timeout_ms(LIVENESS.as_millis() as u64)?;
     context.set_pre_touch_mapped_memory(true)?;
     let client = Aeron::new(&context)?;

@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Result, bail};
 use iceoryx2::prelude::*;
 use iceoryx2::service::port_factory::{publish_subscribe, request_response};
-use ringbus_bench::{Load, SMALL, Stage, Transport, check};
+use ringbus_bench::{Load, SMALL, Transport, Worker, check};
 
 use crate::shm;
 
@@ -31,10 +31,10 @@ struct Sparse {
 pub struct Iceoryx;
 
 /// The server's half of a job, and the caller's.
-type Halves = [fn(Stage) -> Result<()>; 2];
+type Halves = [fn(Worker) -> Result<()>; 2];
 
-fn halves(stage: &Stage) -> Result<Halves> {
-    let job = stage.job();
+fn halves(worker: &Worker) -> Result<Halves> {
+    let job = worker.job();
     Ok(match (job.load, job.size) {
         (Load::Events, SMALL) => [subscribe, publish],
         (Load::Borrowed, MIB) => [echo_heads, call_with_heads],
@@ -55,12 +55,12 @@ impl Transport for Iceoryx {
         true
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
-        halves(&stage)?[0](stage)
+    fn serve(&self, worker: Worker) -> Result<()> {
+        halves(&worker)?[0](worker)
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
-        halves(&stage)?[1](stage)
+    fn drive(&self, worker: Worker) -> Result<()> {
+        halves(&worker)?[1](worker)
     }
 
     fn clean(&self, directory: &std::path::Path) {
@@ -68,18 +68,18 @@ impl Transport for Iceoryx {
     }
 }
 
-fn node(stage: &Stage) -> Result<Node<ipc::Service>> {
+fn node(worker: &Worker) -> Result<Node<ipc::Service>> {
     set_log_level(LogLevel::Error);
     let mut config = Config::default();
-    config.global.set_root_path(&Path::new(stage.directory().as_os_str().as_bytes())?);
-    config.global.prefix = FileName::new(shm::prefix(stage.directory()).as_bytes())?;
+    config.global.set_root_path(&Path::new(worker.directory().as_os_str().as_bytes())?);
+    config.global.prefix = FileName::new(shm::prefix(worker.directory()).as_bytes())?;
     Ok(NodeBuilder::new().config(&config).create()?)
 }
 
 fn calls<Request: Debug + ZeroCopySend, Reply: Debug + ZeroCopySend>(
-    stage: &Stage,
+    worker: &Worker,
 ) -> Result<request_response::PortFactory<ipc::Service, Request, (), Reply, ()>> {
-    Ok(node(stage)?
+    Ok(node(worker)?
         .service_builder(&"echo".try_into()?)
         .request_response::<Request, Reply>()
         .max_clients(1)
@@ -93,11 +93,11 @@ fn calls<Request: Debug + ZeroCopySend, Reply: Debug + ZeroCopySend>(
 
 /// Answers each request with the part of it that `part` picks.
 fn answer<Request: Debug + ZeroCopySend, const N: usize>(
-    stage: Stage,
+    worker: Worker,
     part: impl Fn(&Request) -> &[u8; N],
 ) -> Result<()> {
-    let server = calls::<Request, [u8; N]>(&stage)?.server_builder().create()?;
-    stage.ready()?;
+    let server = calls::<Request, [u8; N]>(&worker)?.server_builder().create()?;
+    worker.ready()?;
     loop {
         if let Some(request) = server.receive()? {
             request.loan_uninit()?.write_payload(*part(request.payload())).send()?;
@@ -107,11 +107,11 @@ fn answer<Request: Debug + ZeroCopySend, const N: usize>(
 
 /// Sends the request that `wrap` makes of each body.
 fn ask<Request: Debug + ZeroCopySend, const N: usize>(
-    stage: Stage,
+    worker: Worker,
     wrap: impl Fn(&[u8; N]) -> Request,
 ) -> Result<()> {
-    let client = calls::<Request, [u8; N]>(&stage)?.client_builder().create()?;
-    stage.calls(|body| {
+    let client = calls::<Request, [u8; N]>(&worker)?.client_builder().create()?;
+    worker.calls(|body| {
         let body = body.try_into()?;
         let pending = client.loan_uninit()?.write_payload(wrap(body)).send()?;
         loop {
@@ -122,38 +122,38 @@ fn ask<Request: Debug + ZeroCopySend, const N: usize>(
     })
 }
 
-fn echo<const N: usize>(stage: Stage) -> Result<()> {
-    answer::<[u8; N], N>(stage, |request| request)
+fn echo<const N: usize>(worker: Worker) -> Result<()> {
+    answer::<[u8; N], N>(worker, |request| request)
 }
 
-fn call<const N: usize>(stage: Stage) -> Result<()> {
-    ask::<[u8; N], N>(stage, |body| *body)
+fn call<const N: usize>(worker: Worker) -> Result<()> {
+    ask::<[u8; N], N>(worker, |body| *body)
 }
 
-fn echo_heads(stage: Stage) -> Result<()> {
-    answer(stage, |request: &Sparse| &request.head)
+fn echo_heads(worker: Worker) -> Result<()> {
+    answer(worker, |request: &Sparse| &request.head)
 }
 
-fn call_with_heads(stage: Stage) -> Result<()> {
-    ask(stage, |head| Sparse { head: *head, rest: MaybeUninit::uninit() })
+fn call_with_heads(worker: Worker) -> Result<()> {
+    ask(worker, |head| Sparse { head: *head, rest: MaybeUninit::uninit() })
 }
 
-fn events(stage: &Stage) -> Result<publish_subscribe::PortFactory<ipc::Service, Small, ()>> {
-    Ok(node(stage)?
+fn events(worker: &Worker) -> Result<publish_subscribe::PortFactory<ipc::Service, Small, ()>> {
+    Ok(node(worker)?
         .service_builder(&"events".try_into()?)
         .publish_subscribe::<Small>()
         .max_publishers(1)
-        .max_subscribers(stage.job().servers)
+        .max_subscribers(worker.job().servers)
         .subscriber_max_buffer_size(EVENT_BUFFER)
         .subscriber_max_borrowed_samples(1)
         .enable_safe_overflow(false)
         .open_or_create()?)
 }
 
-fn subscribe(stage: Stage) -> Result<()> {
-    let subscriber = events(&stage)?.subscriber_builder().create()?;
-    let (job, mut sink) = (stage.job(), stage.sink()?);
-    stage.ready()?;
+fn subscribe(worker: Worker) -> Result<()> {
+    let subscriber = events(&worker)?.subscriber_builder().create()?;
+    let (job, mut sink) = (worker.job(), worker.sink()?);
+    worker.ready()?;
     loop {
         match subscriber.receive()? {
             Some(event) => sink.take(event.payload()),
@@ -162,12 +162,12 @@ fn subscribe(stage: Stage) -> Result<()> {
     }
 }
 
-fn publish(stage: Stage) -> Result<()> {
-    let publisher = events(&stage)?
+fn publish(worker: Worker) -> Result<()> {
+    let publisher = events(&worker)?
         .publisher_builder()
         .backpressure_strategy(BackpressureStrategy::RetryUntilDelivered)
         .create()?;
-    stage.stream(|bodies| {
+    worker.stream(|bodies| {
         Ok(bodies.iter().try_for_each(|body| publisher.send_copy(*body).map(drop))?)
     })
 }

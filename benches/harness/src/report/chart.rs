@@ -1,4 +1,4 @@
-//! A report as an SVG chart: a panel of bars for each race, on a scale of its own from zero.
+//! A report as an SVG chart: a panel of bars for each case, on a scale of its own from zero.
 
 use super::{CaseReport, Report, printable};
 use crate::metric::Metric;

@@ -41,7 +41,7 @@ pub struct CaseReport {
     pub placements: Vec<Group>,
 }
 
-/// Where the two cores lay, to judge by the floor.
+/// How far apart the two cores were, judged by the floor.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Placement {
@@ -61,24 +61,24 @@ pub enum Placement {
 pub struct Group {
     pub placement: Placement,
     pub floor_ns: Option<f64>,
-    pub contenders: Vec<Standing>,
+    pub contenders: Vec<Summary>,
     pub goals: Vec<Finding>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct Summary {
     pub name: String,
     pub rounds: usize,
     pub figures: Figures,
 }
 
 impl Group {
-    pub fn new(placement: Placement, floor_ns: Option<f64>, contenders: Vec<Standing>) -> Self {
+    pub fn new(placement: Placement, floor_ns: Option<f64>, contenders: Vec<Summary>) -> Self {
         Self { placement, floor_ns, contenders, goals: Vec::new() }
     }
 
     pub fn rounds(&self) -> usize {
-        self.contenders.iter().map(|standing| standing.rounds).sum()
+        self.contenders.iter().map(|summary| summary.rounds).sum()
     }
 
     pub fn figures(&self, contender: &str) -> Option<&Figures> {
@@ -100,8 +100,8 @@ impl CaseReport {
     /// Keeps the figures that `case` shows, and judges its goals.
     pub fn new(case: &Case, mut placements: Vec<Group>, rounds_dropped: usize) -> Self {
         for group in &mut placements {
-            for standing in &mut group.contenders {
-                standing.figures.retain(|metric, _| case.shows.contains(metric));
+            for summary in &mut group.contenders {
+                summary.figures.retain(|metric, _| case.shows.contains(metric));
             }
             let subject = case.contenders[0].name;
             let found = case.goals.iter().map(|one| one.judge(subject, |name| group.figures(name)));

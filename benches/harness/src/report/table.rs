@@ -1,6 +1,6 @@
 //! A report as tables, for a terminal or as Markdown.
 
-use super::{CaseReport, Group, Report, Standing, printable};
+use super::{CaseReport, Group, Report, Summary, printable};
 use crate::goal::{Bound, Finding, Verdict};
 use crate::metric::{Metric, number};
 use crate::transport::{FLOOR, RINGBUS};
@@ -33,7 +33,7 @@ pub fn tables(report: &Report, style: Style) -> String {
         }
     }
     if report.cases.iter().any(|case| case.findings().next().is_some()) {
-        blocks.push(score(report));
+        blocks.push(goals_summary(report));
     }
     blocks.join("\n")
 }
@@ -47,13 +47,13 @@ fn figures(case: &CaseReport) -> Vec<Row> {
     }
     let mut rows = vec![head];
     for group in &case.placements {
-        for standing in &group.contenders {
-            let show = |metric: &Metric| standing.figures.get(metric).map(|one| metric.show(*one));
-            let mut row = vec![standing.name.clone()];
+        for summary in &group.contenders {
+            let show = |metric: &Metric| summary.figures.get(metric).map(|one| metric.show(*one));
+            let mut row = vec![summary.name.clone()];
             row.extend(case.metrics.iter().map(|metric| show(metric).unwrap_or_default()));
             if let Some(floor) = group.floor_ns {
                 row.push(format!("{} ({})", group.cores(), Metric::Median.show(floor)));
-                row.push(standing.rounds.to_string());
+                row.push(summary.rounds.to_string());
             }
             rows.push(row);
         }
@@ -73,11 +73,11 @@ fn defeats(report: &Report) -> Vec<Row> {
     rows
 }
 
-fn defeat(case: &CaseReport, group: &Group, peer: &Standing) -> Option<Row> {
+fn defeat(case: &CaseReport, group: &Group, peer: &Summary) -> Option<Row> {
     let (metric, subject) = (case.metrics.first()?, group.contenders.first()?);
     let (ours, theirs) = (*subject.figures.get(metric)?, *peer.figures.get(metric)?);
     let wins = if metric.more_is_better()? { theirs > ours } else { theirs < ours };
-    let is_ours = |standing: &Standing| standing.name.starts_with(RINGBUS);
+    let is_ours = |summary: &Summary| summary.name.starts_with(RINGBUS);
     (wins && is_ours(subject) && !is_ours(peer) && peer.name != FLOOR).then(|| {
         let names = [&case.name, group.cores(), metric.name(), &peer.name].map(String::from);
         names.into_iter().chain([theirs, ours].map(|value| metric.show(value))).collect()
@@ -114,7 +114,7 @@ fn goal(case: &CaseReport, group: &Group, finding: &Finding) -> Row {
     vec![case.name.clone(), group.cores().into(), figure, show(*value), judged(must), judged(aim)]
 }
 
-fn score(report: &Report) -> String {
+fn goals_summary(report: &Report) -> String {
     let count = |pick: fn(&Finding) -> Option<Verdict>| {
         let all: Vec<_> =
             report.cases.iter().flat_map(CaseReport::findings).flat_map(pick).collect();

@@ -10,15 +10,15 @@ use ringbus::{Builder, Endpoint};
 use super::{RINGBUS, Transport};
 use crate::body::{SMALL, check};
 use crate::job::Load;
-use crate::worker::{Pipeline, Stage};
+use crate::worker::{Pipeline, Worker};
 
 /// The name of the service, and of the event.
 pub const NAME: &str = "bench";
 
 pub struct Bus;
 
-pub fn builder(stage: &Stage) -> Builder {
-    Builder::new().directory(stage.directory())
+pub fn builder(worker: &Worker) -> Builder {
+    Builder::new().directory(worker.directory())
 }
 
 impl Transport for Bus {
@@ -30,13 +30,13 @@ impl Transport for Bus {
         Ok(Box::new(Supervisor::bind(directory, Policy::default())?.spawn()?))
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
-        let endpoint = builder(&stage).connect()?;
-        let mut sink = stage.sink()?;
-        match stage.job().load {
+    fn serve(&self, worker: Worker) -> Result<()> {
+        let endpoint = builder(&worker).connect()?;
+        let mut sink = worker.sink()?;
+        match worker.job().load {
             Load::Events => {
                 let subscription = endpoint.subscribe(NAME)?;
-                stage.ready()?;
+                worker.ready()?;
                 loop {
                     sink.take(endpoint.receive(subscription)?.body());
                 }
@@ -50,48 +50,48 @@ impl Transport for Bus {
             }
             _ => endpoint.advertise(NAME, |request| request.reply(request.body())),
         }?;
-        stage.ready()?;
+        worker.ready()?;
         Ok(endpoint.run()?)
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
-        let (job, builder) = (stage.job(), builder(&stage));
+    fn drive(&self, worker: Worker) -> Result<()> {
+        let (job, builder) = (worker.job(), builder(&worker));
         match job.load {
-            Load::FirstCalls => stage.calls(|body| {
+            Load::FirstCalls => worker.calls(|body| {
                 let endpoint = builder.connect()?;
                 call(&endpoint, body).map(|()| endpoint)
             }),
             Load::Clients(count) => {
                 let clients = (0..count).map(|_| builder.connect());
                 let clients = clients.collect::<Result<Vec<_>, _>>()?;
-                stage.counted(|_| {
+                worker.counted(|_| {
                     clients.iter().try_for_each(|client| call(client, &[0; SMALL]))?;
                     Ok(count as u64)
                 })
             }
-            _ => drive_one(stage, builder.connect()?),
+            _ => drive_one(worker, builder.connect()?),
         }
     }
 }
 
-fn drive_one(stage: Stage, endpoint: Endpoint) -> Result<()> {
-    let job = stage.job();
+fn drive_one(worker: Worker, endpoint: Endpoint) -> Result<()> {
+    let job = worker.job();
     match job.load {
-        Load::Borrowed => stage.calls(|head| {
+        Load::Borrowed => worker.calls(|head| {
             let mut buffer = endpoint.borrow(NAME, job.size)?;
             buffer[..head.len()].copy_from_slice(head);
             check(head, endpoint.call(NAME, buffer)?.body())
         }),
-        Load::InFlight(_) => stage.pipeline(endpoint),
-        Load::OneWay => stream(stage, &endpoint, |body| endpoint.send(NAME, body)),
-        Load::Events => stream(stage, &endpoint, |body| endpoint.post(NAME, body).map(drop)),
-        Load::Services(count) => stage.counted(|_| {
+        Load::InFlight(_) => worker.pipeline(endpoint),
+        Load::OneWay => stream(worker, &endpoint, |body| endpoint.send(NAME, body)),
+        Load::Events => stream(worker, &endpoint, |body| endpoint.post(NAME, body).map(drop)),
+        Load::Services(count) => worker.counted(|_| {
             for number in 0..count {
                 endpoint.advertise(&format!("{NAME}.{number}"), |request| request.reply(b""))?;
             }
             Ok(count as u64)
         }),
-        _ => stage.calls(|body| call(&endpoint, body)),
+        _ => worker.calls(|body| call(&endpoint, body)),
     }
 }
 
@@ -101,12 +101,12 @@ fn call(endpoint: &Endpoint, body: &[u8]) -> Result<()> {
 }
 
 fn stream(
-    stage: Stage,
+    worker: Worker,
     endpoint: &Endpoint,
     send: impl Fn(&[u8]) -> ringbus::Result<()>,
 ) -> Result<()> {
-    let batched = stage.job().batched;
-    stage.stream(|bodies| {
+    let batched = worker.job().batched;
+    worker.stream(|bodies| {
         let send_all = || bodies.iter().try_for_each(|body| send(body));
         Ok(if batched { endpoint.batch(send_all) } else { send_all() }?)
     })

@@ -10,7 +10,7 @@ use ringbus_ipc::segment::{Segment, View};
 use ringbus_ipc::socket::{Attachment, Socket};
 
 use super::{FLOOR, Transport};
-use crate::worker::Stage;
+use crate::worker::Worker;
 
 /// What a line costs depends on its address, so the trips move on through this many lines.
 const LINES: usize = 32;
@@ -63,9 +63,9 @@ impl Transport for Floor {
         true
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
-        let listener = Socket::listen(&stage.socket())?;
-        stage.ready()?;
+    fn serve(&self, worker: Worker) -> Result<()> {
+        let listener = Socket::listen(&worker.socket())?;
+        worker.ready()?;
         listener.wait(false, None);
         let side = Side::exchange(&listener.accept()?)?;
         for trip in 1..u64::MAX {
@@ -75,10 +75,10 @@ impl Transport for Floor {
         Ok(())
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
-        let side = Side::exchange(&Socket::connect(&stage.socket())?)?;
+    fn drive(&self, worker: Worker) -> Result<()> {
+        let side = Side::exchange(&Socket::connect(&worker.socket())?)?;
         let mut trip = 0;
-        stage.calls(|_| {
+        worker.calls(|_| {
             trip += 1;
             side.send(trip);
             side.receive(trip);

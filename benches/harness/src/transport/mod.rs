@@ -11,7 +11,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::worker::Stage;
+use crate::worker::Worker;
 
 pub const FLOOR: &str = "floor";
 pub const RINGBUS: &str = "ringbus";
@@ -39,11 +39,11 @@ pub trait Transport: Sync {
         Ok(Box::new(()))
     }
 
-    /// Sets a server up, calls [`Stage::ready`], and serves for ever.
-    fn serve(&self, stage: Stage) -> Result<()>;
+    /// Sets a server up, calls [`Worker::ready`], and serves for ever.
+    fn serve(&self, worker: Worker) -> Result<()>;
 
-    /// Connects, and hands the stage a way to call or send.
-    fn drive(&self, stage: Stage) -> Result<()>;
+    /// Connects, and passes a way to call or send to one of the worker's measuring loops.
+    fn drive(&self, worker: Worker) -> Result<()>;
 
     /// Removes what killed workers left outside their directory.
     fn clean(&self, _directory: &Path) {}

@@ -12,7 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use super::{SOCKET, Transport};
 use crate::body::{SMALL, check};
 use crate::job::Load;
-use crate::worker::{Pipeline, Stage};
+use crate::worker::{Pipeline, Worker};
 
 /// How much a server reads at once, so that one write answers all the small requests that wait.
 pub const READ_AHEAD: usize = 64 << 10;
@@ -24,10 +24,10 @@ impl Transport for Socket {
         SOCKET
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
-        let job = stage.job();
-        let listener = UnixListener::bind(stage.socket())?;
-        stage.ready()?;
+    fn serve(&self, worker: Worker) -> Result<()> {
+        let job = worker.job();
+        let listener = UnixListener::bind(worker.socket())?;
+        worker.ready()?;
         if job.callers > 1 || job.load == Load::FirstCalls {
             return serve_many(&listener);
         }
@@ -37,8 +37,8 @@ impl Transport for Socket {
         Ok(())
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
-        let (job, path) = (stage.job(), stage.socket());
+    fn drive(&self, worker: Worker) -> Result<()> {
+        let (job, path) = (worker.job(), worker.socket());
         let mut reply = vec![0; job.size];
         let mut call = |stream: &mut UnixStream, body: &[u8]| {
             stream.write_all(body)?;
@@ -46,15 +46,15 @@ impl Transport for Socket {
             check(body, &reply)
         };
         if job.load == Load::FirstCalls {
-            return stage.calls(|body| {
+            return worker.calls(|body| {
                 let mut stream = UnixStream::connect(&path)?;
                 call(&mut stream, body).map(|()| stream)
             });
         }
         let mut stream = widen(UnixStream::connect(&path)?)?;
         match job.load {
-            Load::InFlight(_) => stage.pipeline(BufReader::new(stream)),
-            _ => stage.calls(|body| call(&mut stream, body)),
+            Load::InFlight(_) => worker.pipeline(BufReader::new(stream)),
+            _ => worker.calls(|body| call(&mut stream, body)),
         }
     }
 }

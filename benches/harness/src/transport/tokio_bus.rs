@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use super::bus::{self, NAME, builder};
 use super::{RINGBUS_TOKIO, Transport, runtime};
 use crate::body::{Bodies, SMALL, check};
-use crate::worker::Stage;
+use crate::worker::Worker;
 
 /// The calls that a task makes between two readings of the clock.
 const STRIDE: u64 = 8;
@@ -28,21 +28,21 @@ impl Transport for Bus {
         bus::Bus.broker(directory)
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
+    fn serve(&self, worker: Worker) -> Result<()> {
         runtime()?.block_on(async {
-            let endpoint = Endpoint::connect(&builder(&stage)).await?;
+            let endpoint = Endpoint::connect(&builder(&worker)).await?;
             endpoint.advertise(NAME, async |request| request.reply(request.body())).await?;
-            stage.ready()?;
+            worker.ready()?;
             Ok(endpoint.run().await?)
         })
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
+    fn drive(&self, worker: Worker) -> Result<()> {
         let runtime = runtime()?;
-        let endpoint = runtime.block_on(Endpoint::connect(&builder(&stage)))?;
+        let endpoint = runtime.block_on(Endpoint::connect(&builder(&worker)))?;
         let bodies = Arc::new(Bodies::new(SMALL));
-        let tasks = stage.job().in_flight();
-        stage.counted(|end| {
+        let tasks = worker.job().in_flight();
+        worker.counted(|end| {
             runtime.block_on(async {
                 let task = |number| call_until(end, endpoint.clone(), bodies.clone(), number);
                 (0..tasks).map(task).collect::<JoinSet<_>>().join_all().await.into_iter().sum()

@@ -9,7 +9,7 @@ use tokio::net::{UnixListener, UnixStream};
 use super::socket::READ_AHEAD;
 use super::{SOCKET_TOKIO, Transport, runtime};
 use crate::body::{Bodies, SMALL, check};
-use crate::worker::Stage;
+use crate::worker::Worker;
 
 pub struct Socket;
 
@@ -18,10 +18,10 @@ impl Transport for Socket {
         SOCKET_TOKIO
     }
 
-    fn serve(&self, stage: Stage) -> Result<()> {
+    fn serve(&self, worker: Worker) -> Result<()> {
         runtime()?.block_on(async {
-            let listener = UnixListener::bind(stage.socket())?;
-            stage.ready()?;
+            let listener = UnixListener::bind(worker.socket())?;
+            worker.ready()?;
             let (mut stream, _) = listener.accept().await?;
             let mut buffer = vec![0; READ_AHEAD];
             while let len @ 1.. = stream.read(&mut buffer).await? {
@@ -31,12 +31,12 @@ impl Transport for Socket {
         })
     }
 
-    fn drive(&self, stage: Stage) -> Result<()> {
+    fn drive(&self, worker: Worker) -> Result<()> {
         let runtime = runtime()?;
-        let mut stream = BufReader::new(runtime.block_on(UnixStream::connect(stage.socket()))?);
-        let in_flight = stage.job().in_flight() as u64;
+        let mut stream = BufReader::new(runtime.block_on(UnixStream::connect(worker.socket()))?);
+        let in_flight = worker.job().in_flight() as u64;
         let (mut requests, mut replies) = (Bodies::new(SMALL), Bodies::new(SMALL));
-        stage.counted(|end| {
+        worker.counted(|end| {
             runtime.block_on(async {
                 let (mut begun, mut finished, mut reply) = (0, 0, [0; SMALL]);
                 loop {

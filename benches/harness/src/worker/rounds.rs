@@ -6,10 +6,10 @@ use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
 use ringbus_ipc::clock;
 
-use super::Stage;
+use super::Worker;
 use crate::body::{Bodies, LAST, SMALL};
+use crate::control::{Measurement, Request, Response};
 use crate::job::Load;
-use crate::orders::{Answer, Order, Tally};
 
 const SECOND: u64 = 1_000_000_000;
 /// A warm-up lasts this fraction of its round.
@@ -56,14 +56,15 @@ fn sleep_until(time: u64) {
     std::thread::sleep(Duration::from_nanos(time.saturating_sub(clock::now())));
 }
 
-impl Stage {
+impl Worker {
     /// Runs the job's rounds with `call`, which sends a body, waits for the echo and
     /// [checks](crate::check) it. What it returns is dropped outside the time measured.
     pub fn calls<T>(self, mut call: impl FnMut(&[u8]) -> Result<T>) -> Result<()> {
         let job = self.job;
         let mut bodies = Bodies::new(if job.load == Load::Borrowed { SMALL } else { job.size });
         let mut call = move || call(bodies.next());
-        // In a crowd, calls made past the end would flatter a caller that had been starved.
+        // With several callers, read the clock after every call: calls made past the end would
+        // hide that a caller had been starved.
         let stride = if job.callers > 1 { 1 } else { STRIDE };
         self.rounds(|end, times| match job.load {
             Load::Counted => count(end, stride, &mut call),
@@ -124,7 +125,7 @@ impl Stage {
         let mut times = Times { histogram, clock_cost: 0 };
         let allocations = self.allocations.unwrap_or(|| 0);
         self.ready()?;
-        while let Some(Order::Run(round)) = self.line.receive()? {
+        while let Some(Request::Run(round)) = self.channel.receive()? {
             times.clock_cost = round.clock_cost;
             let mut warm_up = 0;
             match round.start {
@@ -141,8 +142,9 @@ impl Stage {
             let (ended, allocations) = (clock::now(), allocations() - allocated);
             let recorded = times.histogram.iter_recorded();
             let times = recorded.map(|at| (at.value_iterated_to(), at.count_at_value())).collect();
-            let tally = Tally { began, ended, count, warm_up, gaps: 0, allocations, times };
-            self.line.send(&Answer::Done(tally))?;
+            let measured =
+                Measurement { began, ended, count, warm_up, gaps: 0, allocations, times };
+            self.channel.send(&Response::Done(measured))?;
         }
         Ok(())
     }
@@ -204,7 +206,7 @@ fn offer<T>(
             now = clock::now();
         }
     }
-    // The calls that never got their turn have waited at least this long.
+    // The calls that were due and never made have waited at least this long.
     for due in (due..end).step_by(interval as usize) {
         times.record(due, now);
     }

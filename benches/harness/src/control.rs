@@ -1,5 +1,5 @@
-//! What the conductor and its workers say to each other: lines of JSON on a socket, which is the
-//! worker's standard input. Nothing is said while a round is under way.
+//! The control messages between the runner and a worker: lines of JSON on a socket, which is the
+//! worker's standard input. None is sent during a round.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -21,9 +21,9 @@ pub enum Role {
     BusyLoop,
 }
 
-/// The first thing that a worker is told.
+/// The first message that a worker receives.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Part {
+pub struct Assignment {
     pub role: Role,
     pub transport: String,
     pub job: Job,
@@ -37,12 +37,12 @@ pub struct Round {
     /// When several callers are to start together. A lone one starts at once, after a warm-up.
     pub start: Option<u64>,
     pub length: u64,
-    /// What timing a call adds to it.
+    /// The cost of one clock reading, which is subtracted from each latency.
     pub clock_cost: u64,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub enum Order {
+pub enum Request {
     Run(Round),
     /// For a server: say how many allocations it has made.
     CountAllocations,
@@ -50,35 +50,35 @@ pub enum Order {
 
 /// What one worker did in one round.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Tally {
+pub struct Measurement {
     pub began: u64,
     pub ended: u64,
     /// The calls made, or the messages sent or received, between those times.
     pub count: u64,
-    /// The calls made before them.
+    /// The calls of the warm-up, before `began`.
     pub warm_up: u64,
-    /// The messages that did not follow on from the one before.
+    /// The messages that arrived out of sequence.
     pub gaps: u64,
     pub allocations: u64,
-    /// Each time that a call took, and how many took it.
+    /// A histogram: each latency, and the number of calls that had it.
     pub times: Vec<(u64, u64)>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Answer {
+pub enum Response {
     Ready,
-    Done(Tally),
+    Done(Measurement),
     Failed(String),
 }
 
 #[derive(Debug)]
-pub struct Line {
+pub struct Channel {
     stream: BufReader<UnixStream>,
     /// The start of a message, if a read timed out part of the way through it.
     partial: Vec<u8>,
 }
 
-impl Line {
+impl Channel {
     pub fn new(stream: UnixStream) -> Self {
         Self { stream: BufReader::new(stream), partial: Vec::with_capacity(1024) }
     }

@@ -1,12 +1,13 @@
-//! Gives the contenders short rounds in turn, and measures the floor between every two.
+//! Gives the contenders short rounds in turn, and measures the floor (a bare cache-line round
+//! trip) between every two.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::Effort;
-use super::placement::{self, Played};
-use super::team::{Setting, Team};
+use super::placement::{self, Sample};
+use super::worker_group::{Settings, WorkerGroup};
 use crate::cases::Contender;
 use crate::job::{Cores, Job, Load};
 use crate::metric::Metric;
@@ -20,7 +21,7 @@ const FIRST_ROUND: Duration = Duration::from_millis(50);
 
 /// The figures by placement, and how many rounds were dropped.
 pub fn run(
-    setting: Setting<'_>,
+    settings: Settings<'_>,
     contenders: &[Contender],
     length: Duration,
     effort: Effort,
@@ -29,32 +30,32 @@ pub fn run(
         Effort::For(time) => (FIRST_ROUND, length, time),
         Effort::Smoke => (SMOKE_ROUND, SMOKE_ROUND, Duration::ZERO),
     };
-    let mut teams = Vec::new();
+    let mut groups = Vec::new();
     for contender in contenders {
-        let mut team = Team::start(setting, contender)?;
-        team.round(first)?;
-        teams.push(team);
+        let mut workers = WorkerGroup::start(settings, contender)?;
+        workers.round(first)?;
+        groups.push(workers);
     }
-    let gauge = Contender { name: FLOOR, transport: FLOOR, job: Job::of(Load::Timed) };
+    let probe = Contender { name: FLOOR, transport: FLOOR, job: Job::of(Load::Timed) };
     let on_one_core = contenders.iter().all(|contender| contender.job.cores == Cores::One);
-    let mut gauge = (!on_one_core).then(|| Team::start(setting, &gauge)).transpose()?;
+    let mut probe = (!on_one_core).then(|| WorkerGroup::start(settings, &probe)).transpose()?;
     let mut floor = || -> Result<Option<f64>> {
-        let Some(gauge) = &mut gauge else { return Ok(None) };
-        Ok(placement::summarise(&[&gauge.round(FLOOR_ROUND)?]).get(&Metric::Median).copied())
+        let Some(probe) = &mut probe else { return Ok(None) };
+        Ok(placement::summarise(&[&probe.round(FLOOR_ROUND)?]).get(&Metric::Median).copied())
     };
 
-    let (began, mut played, mut before) = (Instant::now(), Vec::new(), floor()?);
-    let mut order: Vec<usize> = (0..teams.len()).collect();
-    while played.is_empty() || began.elapsed() < time {
+    let (began, mut samples, mut before) = (Instant::now(), Vec::new(), floor()?);
+    let mut order: Vec<usize> = (0..groups.len()).collect();
+    while samples.is_empty() || began.elapsed() < time {
         for &contender in &order {
-            let score = teams[contender].round(length)?;
+            let result = groups[contender].round(length)?;
             let after = floor()?;
-            played.push(Played { contender, floors: before.zip(after), score });
+            samples.push(Sample { contender, floors: before.zip(after), result });
             before = after;
         }
-        // So that nobody always runs in the wake of the same rival.
+        // So that no contender always follows the same one, and inherits its cache state.
         order[1..].reverse();
     }
     let names: Vec<_> = contenders.iter().map(|contender| contender.name).collect();
-    Ok(placement::sort(&names, &played))
+    Ok(placement::sort(&names, &samples))
 }

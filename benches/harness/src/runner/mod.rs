@@ -1,13 +1,13 @@
-//! The conductor, which starts the workers of a case, gives them their rounds, and sleeps while
+//! The runner, which starts the workers of a case, gives them their rounds, and sleeps while
 //! they run.
 
-mod census;
 mod host;
 mod interleave;
 mod kernel;
 mod placement;
 mod process;
-mod team;
+mod resources;
+mod worker_group;
 
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -15,10 +15,10 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use self::host::{choose_cpus, describe_host};
-use self::team::Setting;
+use self::worker_group::Settings;
 use crate::cases::{Case, Contender, Method};
 use crate::job::Cores;
-use crate::report::{CaseReport, Group, Placement, Standing};
+use crate::report::{CaseReport, Group, Placement, Summary};
 use crate::suite::Suite;
 use crate::worker;
 
@@ -31,8 +31,8 @@ pub enum Effort {
     Smoke,
 }
 
-pub struct Conductor<'a> {
-    setting: Setting<'a>,
+pub struct Runner<'a> {
+    settings: Settings<'a>,
     effort: Effort,
 }
 
@@ -41,26 +41,26 @@ pub struct Conductor<'a> {
 #[error("{0}")]
 struct Skipped(String);
 
-impl<'a> Conductor<'a> {
+impl<'a> Runner<'a> {
     pub fn new(suite: &'a Suite, cpus: &'a [usize], effort: Effort, stop: &'a AtomicBool) -> Self {
-        Self { setting: Setting { suite, cpus, stop, clock_cost: worker::clock_cost() }, effort }
+        Self { settings: Settings { suite, cpus, stop, clock_cost: worker::clock_cost() }, effort }
     }
 
     pub fn clock_cost(&self) -> u64 {
-        self.setting.clock_cost
+        self.settings.clock_cost
     }
 
     /// Measures the contenders of `case` that this program has and that `wanted` accepts.
     pub fn measure(&self, case: &Case, wanted: impl Fn(&Contender) -> bool) -> Result<CaseReport> {
-        let present = |one: &Contender| self.setting.suite.transport(one.transport).is_some();
+        let present = |one: &Contender| self.settings.suite.transport(one.transport).is_some();
         let contenders: Vec<_> =
             case.contenders.iter().copied().filter(|one| present(one) && wanted(one)).collect();
         // On a thread of its own, pinned to the callers' core, where no spinning server delays it.
-        let conduct = || {
-            worker::pin(&self.setting.cpus[..1])?;
-            self.conduct(case.method, &contenders)
+        let run = || {
+            worker::pin(&self.settings.cpus[..1])?;
+            self.run_contenders(case.method, &contenders)
         };
-        let result = std::thread::scope(|scope| scope.spawn(conduct).join());
+        let result = std::thread::scope(|scope| scope.spawn(run).join());
         match result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
             Ok((groups, dropped)) => Ok(CaseReport::new(case, groups, dropped)),
             Err(error) => match error.downcast::<Skipped>() {
@@ -71,28 +71,32 @@ impl<'a> Conductor<'a> {
     }
 
     /// The figures, and how many rounds were dropped.
-    fn conduct(&self, method: Method, contenders: &[Contender]) -> Result<(Vec<Group>, usize)> {
+    fn run_contenders(
+        &self,
+        method: Method,
+        contenders: &[Contender],
+    ) -> Result<(Vec<Group>, usize)> {
         let Some(first) = contenders.first() else {
             return Err(Skipped("none of its contenders was chosen".into()).into());
         };
-        if self.setting.cpus.len() < 2 && first.job.cores != Cores::One {
+        if self.settings.cpus.len() < 2 && first.job.cores != Cores::One {
             return Err(Skipped("it needs two CPUs".into()).into());
         }
         let count = match method {
             Method::Rounds(length) => {
-                return interleave::run(self.setting, contenders, length, self.effort);
+                return interleave::run(self.settings, contenders, length, self.effort);
             }
-            Method::Allocations => census::allocations,
-            Method::SystemCalls => census::system_calls,
-            Method::Idle => census::idle,
-            Method::LinkMemory => census::link_memory,
-            Method::Supervisor => census::supervisor,
+            Method::Allocations => resources::allocations,
+            Method::SystemCalls => resources::system_calls,
+            Method::Idle => resources::idle,
+            Method::LinkMemory => resources::link_memory,
+            Method::Supervisor => resources::supervisor,
         };
-        let standing = |contender: &Contender| {
-            let figures = count(self.setting, contender, self.effort)?;
-            Ok(Standing { name: contender.name.into(), rounds: 1, figures })
+        let summary = |contender: &Contender| {
+            let figures = count(self.settings, contender, self.effort)?;
+            Ok(Summary { name: contender.name.into(), rounds: 1, figures })
         };
-        let standings = contenders.iter().map(standing).collect::<Result<_>>()?;
-        Ok((vec![Group::new(Placement::Any, None, standings)], 0))
+        let summaries = contenders.iter().map(summary).collect::<Result<_>>()?;
+        Ok((vec![Group::new(Placement::Any, None, summaries)], 0))
     }
 }

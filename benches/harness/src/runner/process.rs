@@ -1,4 +1,4 @@
-//! One worker, as the conductor holds it. It is killed when dropped.
+//! The runner's handle on one worker process. It is killed when dropped.
 
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
@@ -12,7 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
-use crate::orders::{Answer, Line, Order, Part, Role, Tally};
+use crate::control::{Assignment, Channel, Measurement, Request, Response, Role};
 
 /// How long one wait for an answer lasts. Longer than a round, so that none is disturbed.
 const TICK: Duration = Duration::from_millis(400);
@@ -22,27 +22,28 @@ pub struct Process {
     pub role: Role,
     name: String,
     child: Child,
-    line: Line,
+    channel: Channel,
 }
 
 impl Process {
-    pub fn start(arguments: &[&str], part: &Part) -> Result<Self> {
+    pub fn start(arguments: &[&str], assignment: &Assignment) -> Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_read_timeout(Some(TICK))?;
-        // Not by its path, at which a build may have put another program since.
+        // Not by its path, because a build may have replaced that file.
         let child = Command::new("/proc/self/exe")
             .arg0(std::env::args_os().next().unwrap_or_default())
             .args(arguments)
             .arg("--worker")
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
-            // Out of the terminal's reach, whose `fg` would wake the workers that were stopped.
+            // In a group of its own, so that a shell's `fg` does not resume suspended workers.
             .process_group(0)
             .spawn()
             .context("cannot start a worker")?;
-        let name = format!("the {:?}", part.role).to_lowercase() + " of " + &part.transport;
-        let process = Self { role: part.role, name, child, line: Line::new(ours) };
-        process.line.send(part)?;
+        let name =
+            format!("the {:?}", assignment.role).to_lowercase() + " of " + &assignment.transport;
+        let process = Self { role: assignment.role, name, child, channel: Channel::new(ours) };
+        process.channel.send(assignment)?;
         Ok(process)
     }
 
@@ -50,31 +51,31 @@ impl Process {
         Pid::from_raw(self.child.id() as i32)
     }
 
-    pub fn order(&self, order: Order) -> Result<()> {
-        self.line.send(&order).with_context(|| format!("{} has gone", self.name))
+    pub fn send(&self, request: Request) -> Result<()> {
+        self.channel.send(&request).with_context(|| format!("{} has gone", self.name))
     }
 
     /// Its next answer, or `None` if it gives none for a while.
-    pub fn answer(&mut self) -> Result<Option<Tally>> {
-        match self.line.receive() {
-            Ok(Some(Answer::Ready)) => Ok(Some(Tally::default())),
-            Ok(Some(Answer::Done(tally))) => Ok(Some(tally)),
-            Ok(Some(Answer::Failed(why))) => bail!("{} failed: {why}", self.name),
+    pub fn response(&mut self) -> Result<Option<Measurement>> {
+        match self.channel.receive() {
+            Ok(Some(Response::Ready)) => Ok(Some(Measurement::default())),
+            Ok(Some(Response::Done(measured))) => Ok(Some(measured)),
+            Ok(Some(Response::Failed(why))) => bail!("{} failed: {why}", self.name),
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
             Ok(None) | Err(_) => bail!("{} has gone", self.name),
         }
     }
 
-    /// Fails, with its last words, if it has ended.
+    /// Fails if it has ended, with the error that it reported if there is one.
     pub fn check(&mut self) -> Result<()> {
         if self.child.try_wait()?.is_some() {
-            while self.answer()?.is_some() {}
+            while self.response()?.is_some() {}
             bail!("{} has gone", self.name);
         }
         Ok(())
     }
 
-    pub fn silent(&self, time: Duration) -> anyhow::Error {
+    pub fn timed_out(&self, time: Duration) -> anyhow::Error {
         anyhow!("{} gave no answer in {time:?}", self.name)
     }
 

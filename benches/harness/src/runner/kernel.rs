@@ -1,4 +1,4 @@
-//! What the kernel knows of a worker. None of it relies on the worker's own account.
+//! What the kernel knows of a worker. None of it relies on what the worker reports.
 
 use std::collections::HashMap;
 use std::fs;
