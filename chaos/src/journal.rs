@@ -15,16 +15,16 @@ pub const SIZE: usize = FIRST + 8 * RECORDS as usize;
 const NUMBER_BITS: u32 = 38;
 const SENDER_BITS: u32 = 21;
 
-macro_rules! deeds {
-    ($($(#[$doc:meta])* $deed:ident,)*) => {
-        /// What a record says of its [`Id`]. Some use only the number.
+macro_rules! kinds {
+    ($($(#[$doc:meta])* $kind:ident,)*) => {
+        /// What a record says about its [`Id`]. Some use only the number.
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-        pub enum Deed { $($(#[$doc])* $deed,)* }
-        const DEEDS: &[Deed] = &[$(Deed::$deed,)*];
+        pub enum Kind { $($(#[$doc])* $kind,)* }
+        const KINDS: &[Kind] = &[$(Kind::$kind,)*];
     };
 }
 
-deeds! {
+kinds! {
     /// A call is about to be made.
     Begun,
     Forwarded,
@@ -34,25 +34,25 @@ deeds! {
     Unknown,
     /// A one-way request to the pool has been accepted.
     Sent,
-    /// All of those have been taken, but for this number that were reported lost.
+    /// All one-way requests so far have been taken, but for this number that were reported lost.
     Flushed,
     /// A stream or a conversation that should have this number of pieces has been opened.
     Opened,
     /// The piece with this number has come.
     Piece,
-    /// It has ended cleanly.
+    /// The stream or conversation has ended cleanly.
     Ended,
-    /// An event, a notice or a feeder's request has been accepted.
+    /// An event, a notice or a one-way sender's request has been accepted.
     Posted,
-    Heard,
+    Received,
     /// The bus says that this number of events have been dropped for the subscriber in all.
     Dropped,
     /// The holder has taken the prober's call.
     Holding,
     /// The prober learnt of this holder's death, this number of microseconds into the run.
-    Noticed,
+    DeathReported,
     /// The actor has done what the phase with this number asks.
-    Settled,
+    PhaseDone,
 }
 
 fn place(index: u64) -> usize {
@@ -60,26 +60,26 @@ fn place(index: u64) -> usize {
 }
 
 /// Appends a record, once `read` shows that there is room.
-pub fn write(journal: &Segment, read: impl Fn() -> u64, deed: Deed, id: Id) {
+pub fn write(journal: &Segment, read: impl Fn() -> u64, kind: Kind, id: Id) {
     // Relaxed: only this thread writes the journal.
     let written = journal.word(WRITTEN).load(Relaxed);
     while written - read() >= RECORDS {
         std::thread::sleep(Duration::from_micros(200));
     }
-    let record = ((deed as u64) << SENDER_BITS | u64::from(id.sender)) << NUMBER_BITS | id.number;
+    let record = ((kind as u64) << SENDER_BITS | u64::from(id.sender)) << NUMBER_BITS | id.number;
     journal.word(place(written)).store(record, Relaxed);
     // Release: pair "written", with `read`.
     journal.word(WRITTEN).store(written + 1, Release);
 }
 
 /// Hands over the records after the first `from`, and returns how many there are in all.
-pub fn read(journal: &View, from: u64, mut each: impl FnMut(Deed, Id)) -> u64 {
+pub fn read(journal: &View, from: u64, mut each: impl FnMut(Kind, Id)) -> u64 {
     // Acquire: pair "written", with `write`.
     let written = journal.acquire(WRITTEN);
     for record in (from..written).map(|index| journal.load(place(index))) {
         let sender = (record >> NUMBER_BITS) as u32 & ((1 << SENDER_BITS) - 1);
         let id = Id { sender, number: record & ((1 << NUMBER_BITS) - 1) };
-        each(DEEDS[(record >> (NUMBER_BITS + SENDER_BITS)) as usize], id);
+        each(KINDS[(record >> (NUMBER_BITS + SENDER_BITS)) as usize], id);
     }
     written
 }

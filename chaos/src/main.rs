@@ -1,18 +1,18 @@
 //! Runs every messaging pattern on a private bus, while killing, stopping and resuming its
 //! processes and its supervisor at random.
 //!
-//! Each [`actor`] writes what it sent and saw in a [`journal`] that outlives it. The [`conductor`]
-//! deals the blows, and hands the journals to the [`checker`]. No evidence travels on the bus.
+//! Each [`actor`] writes what it sent and saw in a [`journal`] that outlives it. The [`driver`]
+//! injects the faults, and hands the journals to the [`checker`]. The journals do not use the bus.
 
 mod actor;
-mod board;
 mod body;
-mod cast;
-mod census;
 mod checker;
-mod conductor;
+mod control;
+mod driver;
 mod journal;
-mod stage;
+mod processes;
+mod roles;
+mod usage;
 
 use std::process::ExitCode;
 
@@ -42,7 +42,7 @@ struct Options {
     /// Has one process cheat, to show that the checker notices
     #[arg(long)]
     plant: Option<Plant>,
-    /// Plays the actor with this number
+    /// Runs as the actor with this number
     #[arg(long, hide = true)]
     actor: Option<u32>,
 }
@@ -58,8 +58,8 @@ enum Plant {
 fn main() -> ExitCode {
     let options = Options::parse();
     let done = match options.actor {
-        Some(number) => actor::play(number, options.seed, options.plant),
-        None => conductor::run(&options),
+        Some(number) => actor::run(number, options.seed, options.plant),
+        None => driver::run(&options),
     };
     if let Err(error) = &done {
         eprintln!("error: {error}");

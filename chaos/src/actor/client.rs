@@ -6,9 +6,9 @@ use foldhash::HashMap;
 use ringbus::{Endpoint, Error, Message, Outcome, Piece, Reply};
 
 use super::{Actor, FOREVER};
-use crate::board::Phase;
 use crate::body::{self, Id};
-use crate::journal::Deed;
+use crate::control::Phase;
+use crate::journal::Kind;
 use crate::{Plant, Result};
 
 struct Client<'a> {
@@ -19,7 +19,7 @@ struct Client<'a> {
     body: Vec<u8>,
 }
 
-pub(super) fn play(actor: &Actor, endpoint: &Endpoint, random: fastrand::Rng) -> Result<()> {
+pub(super) fn run(actor: &Actor, endpoint: &Endpoint, random: fastrand::Rng) -> Result<()> {
     let mut client = Client { actor, endpoint, random, next: 0, body: Vec::new() };
     if actor.plant == Some(Plant::Duplicate) {
         endpoint.wait_for_service("work", FOREVER)?;
@@ -27,7 +27,7 @@ pub(super) fn play(actor: &Actor, endpoint: &Endpoint, random: fastrand::Rng) ->
         endpoint.call("work", &client.body)?;
         client.conclude(id, endpoint.call("work", &client.body));
     }
-    actor.follow(endpoint, |phase| {
+    actor.run_phases(endpoint, |phase| {
         if phase == Phase::Work {
             client.round()?;
         }
@@ -64,33 +64,33 @@ impl Client<'_> {
 
     fn begin(&mut self) -> Id {
         let id = self.write();
-        self.actor.record(Deed::Begun, id);
+        self.actor.record(Kind::Begun, id);
         id
     }
 
     fn conclude(&self, id: Id, outcome: ringbus::Result<Reply>) {
         match outcome {
             Ok(reply) if self.actor.read(reply.body()) == id => self.end(id, Outcome::Answered),
-            Ok(_) => self.actor.give_up("a call got the reply to another"),
+            Ok(_) => self.actor.fail("a call got the reply to another"),
             Err(error) => {
-                self.actor.excuse(&error);
+                self.actor.tolerate(&error);
                 self.end(id, error.outcome());
             }
         }
     }
 
     fn end(&self, id: Id, outcome: Outcome) {
-        let deed = match outcome {
-            Outcome::Answered => Deed::Replied,
-            Outcome::NotStarted => Deed::NotStarted,
-            _ => Deed::Unknown,
+        let kind = match outcome {
+            Outcome::Answered => Kind::Replied,
+            Outcome::NotStarted => Kind::NotStarted,
+            _ => Kind::Unknown,
         };
-        self.actor.record(deed, id);
+        self.actor.record(kind, id);
     }
 
     fn refused(&self, id: Id, error: &Error) {
         self.end(id, error.outcome());
-        self.actor.bear(error);
+        self.actor.back_off(error);
     }
 
     /// Some of the calls have deadlines that they may well miss, and some are cancelled.
@@ -125,7 +125,7 @@ impl Client<'_> {
             for _ in 0..self.random.u32(1..3000) {
                 let id = self.write();
                 match endpoint.send("work", &self.body) {
-                    Ok(()) => self.actor.record(Deed::Sent, id),
+                    Ok(()) => self.actor.record(Kind::Sent, id),
                     Err(error) => return self.refused(id, &error),
                 }
             }
@@ -139,40 +139,40 @@ impl Client<'_> {
             Ok(()) => 0,
             Err(error) => error.message().split(' ').next().unwrap_or_default().parse()?,
         };
-        self.actor.record(Deed::Flushed, self.actor.id(lost));
+        self.actor.record(Kind::Flushed, self.actor.id(lost));
         Ok(())
     }
 
     fn in_pieces(&mut self, exchange: fn(&mut Self, u64) -> ringbus::Result<Option<Reply>>) {
         let (id, count) = (self.begin(), self.random.u64(..1500));
-        self.actor.record(Deed::Opened, self.actor.id(count));
+        self.actor.record(Kind::Opened, self.actor.id(count));
         match exchange(self, count).transpose() {
             Some(outcome) => self.conclude(id, outcome),
             None => self.end(id, Outcome::Unknown),
         }
     }
 
-    /// Returns whether there may be more.
-    fn note(&self, piece: Piece) -> bool {
+    /// Records a piece or the end. Returns whether there may be more pieces.
+    fn record_piece(&self, piece: Piece) -> bool {
         let Piece::Data(piece) = piece else {
-            self.actor.record(Deed::Ended, self.actor.id(0));
+            self.actor.record(Kind::Ended, self.actor.id(0));
             return false;
         };
-        self.actor.record(Deed::Piece, self.actor.read(&piece));
+        self.actor.record(Kind::Piece, self.actor.read(&piece));
         true
     }
 
-    /// Gives `None` if it has chosen to walk away in the middle.
+    /// Gives `None` if it has chosen to abandon the stream in the middle.
     fn stream(&mut self, count: u64) -> ringbus::Result<Option<Reply>> {
         let request = Message::new(&self.body).code(count as i64);
         let mut stream = self.endpoint.stream("stream", request)?;
         for _ in 0..count {
-            if !self.note(stream.receive()?) || self.random.u32(..5000) == 0 {
+            if !self.record_piece(stream.receive()?) || self.random.u32(..5000) == 0 {
                 return Ok(None);
             }
         }
         let reply = stream.finish()?;
-        self.note(Piece::End);
+        self.record_piece(Piece::End);
         Ok(Some(reply))
     }
 
@@ -186,11 +186,11 @@ impl Client<'_> {
                 conversation.send(&self.body)?;
             }
             for _ in burst {
-                self.note(conversation.receive()?);
+                self.record_piece(conversation.receive()?);
             }
         }
         conversation.end()?;
-        while self.note(conversation.receive()?) {}
+        while self.record_piece(conversation.receive()?) {}
         conversation.finish().map(Some)
     }
 }

@@ -14,27 +14,27 @@ use ringbus_ipc::fork::Fd;
 use ringbus_ipc::segment::{Segment, View};
 use ringbus_ipc::socket::{Attachment, Socket};
 
-use crate::board::{self, Phase};
 use crate::body::{self, Id};
-use crate::cast::{self, Role};
-use crate::journal::{self, Deed};
+use crate::control::{self, Phase};
+use crate::journal::{self, Kind};
+use crate::roles::{self, Role};
 use crate::{Plant, Result};
 
-/// Longer than the conductor waits for anything, so that a hang is reported as one.
+/// Longer than the driver waits for anything, so that a hang is reported as one.
 const FOREVER: Duration = Duration::from_secs(3600);
 
 struct Actor {
     number: u32,
     plant: Option<Plant>,
-    board: View,
+    control: View,
     journal: Segment,
     /// Readable when the phase has changed. Actors have no timers that could hide a lost wake-up.
-    cue: Socket,
+    wakeup: Socket,
 }
 
-pub fn play(number: u32, seed: u64, plant: Option<Plant>) -> Result<()> {
+pub fn run(number: u32, seed: u64, plant: Option<Plant>) -> Result<()> {
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
-    let role = cast::role(number);
+    let role = roles::role(number);
     if role == Role::Supervisor {
         return Ok(Supervisor::bind(ringbus::default_directory(), Policy::default())?.run()?);
     }
@@ -43,83 +43,89 @@ pub fn play(number: u32, seed: u64, plant: Option<Plant>) -> Result<()> {
     let endpoint = builder.wait_for_supervisor(FOREVER).connect()?;
     let random = fastrand::Rng::with_seed(seed ^ u64::from(number) << 32);
     match role {
-        Role::Client => client::play(actor, &endpoint, random),
-        Role::Publisher | Role::Feeder => senders::publish(actor, &endpoint, random),
+        Role::Client => client::run(actor, &endpoint, random),
+        Role::Publisher | Role::OneWaySender => senders::publish(actor, &endpoint, random),
         Role::Prober => senders::probe(actor, &endpoint),
-        _ => receivers::play(actor, &endpoint, random),
+        _ => receivers::run(actor, &endpoint, random),
     }
 }
 
 impl Actor {
-    /// Trades its journal for the board, on the socket that is its standard input.
+    /// Receives the control page and sends its journal, on the socket that is its standard input.
     fn new(number: u32, plant: Option<Plant>) -> Result<Self> {
-        let cue = Socket::from(Fd::new(std::io::stdin().as_fd().try_clone_to_owned()?));
-        let (_, Attachment::Fd(board)) = cue.receive(&mut [0])? else {
-            return Err("an actor must be started by the conductor".into());
+        let wakeup = Socket::from(Fd::new(std::io::stdin().as_fd().try_clone_to_owned()?));
+        let (_, Attachment::Fd(control)) = wakeup.receive(&mut [0])? else {
+            return Err("an actor must be started by the driver".into());
         };
-        let board = View::open(board.as_fd(), board::SIZE..=board::SIZE)?;
+        let control = View::open(control.as_fd(), control::SIZE..=control::SIZE)?;
         let (journal, fd) = Segment::create(journal::SIZE)?;
-        cue.send(&[0], Some(fd.as_fd()))?;
-        Ok(Self { number, plant: plant.filter(|_| cast::is_spared(number)), board, journal, cue })
+        wakeup.send(&[0], Some(fd.as_fd()))?;
+        Ok(Self {
+            number,
+            plant: plant.filter(|_| roles::is_never_killed(number)),
+            control,
+            journal,
+            wakeup,
+        })
     }
 
-    fn record(&self, deed: Deed, id: Id) {
-        // Acquire: pair "cursor", with `Stage::read`.
-        let read = || self.board.acquire(board::cursor(cast::seat(self.number)));
-        journal::write(&self.journal, read, deed, id);
+    fn record(&self, kind: Kind, id: Id) {
+        // Acquire: pair "cursor", with `Processes::read`.
+        let read = || self.control.acquire(control::cursor(roles::slot(self.number)));
+        journal::write(&self.journal, read, kind, id);
     }
 
     fn id(&self, number: u64) -> Id {
         Id { sender: self.number, number }
     }
 
-    fn occupant(&self, seat: usize) -> u32 {
-        self.board.load(board::occupant(seat)) as u32
+    fn current_actor(&self, slot: usize) -> u32 {
+        self.control.load(control::current_actor(slot)) as u32
     }
 
     /// Runs `step` for ever, with the phase. It returns whether it has done what that asks.
-    fn follow(
+    fn run_phases(
         &self,
         endpoint: &Endpoint,
         mut step: impl FnMut(Phase) -> Result<bool>,
     ) -> Result<()> {
-        endpoint.watch(&self.cue, Interest::Read)?;
-        let mut settled = None;
+        endpoint.watch(&self.wakeup, Interest::Read)?;
+        let mut phase_done = None;
         loop {
-            // Acquire: pair "phase", with `Stage::next_phase`.
-            let phase = self.board.acquire(board::PHASE);
+            // Acquire: pair "phase", with `Processes::next_phase`.
+            let phase = self.control.acquire(control::PHASE);
             if !step(Phase::of(phase))? {
                 continue;
             }
-            if settled.replace(phase) != Some(phase) {
-                self.record(Deed::Settled, self.id(phase));
+            if phase_done.replace(phase) != Some(phase) {
+                self.record(Kind::PhaseDone, self.id(phase));
             }
             if !endpoint.turn()?.ready().is_empty() {
-                _ = self.cue.receive(&mut [0]);
+                _ = self.wakeup.receive(&mut [0]);
             }
         }
     }
 
-    fn give_up(&self, why: impl std::fmt::Display) -> ! {
-        eprintln!("{}: {why}", cast::name(self.number));
+    fn fail(&self, why: impl std::fmt::Display) -> ! {
+        eprintln!("{}: {why}", roles::name(self.number));
         std::process::exit(1)
     }
 
     fn read(&self, body: &[u8]) -> Id {
-        body::read(body).unwrap_or_else(|| self.give_up("a message is not whole"))
+        body::read(body).unwrap_or_else(|| self.fail("a message is not whole"))
     }
 
-    /// Gives up unless a kill, a stop or the other side's choice can explain `error`.
-    fn excuse(&self, error: &Error) {
+    /// Fails the run unless a kill, a suspension or a cancellation can explain `error`.
+    fn tolerate(&self, error: &Error) {
         use ErrorKind::{Cancelled, NoService, NoSupervisor, PeerDied, TimedOut};
         if !matches!(error.kind(), Cancelled | NoService | NoSupervisor | PeerDied | TimedOut) {
-            self.give_up(format_args!("{error:?}"));
+            self.fail(format_args!("{error:?}"));
         }
     }
 
-    /// Gives a process that is being replaced a moment, if `error` says that one is.
-    fn bear(&self, error: &Error) {
-        self.excuse(error);
+    /// As `tolerate`, and sleeps briefly if `error` says that a process is being replaced.
+    fn back_off(&self, error: &Error) {
+        self.tolerate(error);
         if matches!(error.kind(), ErrorKind::NoService | ErrorKind::NoSupervisor) {
             std::thread::sleep(Duration::from_micros(500));
         }

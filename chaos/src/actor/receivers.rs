@@ -7,22 +7,18 @@ use ringbus::{Endpoint, Piece, Request, Subscribe};
 
 use super::Actor;
 use crate::Result;
-use crate::board::Phase;
 use crate::body::{self, Id};
-use crate::cast::{self, Role};
-use crate::journal::Deed;
+use crate::control::Phase;
+use crate::journal::Kind;
+use crate::roles::{self, Role};
 
-pub(super) fn play(
-    actor: &'static Actor,
-    endpoint: &Endpoint,
-    random: fastrand::Rng,
-) -> Result<()> {
+pub(super) fn run(actor: &'static Actor, endpoint: &Endpoint, random: fastrand::Rng) -> Result<()> {
     let (defer, deferred) = mpsc::channel();
-    let role = cast::role(actor.number);
+    let role = roles::role(actor.number);
     match role {
         Role::Server => {
             offer(actor, endpoint, "work", move |request| {
-                if start(actor, Deed::Ran, request).number.is_multiple_of(16) {
+                if start(actor, Kind::Ran, request).number.is_multiple_of(16) {
                     _ = defer.send((request.defer()?, request.body().clone()));
                     return Ok(());
                 }
@@ -31,37 +27,37 @@ pub(super) fn play(
             serve_in_pieces(actor, endpoint, random);
         }
         Role::Forwarder => offer(actor, endpoint, "relay", move |request| {
-            start(actor, Deed::Forwarded, request);
+            start(actor, Kind::Forwarded, request);
             request.forward("work", request.body())
         }),
         Role::Holder => offer(actor, endpoint, &format!("hold.{}", actor.number), |request| {
-            actor.record(Deed::Holding, actor.id(0));
+            actor.record(Kind::Holding, actor.id(0));
             request.defer().map(std::mem::forget)
         }),
         _ => subscribe(actor, endpoint, role == Role::LossySubscriber),
     }
-    actor.follow(endpoint, |phase| {
-        while phase == Phase::Rest && endpoint.try_turn()?.served() > 0 {}
-        if phase == Phase::Rest && role == Role::LossySubscriber {
+    actor.run_phases(endpoint, |phase| {
+        while phase == Phase::Drain && endpoint.try_turn()?.served() > 0 {}
+        if phase == Phase::Drain && role == Role::LossySubscriber {
             report_drops(actor, endpoint);
         }
         for (token, body) in deferred.try_iter() {
-            _ = token.reply(&body).inspect_err(|error| actor.excuse(error));
+            _ = token.reply(&body).inspect_err(|error| actor.tolerate(error));
         }
         Ok(true)
     })
 }
 
-fn start(actor: &Actor, deed: Deed, request: &Request<'_>) -> Id {
+fn start(actor: &Actor, kind: Kind, request: &Request<'_>) -> Id {
     let id = actor.read(request.body());
-    actor.record(deed, id);
+    actor.record(kind, id);
     id
 }
 
 /// Repeats a registration until there is a supervisor to take it.
 fn register<T>(actor: &Actor, attempt: impl Fn() -> ringbus::Result<T>) {
     while let Err(error) = attempt() {
-        actor.bear(&error);
+        actor.back_off(&error);
     }
 }
 
@@ -74,7 +70,7 @@ fn offer(
     register(actor, || {
         let mut handler = handler.clone();
         endpoint.advertise(service, move |request| {
-            handler(request).inspect_err(|error| actor.excuse(error))
+            handler(request).inspect_err(|error| actor.tolerate(error))
         })
     });
 }
@@ -82,7 +78,7 @@ fn offer(
 fn serve_in_pieces(actor: &'static Actor, endpoint: &Endpoint, mut random: fastrand::Rng) {
     let mut piece = Vec::new();
     offer(actor, endpoint, "stream", move |request| {
-        start(actor, Deed::Ran, request);
+        start(actor, Kind::Ran, request);
         for number in 0..request.body().code() as u64 {
             body::write(actor.id(number), &mut random, &mut piece);
             request.send(&piece)?;
@@ -90,7 +86,7 @@ fn serve_in_pieces(actor: &'static Actor, endpoint: &Endpoint, mut random: fastr
         request.reply(request.body())
     });
     offer(actor, endpoint, "talk", move |request| {
-        start(actor, Deed::Ran, request);
+        start(actor, Kind::Ran, request);
         while let Piece::Data(piece) = request.receive()? {
             request.send(&piece)?;
         }
@@ -100,7 +96,7 @@ fn serve_in_pieces(actor: &'static Actor, endpoint: &Endpoint, mut random: fastr
 
 fn report_drops(actor: &Actor, endpoint: &Endpoint) {
     let dropped = endpoint.dropped(ringbus::Filter::Any);
-    actor.record(Deed::Dropped, actor.id(dropped.unwrap_or_else(|error| actor.give_up(error))));
+    actor.record(Kind::Dropped, actor.id(dropped.unwrap_or_else(|error| actor.fail(error))));
 }
 
 fn subscribe(actor: &'static Actor, endpoint: &Endpoint, lossy: bool) {
@@ -111,14 +107,14 @@ fn subscribe(actor: &'static Actor, endpoint: &Endpoint, lossy: bool) {
             if lossy && last.insert(id.sender, id.number).is_some_and(|last| last + 1 < id.number) {
                 report_drops(actor, endpoint);
             }
-            actor.record(Deed::Heard, id);
+            actor.record(Kind::Received, id);
         })
     });
     let terms = Subscribe::to("news.*");
     let terms = if lossy { terms.lossy() } else { terms };
     register(actor, || endpoint.subscribe(terms.clone()));
     offer(actor, endpoint, &format!("sink.{}", actor.number), move |request| {
-        start(actor, Deed::Heard, request);
+        start(actor, Kind::Received, request);
         Ok(())
     });
 }

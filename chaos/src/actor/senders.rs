@@ -4,36 +4,36 @@ use ringbus::{Endpoint, ErrorKind, Mode, Outcome};
 use ringbus_ipc::clock;
 
 use super::Actor;
-use crate::board::{self, Phase};
 use crate::body::{self, Id};
-use crate::cast::{self, Role};
-use crate::journal::Deed;
+use crate::control::{self, Phase};
+use crate::journal::Kind;
+use crate::roles::{self, Role};
 use crate::{Plant, Result};
 
 const PLANTED_AT: u64 = 100;
 
 pub(super) fn publish(actor: &Actor, endpoint: &Endpoint, mut random: fastrand::Rng) -> Result<()> {
-    let feeds = cast::role(actor.number) == Role::Feeder;
-    let broadcasts = !cast::is_spared(actor.number) && random.bool();
+    let is_one_way = roles::role(actor.number) == Role::OneWaySender;
+    let broadcasts = !roles::is_never_killed(actor.number) && random.bool();
     let (mut next, mut body) = (0, Vec::new());
     let mut burst = |count| -> ringbus::Result<()> {
-        let sink = format!("sink.{}", actor.occupant(cast::FED));
+        let sink = format!("sink.{}", actor.current_actor(roles::SINK));
         for _ in 0..count {
             body::write(actor.id(next), &mut random, &mut body);
-            if feeds {
+            if is_one_way {
                 endpoint.send(&sink, &body)?;
             } else if broadcasts {
                 endpoint.broadcast(Some("Subscriber"), &body, Mode::Reliable)?;
             } else if actor.plant != Some(Plant::Loss) || next % 1000 != PLANTED_AT {
                 endpoint.post("news.today", &body)?;
             }
-            actor.record(Deed::Posted, actor.id(next));
+            actor.record(Kind::Posted, actor.id(next));
             next += 1;
         }
         Ok(())
     };
     let mut batched = false;
-    actor.follow(endpoint, |phase| {
+    actor.run_phases(endpoint, |phase| {
         if phase != Phase::Work {
             return Ok(true);
         }
@@ -41,7 +41,7 @@ pub(super) fn publish(actor: &Actor, endpoint: &Endpoint, mut random: fastrand::
         match if batched { endpoint.batch(|| burst(400)) } else { burst(100) } {
             Err(error) if error.delivery().is_some() => return Err(error.into()),
             // It has reached no one, so its number is used again.
-            Err(error) => actor.bear(&error),
+            Err(error) => actor.back_off(&error),
             Ok(()) => {}
         }
         Ok(false)
@@ -50,14 +50,14 @@ pub(super) fn publish(actor: &Actor, endpoint: &Endpoint, mut random: fastrand::
 
 pub(super) fn probe(actor: &Actor, endpoint: &Endpoint) -> Result<()> {
     loop {
-        let holder = actor.occupant(cast::HOLDER);
+        let holder = actor.current_actor(roles::HOLDER);
         let Err(error) = endpoint.call(&format!("hold.{holder}"), "") else {
             return Err("a call that was never answered got a reply".into());
         };
         if (error.kind(), error.outcome()) == (ErrorKind::PeerDied, Outcome::Unknown) {
-            let number = (clock::now() - actor.board.load(board::START)) / 1000;
-            actor.record(Deed::Noticed, Id { sender: holder, number });
+            let number = (clock::now() - actor.control.load(control::START)) / 1000;
+            actor.record(Kind::DeathReported, Id { sender: holder, number });
         }
-        actor.bear(&error);
+        actor.back_off(&error);
     }
 }

@@ -13,10 +13,10 @@ use ringbus_ipc::segment::{Segment, View};
 use ringbus_ipc::socket::{Attachment, Socket};
 use tempfile::TempDir;
 
-use crate::cast::{self, Role, SEATS};
 use crate::checker::Checker;
-use crate::journal::{self, Deed};
-use crate::{Result, board};
+use crate::journal::{self, Kind};
+use crate::roles::{self, Role, SLOTS};
+use crate::{Result, control};
 
 /// How long the bus may take to come to rest before it counts as hung.
 const WATCHDOG: Duration = Duration::from_secs(120);
@@ -24,11 +24,11 @@ const WATCHDOG: Duration = Duration::from_secs(120);
 pub struct Process {
     pub actor: u32,
     child: Child,
-    cue: Socket,
+    wakeup: Socket,
     journal: Option<View>,
     read: u64,
     /// The last phase in which it has done what was asked.
-    settled: Option<u64>,
+    phase_done: Option<u64>,
     resume_at: Option<Instant>,
     /// It is the holder, and has the prober's call.
     pub is_holding: bool,
@@ -51,43 +51,43 @@ impl Drop for Process {
     }
 }
 
-pub struct Stage {
-    pub seats: Vec<Process>,
+pub struct Processes {
+    pub slots: Vec<Process>,
     pub checker: Checker,
     /// For each holder whose death the prober saw, how long that took.
     pub delays: Vec<Duration>,
     /// When each holder was killed.
     killed_at: Vec<u64>,
-    board: (Segment, Fd),
+    control: (Segment, Fd),
     phase: u64,
     /// What the actors are started with, besides their numbers.
     arguments: Vec<String>,
     directory: TempDir,
 }
 
-impl Stage {
+impl Processes {
     pub fn new(arguments: Vec<String>) -> Result<Self> {
-        let (seats, checker, delays, killed_at) = Default::default();
-        let (board, directory) = (Segment::create(board::SIZE)?, tempfile::tempdir()?);
+        let (slots, checker, delays, killed_at) = Default::default();
+        let (control, directory) = (Segment::create(control::SIZE)?, tempfile::tempdir()?);
         // Relaxed, here and in `start`: an actor is started after these stores.
-        board.0.word(board::START).store(clock::now(), Relaxed);
-        let mut stage =
-            Self { seats, checker, delays, killed_at, board, phase: 0, arguments, directory };
-        for actor in 0..SEATS.len() as u32 {
-            let process = stage.start(actor)?;
-            stage.seats.push(process);
+        control.0.word(control::START).store(clock::now(), Relaxed);
+        let mut processes =
+            Self { slots, checker, delays, killed_at, control, phase: 0, arguments, directory };
+        for actor in 0..SLOTS.len() as u32 {
+            let process = processes.start(actor)?;
+            processes.slots.push(process);
         }
-        Ok(stage)
+        Ok(processes)
     }
 
     fn start(&self, actor: u32) -> Result<Process> {
-        let (seat, (board, board_fd)) = (cast::seat(actor), &self.board);
-        board.word(board::occupant(seat)).store(actor.into(), Relaxed);
-        board.word(board::cursor(seat)).store(0, Relaxed);
+        let (slot, (control, control_fd)) = (roles::slot(actor), &self.control);
+        control.word(control::current_actor(slot)).store(actor.into(), Relaxed);
+        control.word(control::cursor(slot)).store(0, Relaxed);
         let (near, far) = Socket::pair()?;
-        let cue = Socket::from(near);
-        cue.send(&[0], Some(board_fd.as_fd()))?;
-        // The name under which this program was started may since have been given to another.
+        let wakeup = Socket::from(near);
+        wakeup.send(&[0], Some(control_fd.as_fd()))?;
+        // Not by its path, because a build may have replaced that file.
         let child = Command::new("/proc/self/exe")
             .args(&self.arguments)
             .arg(format!("--actor={actor}"))
@@ -97,67 +97,67 @@ impl Stage {
         Ok(Process {
             actor,
             child,
-            cue,
+            wakeup,
             journal: None,
             read: 0,
-            settled: None,
+            phase_done: None,
             resume_at: None,
             is_holding: false,
         })
     }
 
-    /// Kills the actor in `seat`, and starts the next.
-    pub fn replace(&mut self, seat: usize) -> Result<()> {
-        let Process { actor, child, .. } = &mut self.seats[seat];
+    /// Kills the actor in `slot`, and starts the next.
+    pub fn replace(&mut self, slot: usize) -> Result<()> {
+        let Process { actor, child, .. } = &mut self.slots[slot];
         let actor = *actor;
-        if seat == cast::HOLDER {
-            self.killed_at.push(clock::now() - self.board.0.word(board::START).load(Relaxed));
+        if slot == roles::HOLDER {
+            self.killed_at.push(clock::now() - self.control.0.word(control::START).load(Relaxed));
         }
         child.kill()?;
         if child.wait()?.code().is_some() {
-            return Err(format!("{} gave up", cast::name(actor)).into());
+            return Err(format!("{} found a fault", roles::name(actor)).into());
         }
-        self.read(seat)?;
+        self.read(slot)?;
         self.checker.killed(actor);
-        self.seats[seat] = self.start(actor + SEATS.len() as u32)?;
+        self.slots[slot] = self.start(actor + SLOTS.len() as u32)?;
         Ok(())
     }
 
-    pub fn stop(&mut self, seat: usize, time: Duration) -> Result<()> {
-        self.seats[seat].resume_at = Some(Instant::now() + time);
-        self.seats[seat].signal(Signal::SIGSTOP)
+    pub fn suspend(&mut self, slot: usize, time: Duration) -> Result<()> {
+        self.slots[slot].resume_at = Some(Instant::now() + time);
+        self.slots[slot].signal(Signal::SIGSTOP)
     }
 
-    fn read(&mut self, seat: usize) -> Result<()> {
-        let process = &mut self.seats[seat];
+    fn read(&mut self, slot: usize) -> Result<()> {
+        let process = &mut self.slots[slot];
         if process.journal.is_none()
-            && let Ok((_, Attachment::Fd(fd))) = process.cue.receive(&mut [0])
+            && let Ok((_, Attachment::Fd(fd))) = process.wakeup.receive(&mut [0])
         {
             process.journal = Some(View::open(fd.as_fd(), journal::SIZE..=journal::SIZE)?);
         }
         let Some(journal) = &process.journal else { return Ok(()) };
-        process.read = journal::read(journal, process.read, |deed, id| match deed {
-            Deed::Settled => process.settled = Some(id.number),
-            Deed::Holding => process.is_holding = true,
-            Deed::Noticed => match self.killed_at.get(id.sender as usize / SEATS.len()) {
+        process.read = journal::read(journal, process.read, |kind, id| match kind {
+            Kind::PhaseDone => process.phase_done = Some(id.number),
+            Kind::Holding => process.is_holding = true,
+            Kind::DeathReported => match self.killed_at.get(id.sender as usize / SLOTS.len()) {
                 Some(at) => self.delays.push(Duration::from_micros(id.number - at / 1000)),
                 None => self.checker.violations.push("a live holder was reported dead".into()),
             },
-            _ => self.checker.take(process.actor, deed, id),
+            _ => self.checker.take(process.actor, kind, id),
         });
         // Release: pair "cursor", with `Actor::record`.
-        self.board.0.word(board::cursor(seat)).store(process.read, Release);
+        self.control.0.word(control::cursor(slot)).store(process.read, Release);
         Ok(())
     }
 
-    /// Lets a moment pass, reads the journals, and resumes the actors whose time has come.
-    pub fn tend(&mut self) -> Result<()> {
+    /// Sleeps for a millisecond, reads the journals, and resumes the actors that are due.
+    pub fn poll(&mut self) -> Result<()> {
         std::thread::sleep(Duration::from_millis(1));
-        for seat in 0..self.seats.len() {
-            self.read(seat)?;
-            let process = &mut self.seats[seat];
+        for slot in 0..self.slots.len() {
+            self.read(slot)?;
+            let process = &mut self.slots[slot];
             if let Some(status) = process.child.try_wait()? {
-                return Err(format!("{} ended: {status}", cast::name(process.actor)).into());
+                return Err(format!("{} ended: {status}", roles::name(process.actor)).into());
             }
             if process.resume_at.take_if(|at| *at <= Instant::now()).is_some() {
                 process.signal(Signal::SIGCONT)?;
@@ -169,15 +169,15 @@ impl Stage {
     /// Moves to the next phase, and waits until the `awaited` have done what it asks.
     pub fn next_phase(&mut self, awaited: impl Fn(Role) -> bool) -> Result<()> {
         self.phase += 1;
-        // Release: pair "phase", with `Actor::follow`.
-        self.board.0.word(board::PHASE).store(self.phase, Release);
-        // This fails only if earlier cues are still unread, and those do as well.
-        self.seats.iter().for_each(|process| _ = process.cue.send(&[0], None));
-        self.await_actors(|stage| {
+        // Release: pair "phase", with `Actor::run_phases`.
+        self.control.0.word(control::PHASE).store(self.phase, Release);
+        // This fails only if earlier wake-ups are still unread, and those wake the actor too.
+        self.slots.iter().for_each(|process| _ = process.wakeup.send(&[0], None));
+        self.await_actors(|processes| {
             let is_late = |process: &&Process| {
-                awaited(cast::role(process.actor)) && process.settled != Some(stage.phase)
+                awaited(roles::role(process.actor)) && process.phase_done != Some(processes.phase)
             };
-            stage.seats.iter().find(is_late)
+            processes.slots.iter().find(is_late)
         })
     }
 
@@ -186,9 +186,9 @@ impl Stage {
         let began = Instant::now();
         while let Some(late) = late(self) {
             if began.elapsed() > WATCHDOG {
-                return Err(format!("{} hangs", cast::name(late.actor)).into());
+                return Err(format!("{} hangs", roles::name(late.actor)).into());
             }
-            self.tend()?;
+            self.poll()?;
         }
         Ok(())
     }

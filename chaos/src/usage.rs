@@ -3,7 +3,7 @@
 use std::{fmt, fs, io};
 
 #[derive(Debug, Clone, Copy)]
-pub struct Census {
+pub struct Usage {
     pub descriptors: usize,
     pub segments: usize,
     /// Resident memory in KiB.
@@ -11,7 +11,7 @@ pub struct Census {
     shared: u64,
 }
 
-impl Census {
+impl Usage {
     pub fn of(pid: u32) -> io::Result<Self> {
         let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
         let field = |name| {
@@ -30,7 +30,7 @@ impl Census {
 
 pub const HEADING: &str = "descriptors  segments  private KiB  shared KiB";
 
-impl fmt::Display for Census {
+impl fmt::Display for Usage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { descriptors, segments, private, shared } = self;
         write!(f, "{descriptors:11}  {segments:8}  {private:11}  {shared:10}")

@@ -1,4 +1,4 @@
-//! Who is on the bus. Each seat always holds one actor, and gets a new one when that is killed.
+//! The processes on the bus. Each slot always holds one actor, and gets a new one after a kill.
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -9,18 +9,18 @@ pub enum Role {
     Client,
     /// Posts events, or broadcasts notices.
     Publisher,
-    /// Sends one-way requests to the subscriber in the seat [`FED`].
-    Feeder,
+    /// Sends one-way requests to the subscriber in the slot [`SINK`].
+    OneWaySender,
     Subscriber,
     LossySubscriber,
-    /// Takes calls and never answers, so that the prober can time the news of its death.
+    /// Takes calls and never answers, so that the prober can time how soon its death is reported.
     Holder,
     Prober,
 }
 
 impl Role {
     pub fn sends(self) -> bool {
-        matches!(self, Self::Client | Self::Publisher | Self::Feeder)
+        matches!(self, Self::Client | Self::Publisher | Self::OneWaySender)
     }
 
     pub fn receives(self) -> bool {
@@ -28,9 +28,9 @@ impl Role {
     }
 }
 
-/// Each seat's role, and its share of the kills. Those with none show what a long life leaks.
+/// Each slot's role, and its share of the kills. Those with none live long enough to show leaks.
 /// The supervisor's share is small so that most of them live to finish relearning the bus.
-pub const SEATS: [(Role, u32); 18] = [
+pub const SLOTS: [(Role, u32); 18] = [
     (Role::Supervisor, 1),
     (Role::Subscriber, 10),
     (Role::Holder, 10),
@@ -45,26 +45,26 @@ pub const SEATS: [(Role, u32); 18] = [
     (Role::Client, 10),
     (Role::Publisher, 0),
     (Role::Publisher, 10),
-    (Role::Feeder, 10),
+    (Role::OneWaySender, 10),
     (Role::Subscriber, 0),
     (Role::LossySubscriber, 0),
     (Role::LossySubscriber, 7),
 ];
-pub const FED: usize = 1;
+pub const SINK: usize = 1;
 pub const HOLDER: usize = 2;
 pub const PROBER: usize = 3;
 
-/// An actor's number tells its seat, and how many have sat there before it.
-pub fn seat(actor: u32) -> usize {
-    actor as usize % SEATS.len()
+/// An actor's number encodes its slot, and how many actors have had that slot before it.
+pub fn slot(actor: u32) -> usize {
+    actor as usize % SLOTS.len()
 }
 
 pub fn role(actor: u32) -> Role {
-    SEATS[seat(actor)].0
+    SLOTS[slot(actor)].0
 }
 
-pub fn is_spared(actor: u32) -> bool {
-    SEATS[seat(actor)].1 == 0
+pub fn is_never_killed(actor: u32) -> bool {
+    SLOTS[slot(actor)].1 == 0
 }
 
 pub fn name(actor: u32) -> String {
