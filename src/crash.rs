@@ -26,8 +26,6 @@ points! {
     Greeted,
     /// A frame's body has been written, and not committed.
     Filled,
-    /// The same for bare bytes, which take a shorter way.
-    BareFilled,
     /// A frame has been committed, and its reader not woken.
     Committed,
     /// A lane's next ring has been sent, and does not yet follow the last.
@@ -46,12 +44,12 @@ points! {
     Returning,
     /// Sleep has been announced.
     Announced,
-    /// A streak's call has been committed, and not yet recorded.
-    StreakBegun,
-    /// A streak's reply has been taken, and not yet handed over.
-    StreakAnswered,
-    /// A streak's request has been served, and the next not yet looked for.
-    StreakServed,
+    /// A call's request has been sent, and the call not yet recorded.
+    Submitted,
+    /// An answer has been read, and not yet given to its call.
+    Answered,
+    /// A handler has returned, and its call is still on the stack of running ones.
+    Served,
     /// A caller has been told where its call is to be forwarded.
     Redirected,
     /// A one-way request has been taken, and not yet sent on.

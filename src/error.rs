@@ -116,6 +116,14 @@ impl Error {
         &self.0.message
     }
 
+    /// For an error that a wait for a call gives without ending that call, which may so still run.
+    /// The errors that a call's state gives are left as they are.
+    #[cold]
+    pub(crate) fn during_call(self) -> Self {
+        let leaves_it_open = matches!(self.kind(), ErrorKind::Interrupted | ErrorKind::Forked);
+        if leaves_it_open { self.with_outcome(Outcome::Unknown) } else { self }
+    }
+
     pub(crate) fn with_reply(mut self, reply: Reply) -> Self {
         self.0.reply = Some(reply);
         self.with_outcome(Outcome::Answered)

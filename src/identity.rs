@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
+use crate::wire::Capabilities;
 
 /// Names one endpoint. No later endpoint gets the same id while the host is up, and an endpoint
 /// keeps its id when the supervisor is replaced. It prints and parses as text.
@@ -54,13 +55,26 @@ impl FromStr for ClientId {
 }
 
 /// The endpoint at the other end, as the kernel described it to the supervisor.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Peer {
     pub(crate) id: ClientId,
     pub(crate) pid: u32,
     pub(crate) gid: u32,
     pub(crate) groups: Vec<u32>,
+    /// What it announced to the supervisor. It travels at the end of a control message.
+    #[serde(skip)]
+    pub(crate) capabilities: Capabilities,
 }
+
+impl PartialEq for Peer {
+    /// Capabilities are left out, since not every supervisor passes them on.
+    fn eq(&self, other: &Self) -> bool {
+        (self.id, self.pid, self.gid, &self.groups)
+            == (other.id, other.pid, other.gid, &other.groups)
+    }
+}
+
+impl Eq for Peer {}
 
 impl Peer {
     /// Its id, to which notices can be sent.

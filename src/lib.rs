@@ -20,9 +20,9 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod blocking;
 mod crash;
 mod directory;
-mod endpoint;
 mod engine;
 mod error;
 #[cfg(feature = "faults")]
@@ -33,25 +33,27 @@ mod link;
 mod memory;
 mod message;
 mod name;
-mod net;
 mod policy;
 mod protocol;
 pub mod queue;
 mod queue_operation;
 mod received;
+mod routing;
+mod stall;
 pub mod status;
 pub mod supervisor;
 mod sync;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 pub mod trace;
+mod wire;
 
 pub use admin::Admin;
-pub use directory::default_directory;
-pub use endpoint::{
+pub use blocking::{
     Builder, Conversation, Endpoint, Interest, Request, Stopper, Stream, StreamWriter, Token, Turn,
     Workers, connect,
 };
+pub use directory::default_directory;
 pub use error::{Error, ErrorKind, Outcome, Result};
 pub use identity::{ClientId, Peer};
 pub use message::{

@@ -39,6 +39,7 @@ pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
         && match a.len() {
             4..=8 => ends::<4>(a, b),
             9..=16 => ends::<8>(a, b),
+            17..=32 => ends::<16>(a, b),
             _ => a == b,
         }
 }

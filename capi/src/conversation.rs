@@ -121,12 +121,12 @@ extern "C" fn tpconnect(service: Text<'_>, data: *mut c_char, len: c_long, flags
         require(turn.count_ones() == 1, TPEINVAL, "give one of TPSENDONLY and TPRECVONLY")?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let (session, request) = (session::attached()?, request.message().code(turn as _));
-        let (wait, endpoint) = (session.wait(flags), session.endpoint_for_descriptor());
+        let (wait, endpoint) = (session.wait(flags), &session.endpoint);
         let conversation = match wait.blocks {
             true => endpoint.converse_timeout(service, request, wait.timeout),
             false => endpoint.try_converse(service, request),
         };
-        let conversation = RefCell::new(Some(conversation.map_err(unsent)?));
+        let conversation = RefCell::new(Some(conversation.map_err(unsent)?.into_owned(endpoint)?));
         let talk = Talk { conversation, turn: Turn::new(turn == TPSENDONLY) };
         Ok(session.descriptors.add(Open::Talk(Rc::new(talk))))
     })

@@ -50,12 +50,13 @@ extern "C" fn ringbus_open(
         allow(flags, WAITING | TPNOTRAN)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let session = session::attached()?;
-        let (wait, endpoint) = (session.wait(flags), session.endpoint_for_descriptor());
+        let (wait, endpoint) = (session.wait(flags), &session.endpoint);
         let stream = match wait.blocks {
             true => endpoint.stream_timeout(service, request.message(), wait.timeout),
             false => endpoint.try_stream(service, request.message()),
         };
-        let reader = Reader(RefCell::new((Some(stream.map_err(unsent)?), Body::default(), 0)));
+        let stream = stream.map_err(unsent)?.into_owned(endpoint)?;
+        let reader = Reader(RefCell::new((Some(stream), Body::default(), 0)));
         Ok(session.descriptors.add(Open::Stream(Rc::new(reader))))
     })
 }

@@ -191,7 +191,7 @@ fn sleep(time: Duration) -> Result<bool> {
         if left.is_zero() {
             return Ok(false);
         }
-        let turn = endpoint.turn_timeout(left)?;
+        let turn = endpoint.turn_for(descriptors.has_calls(), !unsolicited.is_ignoring(), left)?;
         if turn.served() > 0 {
             return Ok(true);
         }

@@ -12,7 +12,8 @@
 //!
 //! ```text
 //!  128  bell       bit 0: takes no more requests; bit 1: asleep; the rest: how often it has slept
-//!  136  crowd      about how many active links it has for each processor, or 0 if at most one
+//!  136  pressure   about how many active links it has for each processor, or 0 if at most one
+//!  144  features   one bit for each addition to the protocol that this side understands
 //!  256  read       how far this side has read the peer's message lane
 //!  384  claimed    how far this side has begun to take the peer's request lane
 //!  392  released   how far it has finished taking it
@@ -47,8 +48,10 @@ pub const LINE: usize = 64;
 pub const LINK_SIZE: usize = 8192;
 /// The word through which a side announces sleep.
 pub const BELL: usize = 128;
-/// The word through which a side says that spinning for it would starve others.
-pub const CROWD: usize = 136;
+/// The word through which a side says that the host's processors are oversubscribed.
+pub const OVERSUBSCRIPTION: usize = 136;
+/// The word in which a side announces its capabilities.
+pub const CAPABILITIES: usize = 144;
 /// The cursor on the peer's message lane.
 pub const READ: usize = 256;
 /// The cursor that passes a request before it is started.

@@ -1,58 +1,58 @@
-//! Keeps a reader from treading on a fast writer's heels.
+//! Keeps a reader a little behind a fast writer.
 //!
 //! A reader that keeps up takes each cache line from the writer just before it is written, and its
 //! prefetcher takes the next few. That slows both far more than falling behind does. So a reader
-//! that has emptied a busy lane stands back for some microseconds before it looks again.
+//! that has emptied a busy lane backs off for some microseconds before it looks again.
 
 use crate::clock;
 
-/// The nanoseconds to stand back for each frame that was found waiting. A writer that takes longer
+/// The nanoseconds to back off for each frame that was found waiting. A writer that takes longer
 /// than this over a frame is waited for less each time.
 const PER_FRAME: u64 = 400;
 /// About how long a fast writer takes to fill half of the default window.
 const LONGEST: u64 = 8_000;
-/// A writer that is being slowed looks like a slow one, so one wait in this many tries leaving it.
+/// A writer that is being slowed looks like a slow one, so one wait in this many backs off anyway.
 const PROBE_EVERY: u32 = 1024;
 /// The nanoseconds that a fast server takes over a call.
 const PER_REPLY: u64 = 40;
 const MANY_REPLIES: std::ops::RangeInclusive<u32> = 8..=64;
 
 #[inline(never)]
-fn stand_back(nanos: u64) {
+fn back_off(nanos: u64) {
     let until = clock::now() + nanos;
     while clock::now() < until {
         std::hint::spin_loop();
     }
 }
 
-/// Stands back from an empty lane on which `due` replies are to come, if that is many.
+/// Backs off from an empty lane on which `due` replies are to come, if that is many.
 #[inline(always)]
 pub fn before_replies(due: u32) {
     if due >= *MANY_REPLIES.start() {
-        stand_back(u64::from(due.min(*MANY_REPLIES.end())) * PER_REPLY);
+        back_off(u64::from(due.min(*MANY_REPLIES.end())) * PER_REPLY);
     }
 }
 
 /// What a reader has learnt of a lane whose writer decides how much comes.
 #[derive(Debug, Default)]
 pub struct Pace {
-    /// The frames that have been found waiting since the lane was last empty.
+    /// The frames that have been taken since the lane was last empty.
     run: u32,
-    /// How often the lane has been empty after no such frame.
+    /// How often the lane has been empty again after a single frame.
     lone: u32,
 }
 
 impl Pace {
-    /// A frame was waiting.
+    /// A frame has been taken.
     #[inline(always)]
     pub fn found(&mut self) {
         self.run = self.run.wrapping_add(1);
     }
 
-    /// The lane is empty. Returns how many frames had been waiting.
+    /// The lane is empty. Returns how many frames had queued up behind the first.
     #[inline(always)]
     pub fn caught_up(&mut self) -> u32 {
-        std::mem::take(&mut self.run)
+        std::mem::take(&mut self.run).saturating_sub(1)
     }
 
     /// The reader has caught up after `run` frames, and is about to spin. A writer that
@@ -66,6 +66,6 @@ impl Pace {
             }
         }
         let longest = if awaits_replies { LONGEST / 2 } else { LONGEST };
-        stand_back(((u64::from(run) + 1) * PER_FRAME).min(longest));
+        back_off(((u64::from(run) + 1) * PER_FRAME).min(longest));
     }
 }

@@ -69,7 +69,7 @@ pub struct Writer {
     /// No frame may end after this position.
     limit: u64,
     /// Before this position, a line may start with payload from the lap before.
-    littered: u64,
+    stale_until: u64,
     prepared: u64,
     /// Earlier rings that still hold unread frames, each with its base.
     earlier: VecDeque<(u64, Segment)>,
@@ -79,10 +79,10 @@ impl Writer {
     /// Starts a lane in `ring`, which must be zeroed.
     pub fn new(ring: Segment) -> Self {
         assert!(is_ring_size(ring.size()));
-        let (base, offset, position, reclaimed, limit, littered, prepared, earlier) =
+        let (base, offset, position, reclaimed, limit, stale_until, prepared, earlier) =
             Default::default();
         let mut writer =
-            Self { ring, base, offset, position, reclaimed, limit, littered, prepared, earlier };
+            Self { ring, base, offset, position, reclaimed, limit, stale_until, prepared, earlier };
         writer.set_limit();
         writer
     }
@@ -115,6 +115,9 @@ impl Writer {
     /// the ring may not fit even when all is reclaimed: only a [switch](Self::switch) helps then.
     #[inline(always)]
     pub fn fits(&self, payload: usize) -> bool {
+        if payload <= LINE - HEADER {
+            return self.position + LINE as u64 <= self.limit;
+        }
         let size = frame_size(payload);
         let to_end = self.capacity() - self.offset;
         let needed = if size <= to_end { size } else { to_end + size };
@@ -130,13 +133,13 @@ impl Writer {
         assert!(payload <= MAX_PAYLOAD && head.kind < WRAP && self.fits(payload));
         let size = frame_size(payload);
         let (mut offset, mut position, mut wrap) = (self.offset, self.position, None);
-        if size > self.capacity() - offset {
-            wrap = Some((offset, position));
-            position += (self.capacity() - offset) as u64;
-            offset = 0;
-        }
         if size > LINE {
-            self.littered = position + (size + self.capacity()) as u64;
+            if size > self.capacity() - offset {
+                wrap = Some((offset, position));
+                position += (self.capacity() - offset) as u64;
+                offset = 0;
+            }
+            self.stale_until = position + (size + self.capacity()) as u64;
         }
         // Before the lane moves, so that a panic in `fill` leaves no gap for the reader to stop at.
         let start = offset + HEADER;
@@ -151,42 +154,12 @@ impl Writer {
         position
     }
 
-    /// As [`push`](Self::push) for a payload in one piece, unless it does not fit.
-    /// `filled` runs between the copy and the commit.
-    #[inline(always)]
-    pub fn try_push(&mut self, head: Head, payload: &[u8], filled: impl FnOnce()) -> Option<u64> {
-        if payload.len() > LINE - HEADER {
-            return self.try_push_lines(head, payload, filled);
-        }
-        let (offset, position) = (self.offset, self.position);
-        if position + LINE as u64 > self.limit || head.kind >= WRAP {
-            return None;
-        }
-        self.ring.write(offset + HEADER, payload);
-        filled();
-        self.position = position + LINE as u64;
-        self.offset = if offset + LINE == self.capacity() { 0 } else { offset + LINE };
-        self.seal(offset, position, head, payload.len());
-        Some(position)
-    }
-
-    #[inline(never)]
-    fn try_push_lines(&mut self, head: Head, payload: &[u8], filled: impl FnOnce()) -> Option<u64> {
-        let fits = payload.len() <= MAX_PAYLOAD && head.kind < WRAP && self.fits(payload.len());
-        fits.then(|| {
-            self.push(head, payload.len(), |fill| {
-                fill.put(payload);
-                filled();
-            })
-        })
-    }
-
     /// Commits a frame whose payload is in place, and past which the lane has moved.
     #[inline(always)]
     fn seal(&self, offset: usize, position: u64, head: Head, payload: usize) {
         // The reader looks at the next line as soon as it has this frame. If a payload from an
         // earlier lap left something there that would pass for a frame, wipe it first.
-        if self.position < self.littered {
+        if self.position < self.stale_until {
             // Relaxed: we wrote that word, and the commit below publishes the wipe.
             let next = self.ring.line(self.offset).word(0);
             if is_stamped(next.load(Ordering::Relaxed), self.position) {
@@ -320,7 +293,7 @@ pub enum Front {
 }
 
 /// The reading end of a lane.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Reader {
     ring: View,
     offset: usize,
@@ -347,16 +320,13 @@ impl Reader {
         !is_stamped(self.ring.line(self.offset).word(0).load(Ordering::Relaxed), self.position)
     }
 
-    /// Looks up to `looks` times, until the lane is not empty or `interrupted` says so.
+    /// Looks up to `looks` times, until the lane is not empty or `interrupted` says so. Returns
+    /// whether either happened.
     #[inline(always)]
-    pub fn spin(&self, looks: u32, interrupted: impl Fn() -> bool) {
+    pub fn spin(&self, looks: u32, interrupted: impl Fn() -> bool) -> bool {
         let (word, position) = (self.ring.line(self.offset).word(0), self.position);
-        for _ in 0..looks {
-            // Relaxed: nothing is read on the strength of this.
-            if is_stamped(word.load(Ordering::Relaxed), position) || interrupted() {
-                break;
-            }
-        }
+        // Relaxed: nothing is read on the strength of this.
+        (0..looks).any(|_| is_stamped(word.load(Ordering::Relaxed), position) || interrupted())
     }
 
     /// The header at the front, if one has been committed.

@@ -1,7 +1,7 @@
 //! How to pass the time until a frame comes: spin, then yield, then sleep.
 //!
 //! Spinning wins when the peer has a core of its own, yielding when the two share one, and
-//! sleeping when the wait is long or a yield hands the core to a stranger for a whole time slice.
+//! sleeping when the wait is long or a yield gives the core to an unrelated process for a time slice.
 //! The [`Waiter`] learns which is the case from how its recent waits ended.
 
 use crate::clock;
@@ -20,12 +20,13 @@ const NETWORK_YIELD: u64 = 400_000;
 const MIN_YIELD: u64 = 5_000;
 /// A yield that takes this long went to something that does not yield back.
 const SLOW_YIELD: u64 = 1_000_000;
-/// In a crowd a yield lasts while everyone has a turn, so they are counted and not timed.
-const CROWD_YIELDS: u32 = 8;
-/// In a crowd of this size, even those that dare not yield do not spin. Their time slices would make
-/// the others' yields slow, until nobody yielded.
-const THRONG: u64 = 8;
-/// What a quick yield spares in sleeping and waking.
+/// When processes outnumber processors, a yield lasts until all have run. A wait then yields this
+/// many times, however long that takes.
+const OVERSUBSCRIBED_YIELDS: u32 = 8;
+/// From this many processes per processor on, never spin: that would use up time slices that the
+/// peers need, and make their yields so slow that they stopped yielding.
+const NEVER_SPIN_FROM: u64 = 8;
+/// The nanoseconds that a quick yield saves, compared with sleeping and being woken.
 const YIELD_GAIN: u64 = 10_000;
 /// A wait that brings more frames than this has spared their sender a wake-up for each.
 const SMALL_BATCH: u32 = 16;
@@ -68,7 +69,7 @@ enum Phase {
 #[derive(Debug, Default)]
 struct Yielder {
     debt: u64,
-    /// How long it last abstained.
+    /// How long it last stopped yielding for.
     penalty: u64,
     not_until: u64,
 }
@@ -89,7 +90,7 @@ impl Yielder {
         let now = clock::now();
         match now - before {
             took @ ..=SLOW_YIELD => self.gain(took + YIELD_GAIN),
-            // A stranger that comes now and then would have delayed a sleeper too.
+            // Capped, since an occasional unrelated process would have delayed a sleeper too.
             took => self.debt += took.min(MAX_DEBT / 2),
         }
         now
@@ -117,8 +118,8 @@ pub struct Waiter {
     max_yield: u64,
     waits: u32,
     yielder: Yielder,
-    crowded: bool,
-    throng: bool,
+    oversubscribed: bool,
+    never_spins: bool,
 }
 
 impl Default for Waiter {
@@ -133,15 +134,15 @@ impl Default for Waiter {
             max_yield: MAX_YIELD,
             waits: 0,
             yielder: Yielder::default(),
-            crowded: false,
-            throng: false,
+            oversubscribed: false,
+            never_spins: false,
         }
     }
 }
 
 impl Waiter {
-    /// How often a caller that expects a frame on one lane should look at it in a tight loop, before
-    /// it starts a wait. That is a few microseconds, and nothing if spinning has not been paying.
+    /// How often to look at the active lanes in a tight loop, before the rest of a wait begins.
+    /// That is a few microseconds, and nothing if spinning has not been paying.
     #[inline]
     pub fn tight_looks(&self) -> u32 {
         if self.spins() { (self.spin_for / 4) as u32 } else { 0 }
@@ -149,14 +150,14 @@ impl Waiter {
 
     #[inline]
     fn spins(&self) -> bool {
-        self.spin_for >= MIN_SPIN && !self.crowded
+        self.spin_for >= MIN_SPIN && !self.oversubscribed
     }
 
     /// Says how many processes there are for each processor at the time `now`, or 0 if no more than
-    /// one. In a crowd, spinning pays only those that happen to be running, and starves the rest.
-    pub fn set_crowd(&mut self, crowd: u64, now: u64) {
-        self.throng = crowd >= THRONG;
-        self.crowded = self.throng || crowd > 0 && now >= self.yielder.not_until;
+    /// one. Above that, spinning helps only the processes that are running, and starves the rest.
+    pub fn set_oversubscription(&mut self, ratio: u64, now: u64) {
+        self.never_spins = ratio >= NEVER_SPIN_FROM;
+        self.oversubscribed = self.never_spins || ratio > 0 && now >= self.yielder.not_until;
     }
 
     /// Stays awake for as long as a round trip through a nearby network takes, while waits keep
@@ -179,8 +180,8 @@ impl Waiter {
         }
     }
 
-    /// Yields once, if a wait would start with that. It spares a caller that expects a frame on one
-    /// lane the whole of a wait, whose code and data are cold after a change of process.
+    /// Yields once, if a wait would start with that. When the peer shares this processor, its frame
+    /// is there afterwards, and the rest of the wait does not have to run.
     #[inline]
     pub fn yield_for_a_frame(&mut self) {
         self.count_wait();
@@ -194,13 +195,13 @@ impl Waiter {
 
     #[inline]
     fn yields_at_all(&self) -> bool {
-        self.yield_for >= MIN_YIELD || self.crowded
+        self.yield_for >= MIN_YIELD || self.oversubscribed
     }
 
     #[inline]
     fn may_yield(&mut self, now: u64) -> bool {
         let allowed = self.yielder.allows(now);
-        self.crowded &= allowed || self.throng;
+        self.oversubscribed &= allowed || self.never_spins;
         allowed
     }
 
@@ -251,7 +252,8 @@ impl Waiter {
         }
         if self.phase == Phase::Yielding {
             self.yields += 1;
-            let early = waited < self.yield_for || self.crowded && self.yields <= CROWD_YIELDS;
+            let early = waited < self.yield_for
+                || self.oversubscribed && self.yields <= OVERSUBSCRIBED_YIELDS;
             if self.yields_at_all() && early && self.may_yield(now) {
                 return Step::Check(self.yielder.yield_now(now));
             }

@@ -68,7 +68,6 @@ impl Lane {
         if !self.writer.fits(len) {
             let is_idle = self.writer.reclaimed().max(self.base) == position;
             assert!(!is_idle || 2 * frame_size(len) > capacity, "an idle ring refused {len} bytes");
-            assert_eq!(self.writer.try_push(head, &vec![0; len], || {}), None);
             return false;
         }
         let to_end = capacity - (position - self.base) as usize % capacity;
@@ -82,7 +81,7 @@ impl Lane {
         let words = (HEADER..).step_by(8).map(word);
         let payload: Vec<u8> = words.flat_map(u64::to_ne_bytes).take(len).collect();
         let pushed = if head.arg.is_multiple_of(2) {
-            self.writer.try_push(head, &payload, || {}).expect("it fits")
+            self.writer.push(head, len, |fill| fill.put(&payload))
         } else {
             self.writer.push(head, len, |fill| {
                 fill.put(&payload[..len / 3]);

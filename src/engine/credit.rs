@@ -8,16 +8,19 @@ use std::collections::VecDeque;
 
 use ringbus_ipc::{Corrupt, clock};
 
-use crate::link::Jam;
+use crate::link::Sender;
+use crate::message::Message;
 use crate::protocol::LinkTerms;
 use crate::received::Body;
+use crate::stall::{Attempt, Backpressure};
+use crate::wire::{self, kind};
 
 /// A stream gains nothing from more, and this much stays in the cache.
 const MAX_STREAM_WINDOW: usize = 1 << 20;
 const STREAM_PIECES: usize = 1024;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Window {
+pub(super) struct Window {
     size: usize,
     /// The least that a message costs, which bounds their number.
     unit: usize,
@@ -46,7 +49,7 @@ impl Window {
 }
 
 /// Takes a credit off what a sender has outstanding.
-pub(crate) fn settle(outstanding: &mut usize, credit: u32) -> Result<(), Corrupt> {
+pub(super) fn settle(outstanding: &mut usize, credit: u32) -> Result<(), Corrupt> {
     let rest = outstanding.checked_sub(credit as usize);
     *outstanding = rest.ok_or(Corrupt("it credited more than it was sent"))?;
     Ok(())
@@ -54,7 +57,7 @@ pub(crate) fn settle(outstanding: &mut usize, credit: u32) -> Result<(), Corrupt
 
 /// The receiver's account of one flow.
 #[derive(Debug, Default)]
-pub(crate) struct Debt {
+pub(super) struct Account {
     unread: usize,
     /// Taken, and not yet credited.
     owed: usize,
@@ -63,7 +66,7 @@ pub(crate) struct Debt {
     paid_at: u64,
 }
 
-impl Debt {
+impl Account {
     #[inline]
     pub fn arrived(&mut self, window: Window, len: usize) -> Result<(), Corrupt> {
         if !window.admits(self.unread + self.owed) {
@@ -92,26 +95,35 @@ impl Debt {
 
 /// One end of a stream or a conversation.
 #[derive(Debug)]
-pub(crate) struct Channel {
+pub(super) struct Channel {
     window: Window,
     outstanding: usize,
     pieces: VecDeque<Body>,
-    debt: Debt,
+    account: Account,
 }
 
 impl Channel {
     pub fn new(terms: &LinkTerms) -> Self {
         let window = Window::for_stream(terms);
-        Self { window, outstanding: 0, pieces: VecDeque::new(), debt: Debt::default() }
+        Self { window, outstanding: 0, pieces: VecDeque::new(), account: Account::default() }
     }
 
-    pub fn room(&self) -> Result<(), Jam> {
-        let jam = Jam::Setting("window_bytes", self.window.size);
-        if self.window.admits(self.outstanding) { Ok(()) } else { Err(jam) }
+    pub fn room(&self) -> Result<(), Backpressure> {
+        let full = Backpressure::Setting("window_bytes", self.window.size);
+        if self.window.admits(self.outstanding) { Ok(()) } else { Err(full) }
     }
 
-    pub fn sent(&mut self, len: usize) {
-        self.outstanding += self.window.cost(len);
+    /// Sends a piece of `call` that has passed its check, and wakes its reader.
+    pub fn send(&mut self, sender: &mut Sender, call: u32, piece: &Message<'_>) -> Attempt<()> {
+        self.room()?;
+        sender.post(wire::head(kind::DATA, call, 0), piece)?;
+        sender.wake();
+        self.outstanding += self.window.cost(piece.len);
+        Ok(())
+    }
+
+    pub fn has_pieces(&self) -> bool {
+        !self.pieces.is_empty()
     }
 
     pub fn credited(&mut self, credit: u32) -> Result<(), Corrupt> {
@@ -119,7 +131,7 @@ impl Channel {
     }
 
     pub fn arrived(&mut self, piece: Body) -> Result<(), Corrupt> {
-        self.debt.arrived(self.window, piece.len())?;
+        self.account.arrived(self.window, piece.len())?;
         self.pieces.push_back(piece);
         Ok(())
     }
@@ -127,7 +139,7 @@ impl Channel {
     /// The next piece, and the credit to send for it.
     pub fn take(&mut self) -> Option<(Body, Option<u32>)> {
         let piece = self.pieces.pop_front()?;
-        let credit = self.debt.taken(self.window, piece.len());
+        let credit = self.account.taken(self.window, piece.len());
         Some((piece, credit))
     }
 }

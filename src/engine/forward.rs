@@ -1,4 +1,7 @@
-//! What a request carries when it is passed on: where to, and which users have passed it.
+//! Forwarded requests: what they carry, and how much memory they may take while they wait.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::message::Message;
@@ -13,7 +16,7 @@ pub(crate) fn users(via: &[u8]) -> impl Iterator<Item = u32> {
 }
 
 /// The list of forwarders, with one more.
-pub(crate) fn extend(via: &[u8], uid: u32) -> Result<Vec<u8>> {
+pub(super) fn extend(via: &[u8], uid: u32) -> Result<Vec<u8>> {
     if users(via).count() >= MAX_FORWARDS {
         let message =
             format!("the request has been forwarded {MAX_FORWARDS} times; is there a loop?");
@@ -33,4 +36,43 @@ pub(crate) fn one_way<'a>(mut request: Message<'a>, via: &'a [u8], deadline: u64
     (request.text, request.via, request.deadline) =
         ("", Via::Users(via), request.deadline.min(deadline));
     request
+}
+
+/// The memory taken by the one-way requests that one service has forwarded, and that wait for room.
+///
+/// A forward from another thread cannot wait, and must not be refused. So it is always queued, and
+/// the service takes no more requests while this is over its limit.
+#[derive(Debug, Default)]
+pub(super) struct Backlog(AtomicUsize);
+
+impl Backlog {
+    // Relaxed: it is a limit, which orders nothing. Only the endpoint's thread lowers it.
+    #[inline(always)]
+    pub fn bytes(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
+/// One request's share of a [`Backlog`], until it has been sent or given up.
+#[derive(Debug)]
+pub(super) struct Reservation {
+    backlog: Arc<Backlog>,
+    bytes: usize,
+}
+
+impl Reservation {
+    pub fn new(backlog: &Arc<Backlog>, bytes: usize) -> Self {
+        backlog.0.fetch_add(bytes, Relaxed);
+        Self { backlog: backlog.clone(), bytes }
+    }
+
+    pub fn is_in(&self, backlog: &Arc<Backlog>) -> bool {
+        Arc::ptr_eq(&self.backlog, backlog)
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.backlog.0.fetch_sub(self.bytes, Relaxed);
+    }
 }

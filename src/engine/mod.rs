@@ -1,58 +1,63 @@
-//! The one engine behind every front. Its operations never block: each either finishes or says
-//! what it is [stalled](crate::net::stall) on. [`pump`] makes progress, and waits when there is none.
+//! The one engine behind every front. Its state is private, and the fronts use its methods.
 //!
-//! This file joins the parts: it says which of them hears of each frame, death and timer.
+//! An operation never blocks: it finishes, or says what it is [stalled](crate::stall) on. The front
+//! then has the engine wait, runs whatever [`Work`] that finds, and tries the operation again.
+//!
+//! The operations are in `client`, `server` and `events`, except for those here, which concern the
+//! whole endpoint. `event_loop` makes progress, `wait` passes the time when there is none to make,
+//! and `readiness` says whether the user has anything to do.
 
-mod admission;
-pub(crate) mod answer;
-pub(crate) mod caller;
-pub(crate) mod calls;
+mod client;
 mod credit;
-pub(crate) mod exchange;
-pub(crate) mod fanout;
+mod event_loop;
+mod events;
 pub(crate) mod forward;
-pub(crate) mod hub;
-mod inbox;
-mod meter;
-pub(crate) mod overrun;
-pub(crate) mod pieces;
-pub(crate) mod pump;
-mod resend;
-mod running;
-pub(crate) mod server;
-pub(crate) mod services;
-pub(crate) mod streak;
+mod readiness;
+mod remote;
+mod server;
+mod wait;
 mod watched;
 
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use foldhash::HashSet;
-use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::{self, NEVER};
-use ringbus_ipc::poll::Poller;
-use ringbus_ipc::ring::Head;
+use ringbus_ipc::poll::{Interest, Poller};
 
-use self::caller::Caller;
-use self::fanout::Fanout;
-use self::hub::{Errand, Hub};
-use self::inbox::Inbox;
-use self::overrun::Watchdog;
-use self::server::Server;
+use self::client::{Calls, Resender};
+pub(crate) use self::client::{Pattern, not_offered};
+use self::event_loop::Schedule;
+pub(crate) use self::event_loop::{Duties, Polled, Work};
+pub(crate) use self::events::Posting;
+use self::events::{Inbox, Publisher};
+pub(crate) use self::readiness::Interests;
+use self::readiness::Readiness;
+pub(crate) use self::remote::Remote;
+pub(crate) use self::server::{
+    Concurrency, DeferredCall, Job, Locked, ServiceInfo, errors, service_index,
+};
+use self::server::{DeferredCalls, Running, Services, Watchdog};
+use self::wait::Waiting;
 use self::watched::Watched;
-use crate::error::{Error, ErrorKind, Outcome, Result};
-use crate::link::wire::{self, kind};
-use crate::link::{LinkId, Links, Stage, Ticket, Unstarted};
-use crate::net::Net;
-use crate::net::control::Control;
-use crate::net::routes::To;
-use crate::net::stall::{Attempt, Stall};
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::{ClientId, Peer};
+use crate::link::Links;
 use crate::policy::Action;
-use crate::protocol::{Change, Role, ToSupervisor};
-use crate::received::Body;
+use crate::protocol::Change;
+use crate::routing::Router;
+use crate::routing::control::Control;
+use crate::stall::{Attempt, Stall};
 
-/// What is added to a link's id to make its key in the poller.
-const LINK_KEYS: u64 = 2 << 32;
+/// The poller's keys. Those of watched descriptors and of links are added to their bases.
+mod key {
+    pub const CONTROL: u64 = crate::routing::control::KEY;
+    pub const WAKER: u64 = 1;
+    pub const TIMER: u64 = 2;
+    pub const WATCHED: u64 = 1 << 32;
+    pub const LINKS: u64 = 2 << 32;
+}
+
 /// The coarse clock is never further behind than this.
 const COARSE_ERROR: u64 = 50_000_000;
 
@@ -63,302 +68,173 @@ pub(crate) fn has_passed(deadline: u64) -> bool {
 
 #[derive(Debug)]
 pub(crate) struct Engine {
-    pub net: Net,
-    pub caller: Caller,
-    pub server: Server,
-    pub inbox: Inbox,
-    pub fanout: Fanout,
-    pub watched: Watched,
-    pub hub: Arc<Hub>,
-    /// Something has come that may interest a main loop.
-    pub news: bool,
-    /// Something has changed that may let a stalled operation go on.
-    pub unblocked: bool,
+    router: Router,
+    calls: Calls,
+    resender: Resender,
+    services: Services,
+    /// The calls whose handlers are on this thread's stack, outermost first.
+    running: Vec<Running>,
+    deferred: DeferredCalls,
+    watchdog: Watchdog,
+    publisher: Publisher,
+    inbox: Inbox,
+    watched: Watched,
+    remote: Arc<Remote>,
+    poller: Arc<Poller>,
+    schedule: Schedule,
+    waiting: Waiting,
+    readiness: Readiness,
+    /// See [`revision`](Self::revision).
+    revision: u64,
 }
 
 impl Engine {
+    /// Joins the bus. A `relay` stands in for other hosts.
     pub fn connect(
         directory: PathBuf,
         name: Option<String>,
-        poller: &Arc<Poller>,
+        relay: bool,
         deadline: u64,
     ) -> Result<Self> {
-        let hub = Arc::new(Hub::new().map_err(|cause| Error::system("make an endpoint", cause))?);
+        let failed = |cause| Error::system("make an endpoint", cause);
+        let poller = Arc::new(Poller::new().map_err(failed)?);
+        let remote = Arc::new(Remote::new().map_err(failed)?);
+        poller.add(remote.waker().as_fd(), key::WAKER, Interest::READ).map_err(failed)?;
         let control = Control::join(directory, name, poller.clone(), deadline)?;
-        let links = Links::new(
-            poller.clone(),
-            LINK_KEYS,
-            control.budget.clone(),
-            control.counter_pages.clone(),
-        );
-        Ok(Self {
-            caller: Caller::new(control.me.id.serial),
-            server: Server::new(hub.clone(), Watchdog::new(control.uplink.clone())),
-            net: Net::new(control, links),
+        let (budget, counter_pages) = (control.budget.clone(), control.counter_pages.clone());
+        let links = Links::new(poller.clone(), key::LINKS, budget, counter_pages);
+        let mut engine = Self {
+            calls: Calls::new(control.me.id.serial),
+            watchdog: Watchdog::new(control.uplink.clone()),
+            router: Router::new(control, links),
+            resender: Resender::default(),
+            services: Services::default(),
+            running: Vec::new(),
+            deferred: DeferredCalls::default(),
+            publisher: Publisher::default(),
             inbox: Inbox::default(),
-            fanout: Fanout::default(),
             watched: Watched::new(poller.clone()),
-            hub,
-            news: false,
-            unblocked: false,
-        })
-    }
-
-    /// Hands a frame of the message lane to the part that it concerns.
-    #[inline]
-    fn deliver(&mut self, id: LinkId, head: Head, body: Body) -> Result<(), Corrupt> {
-        let Self { net, caller, server, inbox, fanout, .. } = self;
-        match (net.links[id].role, head.kind) {
-            (Role::Opener, kind::REPLY | kind::FAILURE | kind::FAULT | kind::FORWARD) => {
-                self.unblocked |= caller.answered(net, id, head, body)?;
-                self.news |= caller.calls.first_done().is_some();
-                return Ok(());
-            }
-            (Role::Acceptor, kind::NOTICE) => {
-                self.news = true;
-                return inbox.arrived(net, id, head.id, body);
-            }
-            (_, kind::RELEASE | kind::WANT_ROOM) => return net.links[id].obey(head),
-            (Role::Opener, kind::DATA | kind::DATA_CREDIT) => caller.piece(net, id, head, body)?,
-            (Role::Opener, kind::RETURN) => {
-                caller.resender.returned(net, &mut caller.calls, id, wire::position(head))?;
-            }
-            (Role::Opener, kind::NOTICE_CREDIT | kind::NO_FLOW) => {
-                fanout.credited(net, id, head)?
-            }
-            (Role::Acceptor, kind::DATA | kind::DATA_CREDIT | kind::END | kind::CANCEL) => {
-                server.hear(net, id, head, body)?;
-            }
-            _ => net.links[id].obey(head)?,
+            remote,
+            poller,
+            schedule: Schedule::default(),
+            waiting: Waiting::new(relay),
+            readiness: Readiness::default(),
+            revision: 0,
+        };
+        if relay {
+            engine.router.change_without_answer(Change::Relay);
         }
-        (self.news, self.unblocked) = (true, true);
-        Ok(())
+        Ok(engine)
     }
 
-    /// Takes a link that is no longer open a step towards its removal. Returns whether it could.
-    #[cold]
-    fn wind_up(&mut self, id: LinkId) -> bool {
-        let link = &mut self.net.links[id];
-        if link.has_message() {
-            return false;
-        }
-        let was = std::mem::replace(&mut link.stage, Stage::Deserted);
-        if link.role == Role::Opener {
-            self.caller.link_ended(&mut self.net, id);
-            self.fanout.link_ended(id);
-        } else if was == Stage::HungUp {
-            self.server.caller_gone(id);
-            self.news = true;
-            return true;
-        } else if link.has_request() || link.users > 0 {
-            return false;
-        } else {
-            self.inbox.link_ended(&self.net, id);
-        }
-        self.net.remove_link(id);
-        (self.news, self.unblocked) = (true, true);
-        true
+    pub fn id(&self) -> ClientId {
+        self.router.control.me.id
     }
 
-    /// Reads what the supervisor has said. Returns whether there was anything.
-    fn read_mail(&mut self) -> bool {
-        let any = self.net.read_mail();
-        if any {
-            self.server.services.adopt(&self.net.control);
-            self.server.services.switch_traces(&mut self.net.control);
-            if self.net.links.opened().any(|(_, id)| self.net.links[id].users > 0) {
-                self.caller.resender.watch_balance();
-            }
-            if std::mem::take(&mut self.net.dismissed) {
-                self.hub.stop();
-            }
-            self.unblocked = true;
-        }
-        any
+    #[inline(always)]
+    pub fn max_message(&self) -> usize {
+        self.router.control.policy.limits().max_message
     }
 
-    fn run_errands(&mut self) {
-        self.unblocked = true;
-        #[cfg(feature = "tokio")]
-        if self.hub.is_stopping() {
-            self.inbox.wake_all();
-        }
-        for errand in self.hub.take_errands() {
-            let Errand::Send { service, parcel, caller } = errand else {
-                self.net.links.check_shared();
-                continue;
-            };
-            let to = To::Service(&service);
-            let allowed = self.net.control.policy.may(&caller, Action::Call, &service);
-            match allowed.and_then(|()| self.net.find_route(to)) {
-                Ok(route) => {
-                    let ticket = Ticket { kind: kind::SEND, moves: 0, call: 0, route };
-                    self.caller.resender.enqueue(&mut self.net, Unstarted { ticket, parcel }, None);
-                }
-                Err(error) => self.caller.resender.lose(error),
-            }
-        }
+    pub fn check_access(&self, peer: &Peer, action: Action, name: &str) -> Result<()> {
+        self.router.control.policy.may(peer, action, name)
     }
 
-    /// Wakes the peers that a batch has written to.
-    #[inline]
-    pub fn wake_batched(&mut self) {
-        while let Some(id) = self.net.next_unwoken() {
-            if !self.net.links.activate(id).opener().wake() {
-                self.evacuate(id);
-            }
-        }
+    /// The handle through which other threads reach this endpoint.
+    pub fn remote(&self) -> &Arc<Remote> {
+        &self.remote
     }
 
-    /// Moves what is waiting on a link that has turned out to take no more requests.
-    #[cold]
-    fn evacuate(&mut self, id: LinkId) {
-        self.net.forget_path();
-        self.caller.resender.evacuate(&mut self.net, &mut self.caller.calls, id, None);
-        self.resend();
+    pub fn poller(&self) -> &Arc<Poller> {
+        &self.poller
     }
 
-    fn resend(&mut self) {
-        if self.caller.resender.resend(&mut self.net, &mut self.caller.calls, &self.server) {
-            (self.news, self.unblocked) = (true, true);
-        }
+    /// Asks the supervisor to change its registry. Follow with [`registered`](Self::registered),
+    /// and at the end with [`forget`](Self::forget).
+    pub fn register(&mut self, change: Change) -> u32 {
+        self.router.change(change)
     }
 
-    /// Succeeds once every one-way request has been taken by an instance, or given up.
-    pub fn flush(&mut self) -> Attempt<()> {
-        let mut waiting = self.holds_one_way() || self.hub.is_poked();
-        for id in self.net.links.opened().map(|(_, id)| id).collect::<Vec<_>>() {
-            if self.has_one_way(id) {
-                self.net.links.activate(id).opener().waiting();
-            }
-            if self.has_one_way(id) {
-                let again = self.net.links[id].opener().ask_about_all();
-                self.net.nudge_at = self.net.nudge_at.min(again);
-                waiting = true;
-            }
-        }
-        if waiting {
-            return Err(Stall::Pending);
-        }
-        let Some((count, last)) = self.caller.resender.lost.take() else { return Ok(()) };
-        let were =
-            if last.outcome() == Outcome::Unknown { "may never have been" } else { "were never" };
-        let message = format!("{count} one-way requests {were} started: {}", last.message());
-        Err(Error::new(last.kind(), message).with_outcome(last.outcome()).into())
+    /// Succeeds once the supervisor has made the change with this number.
+    pub fn registered(&mut self, number: u32) -> Attempt<()> {
+        self.router.control.answer(number)
     }
 
-    /// Whether a one-way request is in no ring, and so would end with this endpoint.
-    pub fn holds_one_way(&self) -> bool {
-        self.caller.resender.holds_one_way(&self.net)
+    pub fn forget(&mut self, number: u32) {
+        self.router.control.forget(number);
+        self.revision += 1;
     }
 
-    fn has_one_way(&mut self, id: LinkId) -> bool {
-        self.net.links[id].opener().tickets().any(|(_, ticket)| ticket.kind == kind::SEND)
+    /// Starts a batch, in which receivers are not woken. Returns whether one was under way.
+    pub fn begin_batch(&mut self) -> bool {
+        self.router.links.set_batching(true)
     }
 
-    /// Whether it has been asked to leave, and has not begun to.
-    pub fn must_drain(&self) -> bool {
-        self.hub.is_stopping() && self.net.links.takes_requests()
-    }
-
-    /// Adds a service. Returns its number, and the change that is still to advertise it.
-    pub fn offer(&mut self, service: &str) -> Result<(u32, Change)> {
-        if !self.net.links.takes_requests() {
-            return Err(Error::invalid("the endpoint has drained, and takes no more requests"));
-        }
-        let id = self.server.services.add(&self.net.control, service)?;
-        let counters = self.server.services.known(id).meter.record.place;
-        Ok((id, Change::Advertise { id, name: service.into(), counters }))
-    }
-
-    /// Withdraws a service without waiting for the supervisor.
-    pub fn retract(&mut self, id: u32) {
-        self.server.services.withdraw(id);
-        self.net.change_unheeded(Change::Withdraw { id });
-    }
-
-    /// Ends a subscription without waiting for the supervisor.
-    pub fn end_subscription(&mut self, id: u32) {
-        _ = self.inbox.unsubscribe(&mut self.net, id);
-        self.net.change_unheeded(Change::Unsubscribe { id });
+    /// Wakes the receivers of a batch. `nested` is what [`begin_batch`](Self::begin_batch) gave.
+    pub fn end_batch(&mut self, nested: bool) {
+        self.wake_batched();
+        self.router.links.set_batching(nested);
     }
 
     /// Succeeds once the endpoint has been asked to leave.
-    #[inline]
+    #[inline(always)]
     pub fn stopping(&self) -> Attempt<()> {
-        if self.hub.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
+        if self.remote.is_stopping() { Ok(()) } else { Err(Stall::Pending) }
     }
 
-    /// Wakes every task that waits on this endpoint.
-    #[cfg(feature = "tokio")]
-    pub fn wake_all(&mut self) {
-        self.caller.calls.wake_all();
-        self.inbox.wake_all();
-        self.unblocked = true;
+    /// Whether it has been asked to leave, and has not begun to drain.
+    #[inline(always)]
+    pub fn must_drain(&self) -> bool {
+        self.remote.is_stopping() && self.router.links.takes_requests()
     }
 
-    /// Succeeds once an endpoint that has closed for requests owes no answer, and has sent on
-    /// the one-way requests that it forwarded.
-    pub fn drained(&self) -> Attempt<()> {
-        let busy = self.has_requests() || self.hub.await_calls() > 0 || self.hub.is_poked();
-        if busy || self.holds_one_way() { Err(Stall::Pending) } else { Ok(()) }
+    /// Tells every caller, now and later, that no more requests are taken.
+    pub fn begin_drain(&mut self) {
+        self.router.links.close_for_requests();
     }
 
-    pub fn not_drained(&self) -> Error {
-        let waiting = self.has_requests() || self.holds_one_way();
+    /// Succeeds once an endpoint that is draining owes no answer, and has sent on the one-way
+    /// requests that it forwarded.
+    pub fn drained(&mut self) -> Attempt<()> {
+        // In this order, because a forward is queued before its call ends.
+        let is_serving = self.has_requests() || self.remote.await_calls() > 0;
+        if is_serving { Err(Stall::Pending) } else { self.all_sent() }
+    }
+
+    pub fn not_drained(&mut self) -> Error {
+        let waiting = self.has_requests() || self.all_sent().is_err();
         let queued = if waiting { ", and requests are still waiting" } else { "" };
-        let open = self.hub.await_calls();
-        Error::new(
-            ErrorKind::TimedOut,
-            format!("timed out draining: {open} calls are unanswered{queued}"),
-        )
+        let open = self.remote.await_calls();
+        let message = format!("timed out draining: {open} calls are unanswered{queued}");
+        Error::new(ErrorKind::TimedOut, message)
+    }
+
+    /// Succeeds if all that has been sent is in shared memory, and so would outlive this endpoint.
+    pub fn all_sent(&mut self) -> Attempt<()> {
+        let holds_requests = self.remote.is_signalled() || self.resender.one_way_count() > 0;
+        if holds_requests || self.router.links.hold_answers() {
+            Err(Stall::Pending)
+        } else {
+            Ok(())
+        }
     }
 
     /// Whether any request waits on a link that has been looked at since it came.
     fn has_requests(&self) -> bool {
-        self.net.links.active().iter().any(|&id| self.net.links[id].has_request())
+        let links = &self.router.links;
+        links.active().iter().any(|&id| links[id].has_request())
     }
+}
 
-    #[inline]
-    fn next_timer(&self) -> u64 {
-        let calls = self.caller.calls.next_expiry.min(self.caller.resender.rebalance_at);
-        calls.min(self.net.next_timer()).min(self.net.links.trim_at)
-    }
-
-    /// Runs the timers that are due. What has arrived must have been read first.
-    fn run_timers(&mut self, now: u64) {
-        let Self { net, caller, server, .. } = self;
-        net.run_timers(now);
-        if now >= caller.calls.next_expiry {
-            caller.expire(net, now);
-            self.news |= caller.calls.first_done().is_some();
+impl Drop for Engine {
+    fn drop(&mut self) {
+        if self.remote.has_forked() {
+            return;
         }
-        if now >= caller.resender.rebalance_at {
-            caller.resender.rebalance(net, &mut caller.calls, server, now);
+        let unsent = self.remote.close() + self.resender.one_way_count();
+        if unsent > 0 {
+            tracing::warn!("{unsent} one-way requests are lost: their endpoint has closed");
         }
-        self.unblocked = true;
-    }
-
-    fn trim(&mut self, links: &[LinkId]) {
-        links.iter().for_each(|&id| self.net.links.trim(id));
-        if !links.is_empty() {
-            // The first pass let go of the buffers of events, and this one unmaps their slabs.
-            self.net
-                .routes
-                .iter_mut()
-                .filter_map(|route| route.pool.as_mut())
-                .for_each(|pool| pool.trim());
-            links.iter().for_each(|&id| self.net.links.trim(id));
-        }
-    }
-
-    fn sweep_routes(&mut self) {
-        let mut needed: HashSet<_> = self.caller.calls.iter().map(|slot| slot.route).collect();
-        for id in self.net.links.opened().map(|(_, id)| id).collect::<Vec<_>>() {
-            needed.extend(self.net.links[id].opener().tickets().map(|(_, ticket)| ticket.route));
-        }
-        for address in self.net.routes.sweep(&needed) {
-            self.net.control.send(&ToSupervisor::Forget(address));
-        }
+        self.deferred.abandon_all(&errors::endpoint_closed());
     }
 }

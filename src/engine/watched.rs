@@ -9,17 +9,15 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ringbus_ipc::poll::{Interest, Poller};
 
+use super::key;
 use crate::error::{Error, Result};
 
-/// What is added to a descriptor to make its key in the poller.
-pub(super) const KEYS: u64 = 1 << 32;
-
 #[derive(Debug)]
-pub(crate) struct Watched {
+pub(super) struct Watched {
     poller: Arc<Poller>,
     interests: HashMap<RawFd, Interest>,
     /// Those that have been ready since the turn began.
-    pub ready: Vec<RawFd>,
+    ready: Vec<RawFd>,
 }
 
 impl Watched {
@@ -32,9 +30,18 @@ impl Watched {
         self.interests.is_empty()
     }
 
+    #[inline]
+    pub fn any_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn ready(&self) -> Vec<RawFd> {
+        self.ready.clone()
+    }
+
     pub fn add(&mut self, fd: BorrowedFd<'_>, read: bool, write: bool) -> Result<()> {
         let (number, interest) = (fd.as_raw_fd(), Interest { read, write, once: true });
-        let key = KEYS + number as u64;
+        let key = key::WATCHED + number as u64;
         // A number that is known may be a new descriptor, if the old one was closed while watched.
         let known = self.interests.contains_key(&number)
             && self.poller.modify(number, key, interest).is_ok();
@@ -58,8 +65,8 @@ impl Watched {
         Ok(())
     }
 
-    pub(super) fn reported(&mut self, key: u64) {
-        let number = (key - KEYS) as RawFd;
+    pub fn reported(&mut self, key: u64) {
+        let number = (key - key::WATCHED) as RawFd;
         if self.interests.contains_key(&number) {
             self.ready.push(number);
         }
@@ -69,7 +76,7 @@ impl Watched {
     pub fn rearm(&mut self) {
         for number in self.ready.drain(..) {
             let rearmed = |&interest: &Interest| {
-                self.poller.modify(number, KEYS + number as u64, interest).is_ok()
+                self.poller.modify(number, key::WATCHED + number as u64, interest).is_ok()
             };
             if !self.interests.get(&number).is_some_and(rearmed) {
                 self.interests.remove(&number);

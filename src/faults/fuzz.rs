@@ -5,20 +5,19 @@ use std::sync::Arc;
 use ringbus_ipc::layout::VERSION;
 use ringbus_ipc::poll::Poller;
 use ringbus_ipc::socket::Socket;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use super::{MockLink, Script, kind};
 use crate::identity::{ClientId, Peer};
-use crate::link::{Link, Links, Ticket, wire};
+use crate::link::{Link, Links, Ticket};
 use crate::memory::budget::Budget;
 use crate::memory::counters::CounterPages;
 use crate::message::Message;
 use crate::protocol::connection::{Decoder, MAX_FROM_SUPERVISOR, MAX_TO_SUPERVISOR};
 use crate::protocol::counters::Kind;
 use crate::protocol::uplink::Uplink;
-use crate::protocol::{FromSupervisor, LinkTerms, Role, ToSupervisor};
+use crate::protocol::{ControlMessage, FromSupervisor, LinkTerms, Role, ToSupervisor};
 use crate::received::Body;
+use crate::wire;
 
 /// Has a real link, on real segments and a real socket, read what a mock makes of `input`.
 pub fn frames(input: &[u8]) {
@@ -34,7 +33,14 @@ pub fn frames(input: &[u8]) {
     let mut mock = MockLink::new(far, role == Role::Acceptor);
     mock.greet();
     let terms = LinkTerms { notice_window: 16, window_bytes: 1 << 16, memory: 1 << 20 };
-    links.add(near, Peer { id, pid: 0, gid: 0, groups: Vec::new() }, role, terms).unwrap();
+    links
+        .add(
+            near,
+            Peer { id, pid: 0, gid: 0, groups: Vec::new(), capabilities: Default::default() },
+            role,
+            terms,
+        )
+        .unwrap();
     while !script.0.is_empty() {
         match script.byte() % 8 {
             0 => {
@@ -63,9 +69,7 @@ fn inspect(body: &Body) {
 }
 
 fn read_messages(link: &mut Link) {
-    while let Some(frame) = link.await_message(0) {
-        let (head, mut body) = (frame.head, Body::spare());
-        let Some(()) = link.take_message(&frame, &mut body) else { return };
+    while let Some((head, body)) = link.next_message() {
         inspect(&body);
         let obeyed = match (head.kind, link.role) {
             (kind::RETURN, Role::Opener) => link.opener().returned(wire::position(head)).map(drop),
@@ -101,13 +105,15 @@ fn open(link: &mut Link, script: &mut Script<'_>) {
 
 fn accept(link: &mut Link, script: &mut Script<'_>) {
     let mut acceptor = link.acceptor();
+    acceptor.scan(|_| true);
     let Some(frame) = acceptor.front() else { return };
-    let mut body = Body::spare();
     if script.byte().is_multiple_of(8) {
         acceptor.send_back(frame);
-    } else if acceptor.can_reply() && acceptor.take(&frame, &mut body).is_some() {
+    } else if acceptor.can_reply()
+        && let Some(body) = acceptor.take(&frame)
+    {
         inspect(&body);
-        _ = link.send(|sender| sender.post(wire::head(kind::REPLY, 0, 0), &message(script)));
+        _ = link.send(|sender| sender.answer(wire::head(kind::REPLY, 0, 0), &message(script)));
     }
 }
 
@@ -130,7 +136,7 @@ pub fn control(input: &[u8]) {
 }
 
 /// How a stream is cut into reads must make no difference.
-fn compare<T: Serialize + DeserializeOwned>(stream: &[u8], step: usize, max: usize) {
+fn compare<T: ControlMessage>(stream: &[u8], step: usize, max: usize) {
     let decode = |step| {
         let (mut decoder, mut messages) = (Decoder::new(max), Vec::new());
         for read in stream.chunks(step) {

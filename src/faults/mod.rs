@@ -11,7 +11,7 @@ pub use crate::crash::{Point, crash_at};
 
 /// The kinds of frame.
 pub mod kind {
-    pub use crate::link::wire::kind::*;
+    pub use crate::wire::kind::*;
 }
 
 /// The kinds of packet on a link's socket.

@@ -4,14 +4,16 @@ use std::sync::atomic::Ordering;
 
 use ringbus_ipc::claim;
 use ringbus_ipc::layout::{RELEASED, RETURNED};
-use ringbus_ipc::ring::{Frame, Reader};
+use ringbus_ipc::ring::Frame;
 
 use super::packet::REQUEST_LANE;
-use super::wire::{self, kind};
 use super::{Link, Stage};
 use crate::crash::{self, Point};
 use crate::protocol::counters::link::{COUNT, FOR_REPLIES_READ, WAITING};
 use crate::received::Body;
+use crate::wire::{self, kind};
+
+const GRANTS: usize = 32;
 
 #[derive(Debug, Default)]
 pub(super) struct Intake {
@@ -20,53 +22,37 @@ pub(super) struct Intake {
     returned: u64,
     /// The opener has left too many replies unread, and has been asked to say when it has not.
     pub stalled: bool,
-    /// Whatever the layer above last found this caller to be allowed.
-    permit: u64,
+    /// Whether the last request that was served wanted a reply.
+    pub awaits_replies: bool,
+    /// A cache of what the layer above has found this caller to be allowed.
+    grants: [u64; GRANTS],
 }
 
 pub(crate) struct Acceptor<'a>(pub(super) &'a mut Link);
 
 impl Acceptor<'_> {
-    #[inline]
-    fn reader(&mut self) -> Option<&mut Reader> {
-        self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_mut()
-    }
-
     /// The next request, which stays where it is.
     #[inline(always)]
     pub fn front(&mut self) -> Option<Frame> {
         self.0.front(REQUEST_LANE)
     }
 
-    /// As [`front`](Self::front), if that needs no more than a look.
-    #[inline(always)]
-    pub fn ready(&self) -> Option<Frame> {
-        self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_ref()?.ready()
-    }
-
-    /// Looks up to `looks` times, until there is something in either lane.
-    #[inline(always)]
-    pub fn spin(&self, looks: u32) {
-        if let [Some(messages), Some(requests)] =
-            self.0.receiver.lanes.each_ref().map(|lane| &lane.reader)
-        {
-            requests.spin(looks, || !messages.is_empty());
+    /// Shows `more` the service of each request that waits, until it returns false.
+    pub fn scan(&mut self, more: impl FnMut(u32) -> bool) {
+        if !self.0.is_greeted() {
+            self.0.read_socket(|_| false);
         }
+        let scanned = self.0.receiver.scan_requests(more);
+        self.0.checked(scanned);
     }
 
     /// Whether the opener has read enough of its replies to be given another.
-    #[inline]
+    #[inline(always)]
     pub fn can_reply(&mut self) -> bool {
-        if !self.could_reply() && !self.0.intake.stalled {
+        if !self.0.intake.stalled && self.0.sender.with(|sender| sender.is_behind()) {
             self.stall();
         }
         !self.0.intake.stalled
-    }
-
-    /// As [`can_reply`](Self::can_reply), for when no reply may be due.
-    #[inline(always)]
-    pub fn could_reply(&mut self) -> bool {
-        !self.0.intake.stalled && !self.0.outlet.grip().is_behind(self.0.terms.window_bytes)
     }
 
     #[cold]
@@ -76,19 +62,18 @@ impl Acceptor<'_> {
         self.0.signal(wire::head(kind::WANT_ROOM, 0, 0));
     }
 
-    /// Takes the front request into an empty body, and returns its deadline, unless the opener has
-    /// recalled it.
+    /// Takes the front request, unless the opener has recalled it.
     #[inline(always)]
-    pub fn take(&mut self, frame: &Frame, body: &mut Body) -> Option<u64> {
+    pub fn take(&mut self, frame: &Frame) -> Option<Body> {
         let reader = self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_ref()?;
         if !claim::claim(reader, &self.0.own) {
             self.send_back(*frame);
             return None;
         }
         crash::reached(Point::Claimed);
-        let (position, deadline) = self.0.take(REQUEST_LANE, RELEASED, frame, body)?;
-        self.moved_to(position);
-        Some(deadline)
+        let body = self.0.take(REQUEST_LANE, RELEASED, frame)?;
+        self.moved_on();
+        Some(body)
     }
 
     /// Sends the front request back unstarted.
@@ -104,38 +89,39 @@ impl Acceptor<'_> {
         // The cursor first: the frame tells the opener that the cursor has passed.
         reader.publish(&link.own, RELEASED);
         crash::reached(Point::Returning);
-        let end = reader.position();
-        link.stir();
+        link.mark_used();
         if link.stage == Stage::Open {
             link.signal(wire::head_with_position(kind::RETURN, position));
         }
-        self.moved_to(end);
+        self.moved_on();
     }
 
     #[inline(always)]
-    fn moved_to(&mut self, position: u64) {
+    fn moved_on(&mut self) {
         self.0.record.add(COUNT, 1);
-        if self.0.intake.promised.is_some_and(|promised| position >= promised) {
-            self.tell_of_room();
-        }
+        self.tell_of_room_if_due();
     }
 
     pub(super) fn promise_room(&mut self, position: u64) {
-        if self.reader().is_some_and(|reader| reader.position() >= position) {
-            return self.tell_of_room();
-        }
         let promised = &mut self.0.intake.promised;
         *promised = Some(promised.map_or(position, |earlier| earlier.min(position)));
+        self.tell_of_room_if_due();
     }
 
-    #[cold]
-    fn tell_of_room(&mut self) {
-        self.0.intake.promised = None;
-        self.0.signal(wire::head(kind::ROOM, 0, 0));
+    #[inline(always)]
+    fn tell_of_room_if_due(&mut self) {
+        if let Some(promised) = self.0.intake.promised
+            && let Some(reader) = &self.0.receiver.lanes[REQUEST_LANE as usize].reader
+            && reader.position() >= promised
+        {
+            self.0.intake.promised = None;
+            self.0.signal(wire::head(kind::ROOM, 0, 0));
+        }
     }
 
-    #[inline]
-    pub fn permit(&mut self) -> &mut u64 {
-        &mut self.0.intake.permit
+    /// The place in the cache for this caller's right to call the service with this index.
+    #[inline(always)]
+    pub fn grant(&mut self, index: usize) -> &mut u64 {
+        &mut self.0.intake.grants[index % GRANTS]
     }
 }

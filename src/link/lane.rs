@@ -9,10 +9,10 @@ use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
 use super::packet::{self, tag};
-use super::wire::MAX_INLINE;
 use crate::crash::{self, Point};
 use crate::error::Result;
 use crate::memory::budget::{Account, Charge};
+use crate::wire::payload::MAX_INLINE;
 
 /// A lane that needs more than this chains rings of this size.
 pub(super) const MAX_RING: usize = 8 << 20;
@@ -24,6 +24,8 @@ const HOT: u64 = 1 << 20;
 /// The writer of a stream keeps this much prepared, and prepares a burst more at a time.
 const AHEAD: usize = 8 * LINE;
 const BURST: usize = 16 * LINE;
+/// How far rings may pass `link_memory`, so that large bodies cannot leave a lane with no ring.
+const OVERDRAFT: usize = 512 << 10;
 
 #[derive(Debug)]
 pub(super) struct Lane {
@@ -59,36 +61,40 @@ impl Lane {
         Ok(())
     }
 
-    /// Makes room for `payload`, once all that can be has been reclaimed.
+    /// Whether memory will come free as the reader catches up.
+    pub fn is_backed_up(&self) -> bool {
+        !self.earlier.is_empty() || self.unread() > self.writer.capacity() / 2
+    }
+
+    /// Makes room for `payload`, once all that can be has been reclaimed. A frame that `can_wait`
+    /// gets no overdraft while the reader has catching up to do.
     #[cold]
-    pub fn make_room(&mut self, payload: usize) -> Result<()> {
+    pub fn make_room(&mut self, payload: usize, can_wait: bool) -> Result<()> {
         let capacity = self.writer.capacity();
         let least = (GROWTH * frame_size(payload)).next_power_of_two();
         let most = MAX_RING.min(1 << (self.account.limit() / 8).ilog2());
         let size = (GROWTH * capacity.next_power_of_two()).min(most).max(least).max(LINK_SIZE);
         if !self.writer.fits(payload) {
-            return self.switch(size).or_else(|_| self.switch(least.max(LINK_SIZE)));
+            let overdraft = if can_wait && self.is_backed_up() { 0 } else { OVERDRAFT };
+            return self.switch(size, 0).or_else(|_| self.switch(least.max(LINK_SIZE), overdraft));
         }
         // In a ring that stays nearly full, the writer would read the cursor for every frame.
         if self.unread() > capacity / 4 * 3 && size > capacity + CONTENTS {
-            _ = self.switch(size);
+            _ = self.switch(size, 0);
         }
         Ok(())
     }
 
-    /// Prepares for frames that follow each other closely.
+    /// Takes back from the reader the cache lines that the next frames will need: a burst of them
+    /// if frames are `streaming`, and otherwise enough for one more of `last` bytes.
     #[inline(always)]
-    pub fn expect_stream(&mut self) {
-        if !self.writer.is_prepared(AHEAD) {
-            self.prepare(AHEAD + BURST);
-        }
-    }
-
-    /// Prepares for a frame like the last, while the peer is busy with that.
-    #[inline(always)]
-    pub fn expect_another(&mut self, payload: usize) {
-        if frame_size(payload) > LINE && payload <= MAX_INLINE {
-            self.prepare(frame_size(payload));
+    pub fn prepare_next(&mut self, streaming: bool, last: usize) {
+        if streaming {
+            if !self.writer.is_prepared(AHEAD) {
+                self.prepare(AHEAD + BURST);
+            }
+        } else if frame_size(last) > LINE && last <= MAX_INLINE {
+            self.prepare(frame_size(last));
         }
     }
 
@@ -103,12 +109,12 @@ impl Lane {
     pub fn widen_if_hot(&mut self) {
         if self.writer.capacity() < LINK_SIZE && self.writer.position() >= self.widen_at {
             self.widen_at = self.writer.position() + HOT;
-            _ = self.switch(MODEST);
+            _ = self.switch(MODEST, 0);
         }
     }
 
-    fn switch(&mut self, size: usize) -> Result<()> {
-        let (segment, fd, charge) = self.account.create(size)?;
+    fn switch(&mut self, size: usize, overdraft: usize) -> Result<()> {
+        let (segment, fd, charge) = self.account.create_with_overdraft(size, overdraft)?;
         packet::send(&self.socket, tag::RING, self.number, Some(&fd))?;
         crash::reached(Point::RingSent);
         let jump = self.writer.position();
@@ -118,13 +124,13 @@ impl Lane {
         Ok(())
     }
 
-    pub fn is_bulky(&self) -> bool {
+    pub fn holds_extra_memory(&self) -> bool {
         self.writer.capacity() > MODEST || !self.earlier.is_empty()
     }
 
     /// Moves to a small ring, if everything has been read.
     pub fn trim(&mut self) {
-        if self.is_bulky() && self.unread() == 0 && self.switch(LINK_SIZE).is_ok() {
+        if self.holds_extra_memory() && self.unread() == 0 && self.switch(LINK_SIZE, 0).is_ok() {
             self.widen_at = self.writer.position() + HOT;
             _ = self.reclaim(self.writer.reclaimed());
         }

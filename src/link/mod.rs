@@ -5,43 +5,43 @@
 //! once, so that no reply waits behind a request.
 
 mod acceptor;
-mod deadline;
+mod drop_counters;
 mod lane;
 mod opener;
 pub(crate) mod packet;
-mod queue;
 mod receiver;
+mod requests;
 mod sender;
+mod shared;
 mod store;
 mod table;
-mod tally;
-pub(crate) mod wire;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::bell::Sleeper;
-use ringbus_ipc::clock::NEVER;
-use ringbus_ipc::layout::{ACCEPTOR_MESSAGES, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS, READ};
+use ringbus_ipc::layout::{
+    ACCEPTOR_MESSAGES, CAPABILITIES, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS, READ,
+};
 use ringbus_ipc::ring::{Frame, Head};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
-pub(crate) use self::acceptor::Acceptor;
-use self::acceptor::Intake;
+use self::acceptor::{Acceptor, Intake};
+use self::drop_counters::DropCounters;
 use self::lane::Lane;
-pub(crate) use self::opener::{Jam, Opener};
+use self::opener::Opener;
 pub(crate) use self::packet::out_of_descriptors;
 use self::packet::{MESSAGE_LANE, REQUEST_LANE, tag};
-use self::queue::Queue;
-pub(crate) use self::queue::{Ticket, Unstarted, Written};
 use self::receiver::Receiver;
-use self::sender::Outlet;
-pub(crate) use self::sender::{Sender, SharedSender};
+use self::requests::Requests;
+pub(crate) use self::requests::{Ticket, Unstarted};
+pub(crate) use self::sender::Sender;
+use self::shared::SenderCell;
+pub(crate) use self::shared::SharedSender;
 use self::store::Store;
 pub(crate) use self::table::{LinkId, Links};
-use self::tally::Tally;
-use self::wire::{Plain, PlainEvent, kind};
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
@@ -50,6 +50,9 @@ use crate::memory::counters::{CounterPages, Record};
 use crate::protocol::counters::{Kind, link::WAITING};
 use crate::protocol::{LinkTerms, Role};
 use crate::received::Body;
+use crate::received::body::Contents;
+use crate::wire::payload::{self, Pooled};
+use crate::wire::{self, Capabilities, kind};
 
 /// How far a link is from its end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,8 +60,8 @@ pub(crate) enum Stage {
     Open,
     /// The peer has gone, and what it sent may not all have been read.
     HungUp,
-    /// Its messages have been read. One-way requests may be left.
-    Deserted,
+    /// The peer has gone and its messages have been read. One-way requests may be left.
+    Orphaned,
 }
 
 #[derive(Debug)]
@@ -69,20 +72,20 @@ pub(crate) struct Link {
     pub stage: Stage,
     pub record: Record,
     /// At an opener, the calls that await an answer. At an acceptor, the handlers that are running.
-    pub users: u32,
+    pub calls: u32,
     own: Segment,
     _charge: Charge,
     socket: Arc<Socket>,
     sleeper: Sleeper,
     receiver: Receiver,
-    outlet: Outlet,
+    sender: SenderCell,
     /// Only an opener has one.
-    queue: Option<Queue>,
+    requests: Option<Requests>,
     /// The position at which an opener has asked to hear of room, and when it last asked.
     asked: Option<u64>,
     asked_at: u64,
     intake: Intake,
-    tally: Tally,
+    drop_counters: DropCounters,
     /// Why this side closed it.
     fault: Option<Error>,
     schedule: table::Schedule,
@@ -103,49 +106,53 @@ impl Link {
         let (own, fd, _charge) = account.create(LINK_SIZE)?;
         let lane =
             |range, number| Lane::new(own.part(range), number, socket.clone(), account.clone());
-        let (messages, queue, kind) = match role {
+        let (messages, requests, kind) = match role {
             Role::Opener => {
-                let queue = Queue::new(lane(OPENER_REQUESTS, REQUEST_LANE));
-                (OPENER_MESSAGES, Some(queue), Kind::Opened)
+                let requests = Requests::new(lane(OPENER_REQUESTS, REQUEST_LANE));
+                (OPENER_MESSAGES, Some(requests), Kind::Opened)
             }
             Role::Acceptor => (ACCEPTOR_MESSAGES, None, Kind::Accepted),
         };
         let record = counter_pages.link_record(kind, peer.id)?;
         let store = Store::new(socket.clone(), account.clone());
-        let sender = Sender::new(lane(messages, MESSAGE_LANE), store, socket.clone());
+        let sender = Sender::new(lane(messages, MESSAGE_LANE), store, socket.clone(), &terms);
+        // Relaxed: the peer gets the segment through the system call below.
+        own.word(CAPABILITIES).store(Capabilities::OWN.0, Ordering::Relaxed);
         // If the peer has gone already, what it sent first is still to be read.
         packet::send(&socket, tag::HELLO, 0, Some(&fd))?;
         crash::reached(Point::Greeted);
         let trusted = peer.uid() == 0 || peer.uid() == nix::unistd::geteuid().as_raw();
+        let receiver =
+            Receiver::new(socket.clone(), role, terms.memory, trusted, peer.capabilities);
         Ok(Self {
             peer: Arc::new(peer),
             role,
             terms,
             stage: Stage::Open,
             record,
-            users: 0,
+            calls: 0,
             own,
             _charge,
             sleeper: Sleeper::default(),
-            receiver: Receiver::new(socket.clone(), role, terms.memory, trusted),
-            outlet: Outlet::new(sender),
-            queue,
+            receiver,
+            sender: SenderCell::new(sender),
+            requests,
             asked: None,
             asked_at: 0,
             intake: Intake::default(),
-            tally: Tally::new(socket.clone(), account),
+            drop_counters: DropCounters::new(socket.clone(), account),
             socket,
             fault: None,
             schedule: table::Schedule::default(),
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn opener(&mut self) -> Opener<'_> {
         Opener(self)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn acceptor(&mut self) -> Acceptor<'_> {
         Acceptor(self)
     }
@@ -154,11 +161,17 @@ impl Link {
     #[inline(always)]
     pub fn send<T>(&mut self, act: impl FnOnce(&mut Sender) -> T) -> T {
         self.return_buffers();
-        let mut grip = self.outlet.grip();
-        let sender = &mut *grip;
-        let result = act(sender);
-        if sender.is_broken() {
-            drop(grip);
+        self.use_sender(act)
+    }
+
+    /// Closes the link if `act` breaks its sender.
+    #[inline(always)]
+    fn use_sender<T>(&mut self, act: impl FnOnce(&mut Sender) -> T) -> T {
+        let (result, is_broken) = self.sender.with(
+            #[inline(always)]
+            |sender| (act(sender), sender.is_broken()),
+        );
+        if is_broken {
             self.fail_for_sender();
         }
         result
@@ -166,44 +179,13 @@ impl Link {
 
     #[cold]
     fn fail_for_sender(&mut self) {
-        let error = self.outlet.grip().broken.take();
-        error.into_iter().for_each(|error| self.fail(error));
-    }
-
-    /// Sends a plain message and wakes the peer, if that takes no lock and no more room. Returns whether
-    /// the peer is still there.
-    #[inline(always)]
-    pub fn try_send(&mut self, head: Head, plain: Plain<'_>) -> Option<bool> {
-        let sender = self.outlet.unshared()?;
-        sender.try_post(head, plain).then(|| sender.wake())?;
-        let gone = sender.is_gone();
-        if sender.is_broken() {
-            self.fail_for_sender();
+        if let Some(error) = self.sender.with(|sender| sender.broken.take()) {
+            self.fail(error);
         }
-        Some(!gone)
-    }
-
-    /// Commits an event as one of a stream, if that takes no lock and no more room.
-    #[inline(always)]
-    pub fn try_post_event(&mut self, head: Head, event: PlainEvent<'_>) -> Option<()> {
-        self.return_buffers();
-        let sender = self.outlet.unshared()?;
-        event.try_write(&mut sender.lane.writer, head).map(|_| sender.expect_stream())
-    }
-
-    /// Prepares the message lane for a stream of frames.
-    #[inline(always)]
-    pub fn expect_stream(&mut self) {
-        self.outlet.unshared().into_iter().for_each(Sender::expect_stream);
-    }
-
-    /// Prepares the message lane for one more frame with this much payload.
-    #[inline(always)]
-    pub fn expect_another(&mut self, payload: usize) {
-        self.outlet.unshared().into_iter().for_each(|sender| sender.lane.expect_another(payload));
     }
 
     /// Sends a frame with no payload, and wakes the peer.
+    #[inline(never)]
     pub fn signal(&mut self, head: Head) {
         self.send(|sender| {
             sender.signal(head);
@@ -211,15 +193,32 @@ impl Link {
         });
     }
 
-    /// Lets other threads use the message lane.
-    pub fn share(&mut self) -> SharedSender {
-        self.outlet.share()
+    /// A handler has returned from a request of this kind, having sent `reply_len` bytes.
+    #[inline(always)]
+    pub fn request_served(&mut self, kind: u8, reply_len: usize) {
+        self.return_buffers();
+        self.intake.awaits_replies = kind != kind::SEND;
+        if self.intake.awaits_replies && !self.sender.is_shared() {
+            let streaming = self.has_request();
+            self.sender.with(|sender| sender.prepare_next(streaming, reply_len));
+        }
     }
 
-    /// How many of those there are.
-    #[inline]
-    pub fn sharers(&self) -> usize {
-        self.outlet.sharers()
+    /// Whether the opener seems to be sending calls, and not one-way requests or notices.
+    #[inline(always)]
+    pub fn awaits_replies(&self) -> bool {
+        self.intake.awaits_replies
+    }
+
+    /// Lets other threads use the message lane.
+    pub fn share(&mut self) -> Arc<SharedSender> {
+        self.sender.share()
+    }
+
+    /// The peer's calls that have been deferred, and have not ended.
+    #[inline(always)]
+    pub fn deferred_calls(&self) -> usize {
+        self.sender.open_calls()
     }
 
     /// The peer is not woken for these: it needs them only once it has more to send.
@@ -232,10 +231,12 @@ impl Link {
 
     #[inline(never)]
     fn release(&mut self) {
-        let (mut sender, held) = (self.outlet.grip(), &mut self.receiver.held);
-        self.receiver.returns.drain(|(lease, weight)| {
-            *held -= weight;
-            sender.signal(wire::head(kind::RELEASE, lease, 0));
+        let Receiver { returns, held, .. } = &mut self.receiver;
+        self.sender.with(|sender| {
+            returns.drain(|(lease, weight)| {
+                *held -= weight;
+                sender.signal(wire::head(kind::RELEASE, lease, 0));
+            });
         });
     }
 
@@ -249,16 +250,21 @@ impl Link {
         !self.receiver.lanes[REQUEST_LANE as usize].is_empty()
     }
 
-    /// The frame at the front of the message lane, if one comes within `looks`.
+    /// Looks up to `looks` times, and returns whether either lane has a frame.
     #[inline(always)]
-    pub fn await_message(&mut self, looks: u32) -> Option<Frame> {
-        self.receiver.lanes[MESSAGE_LANE as usize].reader.as_ref()?.spin(looks, || false);
-        self.front(MESSAGE_LANE)
+    pub fn spin(&self, looks: u32) -> bool {
+        match self.receiver.lanes.each_ref().map(|lane| &lane.reader) {
+            [Some(messages), Some(requests)] => requests.spin(looks, || !messages.is_empty()),
+            [Some(messages), None] => messages.spin(looks, || false),
+            [None, _] => false,
+        }
     }
 
+    /// Takes the frame at the front of the message lane.
     #[inline(always)]
-    pub fn take_message(&mut self, frame: &Frame, body: &mut Body) -> Option<()> {
-        self.take(MESSAGE_LANE, READ, frame, body).map(drop)
+    pub fn next_message(&mut self) -> Option<(Head, Body)> {
+        let frame = self.front(MESSAGE_LANE)?;
+        Some((frame.head, self.take(MESSAGE_LANE, READ, &frame)?))
     }
 
     #[inline(always)]
@@ -285,45 +291,49 @@ impl Link {
         self.checked(followed);
     }
 
-    /// Takes the front frame of a lane into an empty body, and moves this side's `cursor` past it.
-    /// Returns the lane's new position, and the frame's deadline.
+    /// Takes the front frame of a lane, and moves this side's `cursor` past it. Every frame that
+    /// is not sent back is taken by this.
     #[inline(always)]
-    fn take(
-        &mut self,
-        lane: u32,
-        cursor: usize,
-        frame: &Frame,
-        body: &mut Body,
-    ) -> Option<(u64, u64)> {
-        let reader = self.receiver.take(lane, frame, body)?;
+    fn take(&mut self, lane: u32, cursor: usize, frame: &Frame) -> Option<Body> {
+        let reader = self.receiver.lanes[lane as usize].reader.as_mut()?;
+        let mut contents = Contents::spare();
+        reader.copy(frame, &mut contents.bytes);
+        crash::reached(Point::Copied);
+        reader.advance(frame);
         reader.publish(&self.own, cursor);
-        let position = reader.position();
-        self.stir();
-        let deadline =
-            if frame.head.flags == 0 { NEVER } else { self.complete(frame.head.flags, body)? };
-        Some((position, deadline))
+        self.mark_used();
+        match payload::parse(frame.head.flags, &mut contents) {
+            Ok(None) => Some(Body::new(contents)),
+            Ok(Some(pooled)) => self.fetch(frame.head.kind, pooled, contents),
+            Err(cause) => {
+                self.fail(cause.into());
+                None
+            }
+        }
     }
 
     #[inline(never)]
-    fn complete(&mut self, flags: u8, body: &mut Body) -> Option<u64> {
-        if wire::is_plain(flags) {
-            wire::label_plain(flags, body);
-            return Some(NEVER);
-        }
+    fn fetch(&mut self, kind: u8, pooled: Pooled, mut contents: Box<Contents>) -> Option<Body> {
         self.return_buffers();
-        let completed = self.receiver.complete(flags, body);
-        self.checked(completed)
+        // A poster without this capability reuses the buffer of an event that it delivered to a
+        // service as soon as this link closes, although a handler may have kept the body.
+        let is_stable = self.receiver.capabilities.contains(Capabilities::STABLE_BUFFERS)
+            || kind != kind::SEND
+            || contents.notes.text == 0;
+        let fetched = self.receiver.fetch(pooled, &mut contents, is_stable);
+        self.checked(fetched).map(|()| Body::new(contents))
     }
 
     /// Acts on a frame that concerns only the link.
     pub fn obey(&mut self, head: Head) -> Result<(), Corrupt> {
         match (head.kind, self.role) {
-            (kind::RELEASE, _) => self.outlet.grip().store.release(head.id)?,
+            (kind::RELEASE, _) => self.sender.with(|sender| sender.store.release(head.id))?,
             (kind::WANT_ROOM, Role::Opener) => self.signal(wire::head(kind::ROOM, 0, 0)),
             (kind::WANT_ROOM, Role::Acceptor) => self.acceptor().promise_room(wire::position(head)),
             (kind::ROOM, _) => {
                 (self.asked, self.intake.stalled) = (None, false);
                 self.record.set(WAITING, 0);
+                self.send(Sender::room_came);
             }
             _ => return Err(Corrupt("a frame is of a kind that has no place on its lane")),
         }
@@ -332,8 +342,8 @@ impl Link {
 
     /// Notes that the link is in use, so that the peer need not ring.
     #[inline(always)]
-    fn stir(&mut self) {
-        self.schedule.stirred = true;
+    fn mark_used(&mut self) {
+        self.schedule.used = true;
         self.sleeper.retract(&self.own);
     }
 
@@ -349,16 +359,16 @@ impl Link {
     fn after_reading(&mut self) {
         self.receiver.was_read = false;
         // A bell may have been consumed, and the peer rings only once for each announcement.
-        self.stir();
-        let mut sender = self.outlet.grip();
-        if sender.peer.is_none() {
-            sender.peer.clone_from(&self.receiver.peer);
-            // It may have had its first look, and gone to sleep, before a signal was committed.
-            if sender.position() > 0 {
-                sender.wake();
+        self.mark_used();
+        self.sender.with(|sender| {
+            if sender.peer.is_none() {
+                sender.peer.clone_from(&self.receiver.peer);
+                // It may have had its first look, and gone to sleep, before a signal was committed.
+                if sender.position() > 0 {
+                    sender.wake();
+                }
             }
-        }
-        drop(sender);
+        });
         if self.receiver.bells > self.sleeper.sleeps() {
             self.fail(Corrupt("it rang more often than this side slept").into());
         }
@@ -418,6 +428,6 @@ impl Link {
 
     /// The flows for which the peer has dropped notices, each with its count.
     pub fn drops(&self) -> impl Iterator<Item = (u32, u64)> {
-        self.receiver.tallies.iter().flat_map(tally::read)
+        self.receiver.drop_pages.iter().flat_map(drop_counters::read)
     }
 }

@@ -2,56 +2,43 @@
 
 use std::sync::Arc;
 
-use ringbus_ipc::layout::{CONTENTS, HEADER};
-use ringbus_ipc::ring::Head;
+use ringbus_ipc::layout::CONTENTS;
 use ringbus_ipc::{Corrupt, clock};
 
-use super::queue::{Queue, Ticket, Unstarted, Written};
-use super::wire::{self, Plain, Shape, kind};
+use super::requests::{Requests, Ticket, Unstarted};
 use super::{Link, Stage};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::memory::counters::CounterPages;
 use crate::message::Message;
 use crate::protocol::counters::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
+use crate::stall::{Backpressure, Stall};
+use crate::wire::payload::{self, Pooled, Shape};
+use crate::wire::{self, kind};
 
 /// Where an acceptor's page says how many handlers it is running.
 pub(super) const BUSY: usize = CONTENTS;
-
 /// How long a sender that has asked for room waits before it first looks for itself.
-const PATIENCE: u64 = 1_000_000;
-
-/// Why there is no room.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Jam {
-    /// The setting with this name and value.
-    Setting(&'static str, usize),
-    Paused,
-    /// No instance offers the service yet, and the supervisor is starting one.
-    Starting,
-    /// No instance has started the conversation.
-    Unstarted,
-}
+const FIRST_RECHECK: u64 = 1_000_000;
 
 pub(crate) struct Opener<'a>(pub(super) &'a mut Link);
 
-#[cold]
-#[inline(never)]
-fn not_opened() -> ! {
-    unreachable!("only opened links are used as openers")
+#[inline(always)]
+fn opened(requests: &mut Option<Requests>) -> &mut Requests {
+    requests.as_mut().expect("only opened links are used as openers")
 }
 
 impl Opener<'_> {
     #[inline(always)]
-    fn queue(&mut self) -> &mut Queue {
-        self.0.queue.as_mut().unwrap_or_else(|| not_opened())
+    fn requests(&mut self) -> &mut Requests {
+        opened(&mut self.0.requests)
     }
 
     /// Reads how far the acceptor has got, which costs a cache miss on both sides.
     #[inline(never)]
     fn refresh(&mut self) {
         let link = &mut *self.0;
-        if let (Some(queue), Some(peer)) = (&mut link.queue, &link.receiver.peer)
-            && let Err(cause) = queue.refresh(peer)
+        if let (Some(requests), Some(peer)) = (&mut link.requests, &link.receiver.peer)
+            && let Err(cause) = requests.refresh(peer)
         {
             link.fail(cause.into());
         }
@@ -59,15 +46,16 @@ impl Opener<'_> {
 
     /// The requests that the acceptor has not taken.
     pub fn waiting(&mut self) -> usize {
-        if self.queue().len() > 0 {
-            self.refresh();
+        if self.requests().is_all_answered() {
+            return 0;
         }
-        self.queue().len()
+        self.refresh();
+        self.requests().len()
     }
 
     /// The position and the ticket of each request that may be waiting, oldest first.
     pub fn tickets(&mut self) -> impl Iterator<Item = (u64, Ticket)> {
-        self.queue().tickets()
+        self.requests().tickets()
     }
 
     /// Whether the acceptor is in a handler, or for some other reason has not accepted the link.
@@ -78,28 +66,30 @@ impl Opener<'_> {
 
     /// Whether the acceptor is known to take no more requests.
     pub fn is_closed(&mut self) -> bool {
-        self.0.stage != Stage::Open || self.0.outlet.grip().saw_closed()
+        self.0.stage != Stage::Open || self.0.sender.with(|sender| sender.saw_closed())
     }
 
     /// Whether `message` lies in this link's pool, and so can go here without a copy.
     pub fn owns(&mut self, message: &Message<'_>) -> bool {
-        self.0.outlet.grip().store.owns(message)
+        self.0.sender.with(|sender| sender.store.owns(message))
     }
 
     #[inline(always)]
-    pub fn room(&mut self, window: usize) -> Result<(), Jam> {
-        let (bytes, queue) = (self.0.terms.window_bytes, self.queue());
-        if queue.len() < window && queue.bytes() < bytes { Ok(()) } else { self.find_room(window) }
+    pub fn room(&mut self, window: usize) -> Result<(), Backpressure> {
+        let (bytes, requests) = (self.0.terms.window_bytes, self.requests());
+        let has_room = requests.len() < window && requests.bytes() < bytes;
+        if has_room { Ok(()) } else { self.find_room(window) }
     }
 
     #[inline(never)]
-    fn find_room(&mut self, window: usize) -> Result<(), Jam> {
-        self.refresh();
-        let (bytes, queue) = (self.0.terms.window_bytes, self.queue());
-        match queue.len() {
+    fn find_room(&mut self, window: usize) -> Result<(), Backpressure> {
+        let bytes = self.0.terms.window_bytes;
+        match self.waiting() {
             0 => Ok(()),
-            len if len >= window => Err(Jam::Setting("window", window)),
-            _ if queue.bytes() >= bytes => Err(Jam::Setting("window_bytes", bytes)),
+            len if len >= window => Err(Backpressure::Setting("window", window)),
+            _ if self.requests().bytes() >= bytes => {
+                Err(Backpressure::Setting("window_bytes", bytes))
+            }
             _ => Ok(()),
         }
     }
@@ -107,7 +97,7 @@ impl Opener<'_> {
     /// Whether the acceptor is known to have nothing of ours, and to be in no handler.
     #[inline(always)]
     pub fn is_idle(&mut self) -> bool {
-        self.0.users == 0 && self.queue().len() == 0 && !self.is_busy()
+        self.0.calls == 0 && self.requests().is_all_answered() && !self.is_busy()
     }
 
     /// Asks to hear when half of what is waiting has been taken, so that a fast sender is not
@@ -115,90 +105,68 @@ impl Opener<'_> {
     /// Returns when to ask again.
     #[must_use]
     pub fn ask_for_room(&mut self) -> u64 {
-        let index =
-            if self.0.asked.is_none() { self.queue().len().saturating_sub(1) / 2 } else { 0 };
+        let half = self.requests().len().saturating_sub(1) / 2;
         self.0.record.set(WAITING, FOR_WINDOW);
-        self.ask_about(index)
+        self.ask_about(if self.0.asked.is_none() { half } else { 0 })
     }
 
     /// Asks to hear when everything has been taken. Returns when to ask again.
     #[must_use]
     pub fn ask_about_all(&mut self) -> u64 {
-        let last = self.queue().len().saturating_sub(1);
+        let last = self.requests().len().saturating_sub(1);
         self.ask_about(last)
     }
 
     /// The question can cross with the acceptor's taking that request, and then lies unread until
-    /// the handler returns. So the asker also looks for itself, ever more rarely.
+    /// the handler returns. So the asker also looks for itself, at intervals that double.
     fn ask_about(&mut self, index: usize) -> u64 {
         let now = clock::now();
-        if let Some(end) = self.queue().end_of(index)
+        if let Some(end) = self.requests().end_of(index)
             && self.0.asked.is_none_or(|asked| end < asked)
         {
             (self.0.asked, self.0.asked_at) = (Some(end), now);
             self.0.signal(wire::head_with_position(kind::WANT_ROOM, end));
         }
-        now + (now - self.0.asked_at).max(PATIENCE)
+        now + (now - self.0.asked_at).max(FIRST_RECHECK)
     }
 
-    /// Commits a request that has passed its check, and returns its position.
-    #[inline]
+    /// Commits a request that has passed its check, and returns its position. Every request is
+    /// written by this. Follow with [`wake`](Self::wake), or after an error [`shortage`](Self::shortage).
+    #[inline(always)]
     pub fn request(&mut self, ticket: Ticket, service: u32, message: &Message<'_>) -> Result<u64> {
-        let written = self.write(wire::head(ticket.kind, ticket.call, service), message)?;
-        self.note(ticket, written);
-        self.aim_at(service);
-        Ok(written.position)
-    }
-
-    /// The first half of [`request`](Self::request).
-    #[inline]
-    pub fn write(&mut self, head: Head, message: &Message<'_>) -> Result<Written> {
         self.0.return_buffers();
         let shape = Shape::of(message);
-        if !self.queue().lane.writer.fits(shape.len) {
-            self.refresh();
-            self.queue().lane.make_room(shape.len)?;
-        }
-        let pooled =
-            if shape.is_pooled() { Some(self.0.outlet.grip().store.place(message)?) } else { None };
-        let position = wire::write(&mut self.queue().lane.writer, head, shape, message, pooled);
+        let is_ready = !shape.is_pooled() && self.requests().lane.writer.fits(shape.len);
+        let pooled = if is_ready { None } else { self.make_room(shape, message)? };
+        let (head, requests) = (wire::head(ticket.kind, ticket.call, service), self.requests());
+        let position = payload::write(&mut requests.lane.writer, head, shape, message, pooled);
+        requests.record(ticket, position, pooled.map(|pooled| (pooled.lease, pooled.len)));
+        requests.lane.prepare_next(requests.len() > 1, shape.len);
         self.0.record.add(COUNT, 1);
-        let pooled = pooled.map(|pooled| (pooled.lease, pooled.len));
-        Ok(Written { position, end: self.queue().lane.writer.position(), pooled })
-    }
-
-    /// As [`write`](Self::write) for a plain message, if there is room in the ring as it is.
-    #[inline(always)]
-    pub fn try_write(&mut self, head: Head, plain: Plain<'_>) -> Option<Written> {
-        self.0.return_buffers();
-        let position = wire::try_write(&mut self.queue().lane.writer, head, plain)?;
-        let end = self.queue().lane.writer.position();
-        self.0.record.add(COUNT, 1);
-        Some(Written { position, end, pooled: None })
-    }
-
-    /// The second half of [`request`](Self::request).
-    #[inline(always)]
-    pub fn note(&mut self, ticket: Ticket, written: Written) {
-        self.queue().note(ticket, written);
-    }
-
-    /// Prepares for a stream of requests.
-    #[inline(always)]
-    pub fn expect_stream(&mut self) {
-        self.queue().lane.expect_stream();
-    }
-
-    /// Prepares for one more request like the one that was last written.
-    #[inline(always)]
-    pub fn expect_another(&mut self, written: Written) {
-        self.queue().lane.expect_another((written.end - written.position) as usize - HEADER);
-    }
-
-    /// Shows in the counters which service the requests on this link are for.
-    #[inline]
-    pub fn aim_at(&mut self, service: u32) {
         self.0.record.set(SUBJECT, service.into());
+        Ok(position)
+    }
+
+    /// Makes room in the ring, and puts a pooled body in its buffer.
+    #[inline(never)]
+    fn make_room(&mut self, shape: Shape, message: &Message<'_>) -> Result<Option<Pooled>> {
+        if !self.requests().lane.writer.fits(shape.len) {
+            self.refresh();
+            self.requests().lane.make_room(shape.len, true)?;
+        }
+        let place = || self.0.sender.with(|sender| sender.store.place(message));
+        shape.is_pooled().then(place).transpose()
+    }
+
+    /// Decides whether a lack of shared memory is worth waiting out, since memory comes free as
+    /// requests are taken. Brings `recheck_at` forward to when to try again unasked.
+    #[cold]
+    pub fn shortage(&mut self, error: Error, recheck_at: &mut u64) -> Stall {
+        if error.kind() != ErrorKind::Limit || self.waiting() == 0 {
+            return self.0.send(|sender| sender.shortage(error));
+        }
+        *recheck_at = self.ask_about_all().min(*recheck_at);
+        Backpressure::Setting("link_memory", self.0.terms.memory).into()
     }
 
     /// Wakes the acceptor for what has been committed. Returns false if it may not take that.
@@ -207,38 +175,31 @@ impl Opener<'_> {
         if !self.0.is_greeted() {
             self.0.read_socket(|_| false);
         }
-        // An opener has no tokens, so its sender is never shared.
-        let Some(sender) = self.0.outlet.unshared() else { not_opened() };
-        sender.wake();
-        let closed = sender.saw_closed();
-        if sender.is_broken() {
-            self.0.fail_for_sender();
-        }
+        let closed = self.0.use_sender(
+            #[inline(always)]
+            |sender| {
+                sender.wake();
+                sender.saw_closed()
+            },
+        );
         !closed && self.0.stage == Stage::Open
     }
 
     /// Whether a [`wake`](Self::wake) has found the acceptor gone.
-    #[inline]
     pub fn is_gone(&mut self) -> bool {
-        self.0.stage != Stage::Open || self.0.outlet.grip().is_gone()
+        self.0.stage != Stage::Open || self.0.sender.with(|sender| sender.is_gone())
     }
 
     /// Notes that the request at `position` has been answered.
     #[inline(always)]
     pub fn answered(&mut self, position: u64) {
-        self.queue().taken(position);
-    }
-
-    /// Notes that the request that was last written has been answered.
-    #[inline(always)]
-    pub fn answered_last(&mut self, written: Written) {
-        self.queue().all_taken(written);
+        self.requests().answered(position);
     }
 
     fn recall(&mut self, position: u64) -> bool {
-        let Link { queue, receiver, fault, .. } = &mut *self.0;
+        let Link { requests, receiver, fault, .. } = &mut *self.0;
         let mut read = Ok(());
-        let recalled = queue.as_mut().unwrap_or_else(|| not_opened()).recall(position, || {
+        let recalled = opened(requests).recall(position, || {
             if receiver.peer.is_none() && fault.is_none() {
                 read = receiver.read_socket(|_| false);
             }
@@ -253,7 +214,7 @@ impl Opener<'_> {
     pub fn cancel(&mut self, position: u64) -> bool {
         let recalled = self.recall(position);
         if recalled {
-            self.queue().void(position);
+            self.requests().void(position);
         }
         recalled
     }
@@ -261,8 +222,8 @@ impl Opener<'_> {
     /// Takes back the request at `position`, unless it may have been started.
     pub fn take_back(&mut self, position: u64) -> Option<Unstarted> {
         self.recall(position).then_some(())?;
-        let link = &mut *self.0;
-        link.queue.as_mut()?.retrieve(position, &link.outlet.grip().store)
+        let Link { requests, sender, .. } = &mut *self.0;
+        sender.with(|sender| opened(requests).retrieve(position, &sender.store))
     }
 
     /// Takes back every request that has not been started, oldest first.
@@ -273,24 +234,21 @@ impl Opener<'_> {
 
     /// The acceptor has sent back the request at `position`. Gives nothing if it was taken back.
     pub fn returned(&mut self, position: u64) -> Result<Option<Unstarted>, Corrupt> {
-        let link = &mut *self.0;
-        link.queue
-            .as_mut()
-            .unwrap_or_else(|| not_opened())
-            .returned(position, &mut link.outlet.grip().store)
+        let Link { requests, sender, .. } = &mut *self.0;
+        sender.with(|sender| opened(requests).returned(position, &mut sender.store))
     }
 
     /// Counts a notice that was dropped, where the acceptor can read it.
     pub fn count_drop(&mut self, flow: u32, counter_pages: &Arc<CounterPages>) -> Result<()> {
-        self.0.tally.count(flow, counter_pages, self.0.peer.id)
+        self.0.drop_counters.count(flow, counter_pages, self.0.peer.id)
     }
 
     pub fn forget_drops(&mut self, flow: u32) {
-        self.0.tally.forget(flow);
+        self.0.drop_counters.forget(flow);
     }
 
     pub(super) fn trim(&mut self) {
         self.refresh();
-        self.queue().trim();
+        self.requests().trim();
     }
 }

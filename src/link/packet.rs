@@ -7,8 +7,8 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::fork::Fd;
 use ringbus_ipc::socket::{Attachment, Socket};
 
-use super::wire;
 use crate::error::{Error, Outcome, Result};
+use crate::wire;
 
 pub(crate) mod tag {
     /// Wake up.
@@ -24,7 +24,7 @@ pub(crate) mod tag {
     /// The slab with this number will not be used again.
     pub const FORGET: u8 = 5;
     /// Carries a page of counts of dropped notices.
-    pub const TALLY: u8 = 6;
+    pub const DROPS: u8 = 6;
     /// The link is about to close. The number is a kind of error, and its message follows.
     pub const REFUSAL: u8 = 7;
 }

@@ -10,36 +10,37 @@ use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::fork::Fd;
 use ringbus_ipc::layout::{
-    ACCEPTOR_MESSAGES, CONTENTS, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS,
+    ACCEPTOR_MESSAGES, CAPABILITIES, CONTENTS, LINK_SIZE, OPENER_MESSAGES, OPENER_REQUESTS,
 };
-use ringbus_ipc::ring::{Frame, Front, Reader};
+use ringbus_ipc::ring::{Front, Reader};
 use ringbus_ipc::segment::View;
 use ringbus_ipc::socket::Socket;
 
+use super::drop_counters;
 use super::lane::MAX_RING;
-use super::packet::{self, Incoming, tag};
+use super::packet::{self, Incoming, REQUEST_LANE, tag};
 use super::store::MAX_SLABS;
-use super::tally;
-use super::wire::{self, MAX_INLINE, Pooled};
-use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::protocol::{PAGE, Role};
-use crate::received::Body;
-use crate::received::body::{Held, Returns};
+use crate::received::body::{Contents, Held, Returns};
+use crate::wire::Capabilities;
+use crate::wire::payload::{MAX_INLINE, Pooled};
 
 /// The rings that may wait for one lane to reach them.
 const MAX_NEXT_RINGS: usize = 256;
 /// The packets that are read at one time. A socket of the default size holds fewer.
 const MAX_PACKETS: usize = 4096;
+/// No window lets more requests than this wait in a lane.
+const MAX_WAITING: usize = 1 << 20;
 
 /// The reading end of one lane.
 #[derive(Debug, Default)]
-pub(super) struct Inlet {
+pub(super) struct InboundLane {
     pub reader: Option<Reader>,
     next: VecDeque<View>,
 }
 
-impl Inlet {
+impl InboundLane {
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.reader.as_ref().is_none_or(Reader::is_empty)
@@ -53,14 +54,16 @@ pub(super) struct Receiver {
     memory: usize,
     /// Whether the peer could harm this process anyway, so that its buffers can be read in place.
     trusted: bool,
+    /// What the peer has announced, through the supervisor or in its segment.
+    pub capabilities: Capabilities,
     /// The message lane, and at an acceptor the request lane.
-    pub lanes: [Inlet; 2],
+    pub lanes: [InboundLane; 2],
     /// The peer's first segment.
     pub peer: Option<View>,
     pub load: Option<View>,
     slabs: HashMap<u32, View>,
     slab_bytes: usize,
-    pub tallies: Vec<View>,
+    pub drop_pages: Vec<View>,
     pub returns: Arc<Returns>,
     /// The weight of the buffers that have not been given back.
     pub held: usize,
@@ -73,18 +76,25 @@ pub(super) struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(socket: Arc<Socket>, role: Role, memory: usize, trusted: bool) -> Self {
+    pub fn new(
+        socket: Arc<Socket>,
+        role: Role,
+        memory: usize,
+        trusted: bool,
+        capabilities: Capabilities,
+    ) -> Self {
         Self {
             socket,
             role,
             memory,
             trusted,
+            capabilities,
             lanes: Default::default(),
             peer: None,
             load: None,
             slabs: HashMap::default(),
             slab_bytes: 0,
-            tallies: Vec::new(),
+            drop_pages: Vec::new(),
             returns: Arc::default(),
             held: 0,
             bells: 0,
@@ -147,8 +157,8 @@ impl Receiver {
                     self.slabs.remove(&number).ok_or(Corrupt("it forgot an unknown slab"))?;
                 self.slab_bytes -= slab.size();
             }
-            tag::TALLY if self.tallies.len() < tally::MAX_PAGES => {
-                self.tallies.push(open(PAGE..=PAGE)?)
+            tag::DROPS if self.drop_pages.len() < drop_counters::MAX_PAGES => {
+                self.drop_pages.push(open(PAGE..=PAGE)?)
             }
             _ => return Err(Corrupt("a packet on its socket is out of place").into()),
         }
@@ -164,6 +174,7 @@ impl Receiver {
                 self.lanes[1].reader = reader(OPENER_REQUESTS);
             }
         }
+        self.capabilities.0 |= peer.load(CAPABILITIES);
         self.peer = Some(peer);
     }
 
@@ -174,35 +185,41 @@ impl Receiver {
         if !matches!(reader.peek()?, Front::Moved) {
             return Ok(());
         }
-        if self.lanes[lane].next.is_empty() {
-            self.read_socket(|this| !this.lanes[lane].next.is_empty())?;
-        }
-        let Inlet { reader: Some(reader), next } = &mut self.lanes[lane] else { return Ok(()) };
-        let ring = next.pop_front().ok_or(Corrupt("a lane leads to a ring that never came"))?;
+        self.next_ring(lane, 0)?;
+        let InboundLane { reader, next } = &mut self.lanes[lane];
+        let (Some(reader), Some(ring)) = (reader, next.pop_front()) else { return Ok(()) };
         Ok(reader.switch(ring)?)
     }
 
-    /// Takes the front frame of a lane into an empty body, and returns how far the lane has got.
-    #[inline(always)]
-    pub fn take(&mut self, lane: u32, frame: &Frame, body: &mut Body) -> Option<&Reader> {
-        let reader = self.lanes[lane as usize].reader.as_mut()?;
-        reader.copy(frame, &mut body.bytes);
-        crash::reached(Point::Copied);
-        body.len = frame.len as u32;
-        reader.advance(frame);
-        Some(reader)
-    }
-
-    /// Finishes a body whose frame had `flags`, and returns its deadline.
-    pub fn complete(&mut self, flags: u8, body: &mut Body) -> Result<u64> {
-        let trailer = wire::parse(flags, body)?;
-        if let Some(pooled) = trailer.pooled {
-            self.fetch(pooled, body)?;
+    /// Shows `more` the service of each request that waits, until it returns false. Takes nothing.
+    pub fn scan_requests(&mut self, mut more: impl FnMut(u32) -> bool) -> Result<()> {
+        const LANE: usize = REQUEST_LANE as usize;
+        let Some(mut reader) = self.lanes[LANE].reader.clone() else { return Ok(()) };
+        let mut rings = 0;
+        for _ in 0..MAX_WAITING {
+            match reader.peek()? {
+                Front::Frame(frame) if more(frame.head.arg) => reader.advance(&frame),
+                Front::Frame(_) | Front::Empty => break,
+                Front::Moved => {
+                    reader.switch(self.next_ring(LANE, rings)?.clone())?;
+                    rings += 1;
+                }
+            }
         }
-        Ok(trailer.deadline)
+        Ok(())
     }
 
-    fn fetch(&mut self, pooled: Pooled, body: &mut Body) -> Result<()> {
+    /// The ring that a lane will reach after skipping `skipped` of those that have been sent for it.
+    fn next_ring(&mut self, lane: usize, skipped: usize) -> Result<&View> {
+        if self.lanes[lane].next.len() <= skipped {
+            self.read_socket(|this| this.lanes[lane].next.len() > skipped)?;
+        }
+        let ring = self.lanes[lane].next.get(skipped);
+        Ok(ring.ok_or(Corrupt("a lane leads to a ring that never came"))?)
+    }
+
+    /// Gives `body` the bytes that lie in the peer's pool: `in_place` if that is safe, or as a copy.
+    pub fn fetch(&mut self, pooled: Pooled, body: &mut Contents, in_place: bool) -> Result<()> {
         let Pooled { slab: id, lease, offset, len } = pooled;
         if !self.slabs.contains_key(&id) {
             self.read_socket(|this| this.slabs.contains_key(&id))?;
@@ -214,7 +231,7 @@ impl Receiver {
         }
         // However many bodies the user keeps, the peer must be left most of its pool.
         let weight = range.len().max(MAX_INLINE);
-        if self.trusted && self.held + weight <= self.memory / 8 {
+        if in_place && self.trusted && self.held + weight <= self.memory / 8 {
             self.held += weight;
             let (slab, returns) = (slab.clone(), self.returns.clone());
             body.held = Some(Arc::new(Held { slab, range, lease, weight, returns }));

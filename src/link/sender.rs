@@ -1,8 +1,7 @@
 //! Everything that one side of a link needs to send on its message lane and to wake the peer.
 
 use std::collections::VecDeque;
-use std::ops::{Deref, DerefMut};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::bell::Ringer;
@@ -14,14 +13,27 @@ use ringbus_ipc::socket::Socket;
 use super::lane::Lane;
 use super::packet::{self, tag};
 use super::store::Store;
-use super::wire::{self, Plain, Shape};
 use crate::crash::{self, Point};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::message::outgoing::{MAX_REASON, OwnedMessage};
 use crate::message::{Buffer, Message};
-use crate::sync::lock;
+use crate::protocol::LinkTerms;
+use crate::stall::{Attempt, Backpressure, Stall};
+use crate::wire::payload::{self, Pooled, Shape};
+use crate::wire::{self, kind};
 
 /// A peer that provokes this many signals without reading one is not following the protocol.
 const MAX_UNREAD_SIGNALS: u32 = 1 << 18;
+
+/// A request that the peer read its lane and give back the buffers that it has finished with.
+#[derive(Debug, Clone, Copy)]
+struct Probe {
+    /// Where its frame ends.
+    position: u64,
+    /// How many pooled bodies had been sent before it.
+    placed: u64,
+    answered: bool,
+}
 
 #[derive(Debug)]
 pub(crate) struct Sender {
@@ -34,6 +46,12 @@ pub(crate) struct Sender {
     /// The position and length of each pooled body that may be unread, and the sum of those.
     pooled: VecDeque<(u64, usize)>,
     pooled_bytes: usize,
+    /// How many unread bytes keep further calls from being started.
+    reply_window: usize,
+    memory: usize,
+    /// Answers that wait for shared memory. No call is started meanwhile, which bounds them.
+    held_back: VecDeque<(Head, OwnedMessage)>,
+    probe: Option<Probe>,
     unread_signals: u32,
     /// The position at which to read the peer's cursor again.
     refresh_at: u64,
@@ -43,7 +61,7 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    pub(super) fn new(lane: Lane, store: Store, socket: Arc<Socket>) -> Self {
+    pub(super) fn new(lane: Lane, store: Store, socket: Arc<Socket>, terms: &LinkTerms) -> Self {
         Self {
             lane,
             store,
@@ -52,6 +70,10 @@ impl Sender {
             ringer: Ringer::default(),
             pooled: VecDeque::new(),
             pooled_bytes: 0,
+            reply_window: terms.window_bytes.min(terms.memory / 4),
+            memory: terms.memory,
+            held_back: VecDeque::new(),
+            probe: None,
             unread_signals: 0,
             refresh_at: 0,
             gone: false,
@@ -60,38 +82,131 @@ impl Sender {
     }
 
     /// Commits a message that has passed its check. Follow with [`wake`](Self::wake).
-    #[inline]
-    pub fn post(&mut self, head: Head, message: &Message<'_>) -> Result<()> {
-        if Plain::within(message).is_some_and(|plain| self.try_post(head, plain)) {
-            return Ok(());
-        }
+    #[inline(always)]
+    pub fn post(&mut self, head: Head, message: &Message<'_>) -> Attempt<()> {
         let shape = Shape::of(message);
-        self.reserve(shape.len)?;
-        let pooled = if shape.is_pooled() { Some(self.store.place(message)?) } else { None };
-        let position = wire::write(&mut self.lane.writer, head, shape, message, pooled);
-        if pooled.is_some() {
-            self.pooled.push_back((position, message.len));
-            self.pooled_bytes += message.len;
-        }
+        let is_ready = !shape.is_pooled() && self.lane.writer.fits(shape.len);
+        let pooled = if is_ready { None } else { self.make_room(shape, message)? };
+        payload::write(&mut self.lane.writer, head, shape, message, pooled);
         Ok(())
     }
 
-    /// As [`post`](Self::post) for a plain message, if there is room in the ring as it is.
-    #[inline(always)]
-    pub fn try_post(&mut self, head: Head, plain: Plain<'_>) -> bool {
-        wire::try_write(&mut self.lane.writer, head, plain).is_some()
+    /// Makes room in the ring, and puts a pooled body in its buffer.
+    #[inline(never)]
+    fn make_room(&mut self, shape: Shape, message: &Message<'_>) -> Attempt<Option<Pooled>> {
+        self.reserve(shape.len, true).map_err(|error| self.shortage(error))?;
+        if !shape.is_pooled() {
+            return Ok(None);
+        }
+        let pooled = self.store.place(message).map_err(|error| self.shortage(error))?;
+        self.pooled.push_back((self.position(), message.len));
+        self.pooled_bytes += message.len;
+        Ok(Some(pooled))
     }
 
-    /// Prepares for frames that follow each other closely.
+    fn reserve(&mut self, payload: usize, can_wait: bool) -> Result<()> {
+        if self.lane.writer.fits(payload) {
+            return Ok(());
+        }
+        self.refresh();
+        self.lane.make_room(payload, can_wait)
+    }
+
+    /// Decides whether a lack of shared memory is worth waiting out. It is, until the peer has read
+    /// everything and given back what it can.
+    #[cold]
+    pub(super) fn shortage(&mut self, error: Error) -> Stall {
+        self.refresh();
+        let backed_up = self.lane.is_backed_up();
+        if error.kind() != ErrorKind::Limit || self.gone || !(backed_up || self.store.has_leases())
+        {
+            return error.into();
+        }
+        let placed = self.store.placed();
+        match self.probe {
+            Some(Probe { answered: false, .. }) => {}
+            Some(probe) if probe.placed == placed && !backed_up => {
+                self.probe = None;
+                return error.into();
+            }
+            _ => {
+                self.signal(wire::head(kind::WANT_ROOM, 0, 0));
+                self.wake();
+                self.probe = Some(Probe { position: self.position(), placed, answered: false });
+            }
+        }
+        Backpressure::Setting("link_memory", self.memory).into()
+    }
+
+    /// The peer has answered a request for room.
+    pub(super) fn room_came(&mut self) {
+        if self.probe.is_some() {
+            self.refresh();
+        }
+        if let Some(probe) = &mut self.probe {
+            probe.answered |= self.lane.writer.reclaimed() >= probe.position;
+        }
+        let mut waiting = std::mem::take(&mut self.held_back);
+        while self.held_back.is_empty()
+            && let Some((head, answer)) = waiting.pop_front()
+        {
+            _ = self.answer(head, &answer.message());
+        }
+        self.held_back.append(&mut waiting);
+    }
+
+    /// Sends a reply, a failure or a forward that has passed its check, and wakes the caller. One
+    /// that must wait for memory is sent later. If it cannot be sent, the caller is told why.
     #[inline(always)]
-    pub fn expect_stream(&mut self) {
-        self.lane.expect_stream();
+    pub fn answer(&mut self, head: Head, message: &Message<'_>) -> Result<()> {
+        let posted =
+            if self.held_back.is_empty() { self.post(head, message) } else { Err(Stall::Pending) };
+        match posted {
+            Ok(()) => {
+                self.wake();
+                Ok(())
+            }
+            Err(stall) => self.hold_back(head, message, stall),
+        }
+    }
+
+    #[cold]
+    fn hold_back(&mut self, head: Head, message: &Message<'_>, stall: Stall) -> Result<()> {
+        if let Stall::Failed(error) = stall {
+            self.fault(head.id, &error, Outcome::Unknown);
+            return Err(error);
+        }
+        self.held_back.push_back((head, OwnedMessage::of(message)));
+        Ok(())
+    }
+
+    pub(super) fn holds_answers(&self) -> bool {
+        !self.held_back.is_empty()
+    }
+
+    /// Ends a call with an error. A call must end, so a failure to say so breaks the link.
+    #[cold]
+    pub fn fault(&mut self, call: u32, error: &Error, outcome: Outcome) {
+        let head = wire::head(kind::FAULT, call, wire::pack_fault(error.kind(), outcome));
+        let text = &error.message()[..error.message().floor_char_boundary(MAX_REASON)];
+        let message = Message::default().reason(text);
+        match self.post(head, &message) {
+            Ok(()) => self.wake(),
+            Err(Stall::Failed(error)) => self.fail(error),
+            Err(_) => self.held_back.push_back((head, OwnedMessage::of(&message))),
+        }
+    }
+
+    /// See [`Lane::prepare_next`].
+    #[inline(always)]
+    pub fn prepare_next(&mut self, streaming: bool, last: usize) {
+        self.lane.prepare_next(streaming, last);
     }
 
     /// Commits a frame with no payload. The protocol depends on these, so a failure breaks the link.
     pub fn signal(&mut self, head: Head) {
         self.unread_signals += 1;
-        match self.reserve(0) {
+        match self.reserve(0, false) {
             Ok(()) if self.unread_signals > MAX_UNREAD_SIGNALS => {
                 self.fail(Corrupt("it keeps asking, and never reads the answers").into());
             }
@@ -100,27 +215,13 @@ impl Sender {
         }
     }
 
-    pub fn fail(&mut self, error: Error) {
+    fn fail(&mut self, error: Error) {
         self.broken.get_or_insert(error);
     }
 
     #[inline(always)]
     pub fn is_broken(&self) -> bool {
         self.broken.is_some()
-    }
-
-    #[inline(always)]
-    fn reserve(&mut self, payload: usize) -> Result<()> {
-        if self.lane.writer.fits(payload) {
-            return Ok(());
-        }
-        self.make_room(payload)
-    }
-
-    #[cold]
-    fn make_room(&mut self, payload: usize) -> Result<()> {
-        self.refresh();
-        self.lane.make_room(payload)
     }
 
     /// Wakes the peer if it is asleep.
@@ -152,13 +253,13 @@ impl Sender {
     }
 
     /// Whether a [`wake`](Self::wake) has found the peer gone.
-    #[inline]
+    #[inline(always)]
     pub fn is_gone(&self) -> bool {
         self.gone
     }
 
     /// Whether the last [`wake`](Self::wake) found that the peer takes no more requests.
-    #[inline]
+    #[inline(always)]
     pub(super) fn saw_closed(&self) -> bool {
         self.gone || self.ringer.saw_closed()
     }
@@ -184,140 +285,41 @@ impl Sender {
         self.refresh_at = self.lane.writer.position() + self.lane.writer.capacity() as u64 / 2;
     }
 
-    /// Whether the peer has left `limit` bytes or more unread.
+    /// Whether the peer has left too much unread to be given more replies.
     #[inline(always)]
-    pub(super) fn is_behind(&mut self, limit: usize) -> bool {
-        let behind = |sender: &Self| sender.lane.unread() + sender.pooled_bytes >= limit;
-        behind(self) && {
-            self.refresh();
-            behind(self)
-        }
+    pub(super) fn is_behind(&mut self) -> bool {
+        let behind = |this: &Self| this.lane.unread() + this.pooled_bytes >= this.reply_window;
+        self.holds_answers()
+            || behind(self) && {
+                self.refresh();
+                behind(self)
+            }
     }
 
     pub fn borrow(&mut self, len: usize) -> Result<Buffer> {
         self.store.lend(len).map(Buffer::new)
     }
 
+    /// A buffer for an answer, which cannot wait. While earlier answers take up the shared memory,
+    /// it is a private one, and is copied when it is sent.
+    pub fn borrow_for_answer(&mut self, len: usize) -> Result<Buffer> {
+        self.borrow(len).or_else(|error| match self.shortage(error) {
+            Stall::Failed(error) => Err(error),
+            _ => Ok(Buffer::private(len)),
+        })
+    }
+
     pub(super) fn position(&self) -> u64 {
         self.lane.writer.position()
     }
 
-    pub(super) fn is_bulky(&self) -> bool {
-        self.lane.is_bulky() || self.store.is_bulky()
+    pub(super) fn holds_extra_memory(&self) -> bool {
+        self.lane.holds_extra_memory() || self.store.holds_extra_memory()
     }
 
     pub(super) fn trim(&mut self) {
         self.refresh();
         self.lane.trim();
         self.store.trim();
-    }
-}
-
-/// A sender that other threads can use. It is empty once the link has closed.
-#[derive(Debug, Clone)]
-pub(crate) struct SharedSender(Arc<Mutex<Option<Box<Sender>>>>);
-
-impl SharedSender {
-    pub fn with<T>(&self, act: impl FnOnce(&mut Sender) -> T) -> Option<T> {
-        lock(&self.0).as_deref_mut().map(act)
-    }
-
-    /// How many there are besides the link's own.
-    #[inline]
-    pub fn sharers(&self) -> usize {
-        Arc::strong_count(&self.0) - 1
-    }
-}
-
-/// A link's sender, which is behind a lock only while a deferred reply may need it.
-#[derive(Debug)]
-pub(super) struct Outlet {
-    own: Option<Box<Sender>>,
-    shared: Option<SharedSender>,
-}
-
-impl Outlet {
-    pub fn new(sender: Sender) -> Self {
-        Self { own: Some(Box::new(sender)), shared: None }
-    }
-
-    #[inline(always)]
-    pub fn grip(&mut self) -> Grip<'_> {
-        match (&mut self.own, &self.shared) {
-            (Some(own), _) => Grip::Own(own),
-            (None, shared) => Grip::Locked(lock_shared(shared.as_ref())),
-        }
-    }
-
-    /// The sender, unless it is behind a lock.
-    #[inline(always)]
-    pub fn unshared(&mut self) -> Option<&mut Sender> {
-        self.own.as_deref_mut()
-    }
-
-    pub fn share(&mut self) -> SharedSender {
-        let shared = || SharedSender(Arc::new(Mutex::new(self.own.take())));
-        self.shared.get_or_insert_with(shared).clone()
-    }
-
-    #[inline]
-    pub fn sharers(&self) -> usize {
-        self.shared.as_ref().map_or(0, SharedSender::sharers)
-    }
-
-    pub fn is_shared(&self) -> bool {
-        self.shared.is_some()
-    }
-
-    /// Takes the sender out of its lock, if nothing else needs it.
-    pub fn unshare(&mut self) {
-        if self.sharers() == 0
-            && let Some(shared) = self.shared.take()
-        {
-            self.own = lock(&shared.0).take();
-        }
-    }
-}
-
-impl Drop for Outlet {
-    /// A token that lives on must not keep the link's socket and memory with it.
-    fn drop(&mut self) {
-        if let Some(shared) = &self.shared {
-            lock(&shared.0).take();
-        }
-    }
-}
-
-#[inline(never)]
-fn lock_shared(shared: Option<&SharedSender>) -> MutexGuard<'_, Option<Box<Sender>>> {
-    lock(&shared.expect("a sender is either the link's own or shared").0)
-}
-
-pub(crate) enum Grip<'a> {
-    Own(&'a mut Sender),
-    Locked(MutexGuard<'a, Option<Box<Sender>>>),
-}
-
-const PRESENT: &str = "a sender is taken out only when its link is dropped";
-
-impl Deref for Grip<'_> {
-    type Target = Sender;
-
-    #[inline(always)]
-    fn deref(&self) -> &Sender {
-        match self {
-            Self::Own(sender) => sender,
-            Self::Locked(guard) => guard.as_ref().expect(PRESENT),
-        }
-    }
-}
-
-impl DerefMut for Grip<'_> {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Sender {
-        match self {
-            Self::Own(sender) => sender,
-            Self::Locked(guard) => guard.as_mut().expect(PRESENT),
-        }
     }
 }

@@ -6,7 +6,6 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::socket::Socket;
 
 use super::packet::{self, tag};
-use super::wire::Pooled;
 use crate::crash::{self, Point};
 use crate::error::{Error, Result};
 use crate::memory::budget::Account;
@@ -14,6 +13,7 @@ use crate::memory::pool::{Lease, Loan, Pool, Slab};
 use crate::message::Message;
 use crate::message::outgoing::Content;
 use crate::sync::lock;
+use crate::wire::payload::Pooled;
 
 /// The slabs that one side of a link may have the other map. Half are for its own pool.
 pub(super) const MAX_SLABS: usize = 1024;
@@ -33,12 +33,14 @@ pub(super) struct Store {
     exports: Vec<Export>,
     socket: Arc<Socket>,
     memory: usize,
+    /// How many bodies have been placed.
+    placed: u64,
 }
 
 impl Store {
     pub fn new(socket: Arc<Socket>, account: Arc<Account>) -> Self {
         let (memory, leases) = (account.limit(), slab::Slab::new());
-        Self { pool: Pool::new(account), leases, exports: Vec::new(), socket, memory }
+        Self { pool: Pool::new(account), leases, exports: Vec::new(), socket, memory, placed: 0 }
     }
 
     pub fn lend(&mut self, len: usize) -> Result<Loan> {
@@ -73,6 +75,7 @@ impl Store {
             }
         };
         self.export(lease.slab())?;
+        self.placed += 1;
         let (slab, offset, len) = (lease.slab().tag.id, lease.offset() as u32, lease.len() as u32);
         Ok(Pooled { slab, lease: self.leases.insert(lease) as u32, offset, len })
     }
@@ -111,6 +114,15 @@ impl Store {
         Ok(())
     }
 
+    pub fn placed(&self) -> u64 {
+        self.placed
+    }
+
+    /// Whether the peer has any buffer to give back.
+    pub fn has_leases(&self) -> bool {
+        !self.leases.is_empty()
+    }
+
     pub fn lease(&self, lease: u32) -> Option<&Lease> {
         self.leases.get(lease as usize)
     }
@@ -127,7 +139,7 @@ impl Store {
         });
     }
 
-    pub fn is_bulky(&self) -> bool {
+    pub fn holds_extra_memory(&self) -> bool {
         !self.exports.is_empty() || !self.pool.is_empty()
     }
 
@@ -135,5 +147,12 @@ impl Store {
         self.pool.trim();
         self.forget_dropped();
         self.leases.shrink_to_fit();
+    }
+}
+
+impl Drop for Store {
+    /// The peer may still be reading what it has not given back, and an event's pool outlives this.
+    fn drop(&mut self) {
+        self.leases.iter().for_each(|(_, lease)| lease.slab().tag.retire());
     }
 }

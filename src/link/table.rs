@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering;
 use foldhash::HashMap;
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Fd;
-use ringbus_ipc::layout::CROWD;
+use ringbus_ipc::layout::OVERSUBSCRIPTION;
 use ringbus_ipc::poll::{Interest, Poller};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
@@ -41,17 +41,19 @@ pub(crate) type LinkId = usize;
 pub(super) struct Schedule {
     active: bool,
     /// It has been used since silent links were last parked.
-    pub stirred: bool,
+    pub used: bool,
     /// Its socket is readable. Reading can wait until the frames that it rang for are dealt with.
     rung: bool,
-    /// How much it had sent at the last check for bulk, and when it was last trimmed.
+    /// A batch has written to it, and has not woken its peer.
+    unwoken: bool,
+    /// How much it had sent at the last check for extra memory, and when it was last trimmed.
     checked_at: u64,
     trimmed_at: u64,
 }
 
 /// Shows callers how many handlers are running.
 #[derive(Debug, Default)]
-pub(crate) struct Load {
+struct Load {
     /// Made for the first caller.
     page: Option<(Segment, Fd, Charge)>,
     handlers: u64,
@@ -59,7 +61,7 @@ pub(crate) struct Load {
 
 impl Load {
     #[inline(always)]
-    pub fn set(&mut self, handlers: u64) {
+    fn set(&mut self, handlers: u64) {
         self.handlers = handlers;
         if let Some((page, ..)) = &self.page {
             // Relaxed: a hint for choosing among instances.
@@ -80,6 +82,9 @@ pub(crate) struct Links {
     counter_pages: Arc<CounterPages>,
     load: Load,
     takes_requests: bool,
+    batching: bool,
+    /// The links that a batch has written to and not woken.
+    unwoken: Vec<LinkId>,
     pub trim_at: u64,
 }
 
@@ -90,7 +95,7 @@ impl Links {
         budget: Arc<Budget>,
         counter_pages: Arc<CounterPages>,
     ) -> Self {
-        super::deadline::calibrate();
+        crate::wire::deadline::calibrate();
         Self {
             links: slab::Slab::new(),
             active: Vec::new(),
@@ -101,6 +106,8 @@ impl Links {
             counter_pages,
             load: Load::default(),
             takes_requests: true,
+            batching: false,
+            unwoken: Vec::new(),
             trim_at: NEVER,
         }
     }
@@ -148,6 +155,7 @@ impl Links {
         let link = self.links.remove(id);
         self.poller.remove(link.socket.as_fd());
         self.active.retain(|&active| active != id);
+        self.unwoken.retain(|&unwoken| unwoken != id);
         if self.opened.get(&link.peer.id) == Some(&id) {
             self.opened.remove(&link.peer.id);
         }
@@ -161,6 +169,11 @@ impl Links {
 
     pub fn opened(&self) -> impl Iterator<Item = (ClientId, LinkId)> {
         self.opened.iter().map(|(&peer, &id)| (peer, id))
+    }
+
+    /// The links that this endpoint has in this role, as a list that outlasts changes to them.
+    pub fn ids(&self, role: Role) -> Vec<LinkId> {
+        self.iter().filter(|(_, link)| link.role == role).map(|(id, _)| id).collect()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (LinkId, &Link)> {
@@ -189,8 +202,47 @@ impl Links {
             link.schedule.active = true;
             self.active.push(id);
         }
-        link.stir();
+        link.mark_used();
         link
+    }
+
+    /// Wakes the acceptor of an opened link, or in a batch notes that this is due. Returns false if
+    /// it may not take the requests that have been committed.
+    #[inline(always)]
+    pub fn wake(&mut self, id: LinkId) -> bool {
+        let link = &mut self.links[id];
+        if !self.batching {
+            return link.opener().wake();
+        }
+        if !std::mem::replace(&mut link.schedule.unwoken, true) {
+            self.unwoken.push(id);
+        }
+        true
+    }
+
+    /// Starts or ends a batch. Returns whether one was under way.
+    pub fn set_batching(&mut self, batching: bool) -> bool {
+        std::mem::replace(&mut self.batching, batching)
+    }
+
+    /// A link that a batch has written to and not woken.
+    #[inline(always)]
+    pub fn next_unwoken(&mut self) -> Option<LinkId> {
+        self.unwoken.pop().inspect(|&id| self.links[id].schedule.unwoken = false)
+    }
+
+    /// Looks at the active links up to `looks` times in all, until one has a frame.
+    #[inline(always)]
+    pub fn spin(&self, looks: u32) -> Option<LinkId> {
+        match self.active[..] {
+            [] => None,
+            [id] => self.links[id].spin(looks).then_some(id),
+            _ => {
+                let mut ids =
+                    self.active.iter().cycle().take(self.active.len().max(looks as usize / 4));
+                ids.find(|&&id| self.links[id].spin(1)).copied()
+            }
+        }
     }
 
     /// The poller has reported the link's socket.
@@ -225,7 +277,7 @@ impl Links {
     pub fn announce(&mut self, only_silent: bool) {
         for &id in &self.active {
             let link = &mut self.links[id];
-            if std::mem::take(&mut link.schedule.stirred) && only_silent {
+            if std::mem::take(&mut link.schedule.used) && only_silent {
                 continue;
             }
             if std::mem::take(&mut link.schedule.rung) {
@@ -244,19 +296,19 @@ impl Links {
     /// Parks the links that have been announced and are empty. Returns whether every link will
     /// now ring for its next frame.
     pub fn park(&mut self) -> bool {
-        let (mut all_announced, mut bulky) = (true, false);
+        let (mut all_announced, mut trimmable) = (true, false);
         self.active.retain(|&id| {
             let link = &mut self.links[id];
             let (open, announced) = (link.stage == Stage::Open, link.sleeper.is_announced());
-            all_announced &= announced || link.stage == Stage::Deserted;
+            all_announced &= announced || link.stage == Stage::Orphaned;
             link.schedule.active = !open || !announced || link.has_message() || link.has_request();
             if !link.schedule.active {
-                link.outlet.unshare();
-                bulky |= bulk(link).is_some();
+                link.sender.unshare();
+                trimmable |= sent_if_trimmable(link).is_some();
             }
             link.schedule.active
         });
-        if bulky && self.trim_at == NEVER {
+        if trimmable && self.trim_at == NEVER {
             self.trim_at = clock::now() + TRIM_AFTER;
         }
         all_announced
@@ -267,7 +319,7 @@ impl Links {
         self.trim_at = NEVER;
         let mut idle = Vec::new();
         for (id, link) in &mut self.links {
-            let Some(sent) = bulk(link) else { continue };
+            let Some(sent) = sent_if_trimmable(link) else { continue };
             if std::mem::replace(&mut link.schedule.checked_at, sent) == sent {
                 idle.push(id);
             } else {
@@ -284,14 +336,13 @@ impl Links {
             link.opener().trim();
         }
         link.send(|sender| sender.trim());
-        link.schedule.trimmed_at = bulk(link).unwrap_or(0);
+        link.schedule.trimmed_at = sent_if_trimmable(link).unwrap_or(0);
     }
 
     /// Tells every caller, now and later, that no more requests are taken.
     pub fn close_for_requests(&mut self) {
         self.takes_requests = false;
-        let accepted = self.links.iter().filter(|(_, link)| link.role == Role::Acceptor);
-        let accepted: Vec<_> = accepted.map(|(id, _)| id).collect();
+        let accepted = self.ids(Role::Acceptor);
         for &id in &accepted {
             let link = self.activate(id);
             link.sleeper.close(&link.own);
@@ -304,13 +355,33 @@ impl Links {
         }
     }
 
+    /// Shows `more` the service of each request that waits on any link, until it returns false.
+    pub fn scan_requests(&mut self, mut more: impl FnMut(u32) -> bool) {
+        let mut wanted = true;
+        for id in self.ids(Role::Acceptor) {
+            let link = &self.links[id];
+            if wanted && (link.has_request() || !link.is_greeted()) {
+                self.activate(id).acceptor().scan(|service| {
+                    wanted = more(service);
+                    wanted
+                });
+            }
+        }
+    }
+
+    /// Whether any answer still waits for shared memory.
+    pub fn hold_answers(&mut self) -> bool {
+        let mut open = self.links.iter_mut().filter(|(_, link)| link.stage == Stage::Open);
+        open.any(|(_, link)| link.sender.with(|sender| sender.holds_answers()))
+    }
+
     pub fn takes_requests(&self) -> bool {
         self.takes_requests
     }
 
     /// Closes the links whose sender another thread has found broken.
     pub fn check_shared(&mut self) {
-        let shared = self.links.iter().filter(|(_, link)| link.outlet.is_shared());
+        let shared = self.links.iter().filter(|(_, link)| link.sender.is_shared());
         for id in shared.map(|(id, _)| id).collect::<Vec<_>>() {
             self.activate(id).send(|_| {});
         }
@@ -318,17 +389,17 @@ impl Links {
 
     /// The most active links for each processor that this endpoint has, or a peer that it is busy
     /// with. Tells those peers its own number.
-    pub fn crowd(&self) -> u64 {
+    pub fn oversubscription(&self) -> u64 {
         let own = self.active.len().saturating_sub(1) / wait::processors();
         // Rounded, since the word shares a line with the bell and so should seldom change.
         let own = own.checked_ilog2().map_or(0, |doublings| 1 << doublings);
         self.active.iter().map(|&id| &self.links[id]).fold(own, |most, link| {
             // Relaxed: a hint for how to wait.
-            let word = link.own.word(CROWD);
+            let word = link.own.word(OVERSUBSCRIPTION);
             if word.load(Ordering::Relaxed) != own {
                 word.store(own, Ordering::Relaxed);
             }
-            most.max(link.receiver.peer.as_ref().map_or(0, |peer| peer.load(CROWD)))
+            most.max(link.receiver.peer.as_ref().map_or(0, |peer| peer.load(OVERSUBSCRIPTION)))
         })
     }
 
@@ -336,19 +407,15 @@ impl Links {
     pub fn set_busy(&mut self, handlers: u64) {
         self.load.set(handlers);
     }
-
-    #[inline(always)]
-    pub fn with_load(&mut self, id: LinkId) -> (&mut Link, &mut Load) {
-        (&mut self.links[id], &mut self.load)
-    }
 }
 
 /// How much a link has sent, if it holds extra memory and has sent more since it was trimmed.
-fn bulk(link: &mut Link) -> Option<u64> {
-    let (sender, lane) = (link.outlet.grip(), link.queue.as_ref().map(|queue| &queue.lane));
-    let sent = sender.position() + lane.map_or(0, |lane| lane.writer.position()) + 1;
-    let bulky = sender.is_bulky() || lane.is_some_and(|lane| lane.is_bulky());
-    (bulky && sent != link.schedule.trimmed_at).then_some(sent)
+fn sent_if_trimmable(link: &mut Link) -> Option<u64> {
+    let (messages, extra) = link.sender.with(|own| (own.position(), own.holds_extra_memory()));
+    let lane = link.requests.as_ref().map(|requests| &requests.lane);
+    let sent = messages + lane.map_or(0, |lane| lane.writer.position()) + 1;
+    let extra = extra || lane.is_some_and(|lane| lane.holds_extra_memory());
+    (extra && sent != link.schedule.trimmed_at).then_some(sent)
 }
 
 impl Index<LinkId> for Links {

@@ -14,7 +14,7 @@ use crate::protocol::{ALLOWANCE, ToSupervisor};
 use crate::sync::lock;
 
 #[derive(Debug, Default)]
-struct Ledger {
+struct Usage {
     used: usize,
     /// The user's quota, and the page that says how much of it this endpoint may have.
     quota: Option<(usize, View)>,
@@ -23,20 +23,20 @@ struct Ledger {
 /// The memory of one endpoint.
 #[derive(Debug)]
 pub(crate) struct Budget {
-    ledger: Mutex<Ledger>,
+    usage: Mutex<Usage>,
     record: Record,
     uplink: Arc<Uplink>,
 }
 
 impl Budget {
     pub fn new(record: Record, uplink: Arc<Uplink>) -> Arc<Self> {
-        Arc::new(Self { ledger: Mutex::default(), record, uplink })
+        Arc::new(Self { usage: Mutex::default(), record, uplink })
     }
 
     pub fn set_quota(&self, quota: Option<usize>, page: &View) {
-        let mut ledger = lock(&self.ledger);
-        ledger.quota = quota.map(|quota| (quota, page.clone()));
-        self.publish(&ledger);
+        let mut usage = lock(&self.usage);
+        usage.quota = quota.map(|quota| (quota, page.clone()));
+        self.publish(&usage);
     }
 
     /// A share of this budget that holds at most `limit`.
@@ -44,10 +44,10 @@ impl Budget {
         Arc::new(Account { budget: self.clone(), used: AtomicUsize::new(0), limit })
     }
 
-    fn publish(&self, ledger: &Ledger) {
-        self.record.set(MEMORY, ledger.used as u64);
-        if ledger.quota.is_some() {
-            self.uplink.send(&ToSupervisor::Memory(ledger.used as u64), None);
+    fn publish(&self, usage: &Usage) {
+        self.record.set(MEMORY, usage.used as u64);
+        if usage.quota.is_some() {
+            self.uplink.send(&ToSupervisor::Memory(usage.used as u64), None);
         }
     }
 }
@@ -56,7 +56,7 @@ impl Budget {
 #[derive(Debug)]
 pub(crate) struct Account {
     budget: Arc<Budget>,
-    /// Changed only under the ledger's lock, so every access is relaxed.
+    /// Changed only under the budget's lock, so every access is relaxed.
     used: AtomicUsize,
     limit: usize,
 }
@@ -68,25 +68,34 @@ impl Account {
 
     /// Makes a segment, which counts until the charge is dropped.
     pub fn create(self: &Arc<Self>, size: usize) -> Result<(Segment, Fd, Charge)> {
-        let charge = self.charge(size)?;
+        self.create_with_overdraft(size, 0)
+    }
+
+    /// As [`create`](Self::create), and may pass this account's limit by `overdraft` bytes.
+    pub fn create_with_overdraft(
+        self: &Arc<Self>,
+        size: usize,
+        overdraft: usize,
+    ) -> Result<(Segment, Fd, Charge)> {
+        let charge = self.charge(size, overdraft)?;
         let (segment, fd) = Segment::create(size)?;
         Ok((segment, fd, charge))
     }
 
-    fn charge(self: &Arc<Self>, size: usize) -> Result<Charge> {
-        let mut ledger = lock(&self.budget.ledger);
+    fn charge(self: &Arc<Self>, size: usize, overdraft: usize) -> Result<Charge> {
+        let mut usage = lock(&self.budget.usage);
         let what = format_args!("cannot have another {size} bytes of shared memory");
-        if self.used.load(Relaxed) + size > self.limit {
+        if self.used.load(Relaxed) + size > self.limit.saturating_add(overdraft) {
             return Err(Error::limit(what, "link_memory", self.limit));
         }
-        if let Some((quota, page)) = &ledger.quota
-            && (ledger.used + size) as u64 > page.load(ALLOWANCE).min(*quota as u64)
+        if let Some((quota, page)) = &usage.quota
+            && (usage.used + size) as u64 > page.load(ALLOWANCE).min(*quota as u64)
         {
             return Err(Error::limit(what, "memory_per_user", *quota));
         }
         self.used.fetch_add(size, Relaxed);
-        ledger.used += size;
-        self.budget.publish(&ledger);
+        usage.used += size;
+        self.budget.publish(&usage);
         Ok(Charge { account: self.clone(), size })
     }
 }
@@ -101,10 +110,10 @@ impl Drop for Charge {
     fn drop(&mut self) {
         let budget = &self.account.budget;
         if !budget.record.has_forked() {
-            let mut ledger = lock(&budget.ledger);
+            let mut usage = lock(&budget.usage);
             self.account.used.fetch_sub(self.size, Relaxed);
-            ledger.used -= self.size;
-            budget.publish(&ledger);
+            usage.used -= self.size;
+            budget.publish(&usage);
         }
     }
 }

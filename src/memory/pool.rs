@@ -1,6 +1,6 @@
 //! Buffers for one audience. Whoever maps a slab can read all of it, so audiences share none.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use ringbus_ipc::fork::Fd;
@@ -31,7 +31,16 @@ pub(crate) struct Tag {
     pub audience: Audience,
     /// Kept until every reader has it.
     pub fd: Mutex<Option<Fd>>,
+    /// Set when a reader's link has closed while it held a slot. That reader may keep the body for
+    /// as long as it likes, so no slot is lent again. Relaxed: one endpoint's thread does both.
+    retired: AtomicBool,
     _charge: Charge,
+}
+
+impl Tag {
+    pub fn retire(&self) {
+        self.retired.store(true, Relaxed);
+    }
 }
 
 #[derive(Debug)]
@@ -53,6 +62,7 @@ impl Pool {
     }
 
     pub fn lend(&mut self, len: usize) -> Result<Loan> {
+        self.slabs.retain(|slab| !slab.tag.retired.load(Relaxed));
         let slot = pool::slot_size(len.max(MIN_SLOT));
         let mut fitting = self.slabs.iter().filter(|slab| slab.slot_size() == slot);
         fitting.find_map(|slab| slab.lend(len)).map_or_else(|| self.grow(slot, len), Ok)
@@ -74,7 +84,8 @@ impl Pool {
         };
         // Relaxed: only uniqueness matters.
         let (id, fd) = (NEXT.fetch_add(1, Relaxed), Mutex::new(Some(fd)));
-        let slab = Slab::new(segment, slot, Tag { id, audience: self.audience, fd, _charge });
+        let (audience, retired) = (self.audience, AtomicBool::new(false));
+        let slab = Slab::new(segment, slot, Tag { id, audience, fd, retired, _charge });
         let loan = slab.lend(len).expect("a new slab has a free slot");
         self.slabs.push(slab);
         crash::reached(Point::SlabMade);

@@ -2,7 +2,7 @@
 
 mod notice;
 pub(crate) mod outgoing;
-mod typed;
+pub(crate) mod typed;
 
 pub use notice::{Filter, Mode, Notice, NoticeKind, Subscribe, Subscription};
 pub use outgoing::{Buffer, Message};

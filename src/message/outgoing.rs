@@ -1,7 +1,7 @@
 //! A message on its way out.
 
 use std::ops::{Deref, DerefMut};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Generation;
@@ -83,6 +83,13 @@ impl<'a> Message<'a> {
         Self::new(body).label(body.label()).code(body.code()).id(body.id())
     }
 
+    /// A message with everything that came in the frame of a request.
+    pub(crate) fn copy_of(body: &'a Body) -> Self {
+        let mut message = Self::like(body).reason(body.text());
+        (message.via, message.deadline) = (Via::Users(body.via()), body.deadline());
+        message
+    }
+
     /// Sets a number whose meaning is the application's.
     #[inline]
     pub fn code(mut self, code: i64) -> Self {
@@ -149,19 +156,27 @@ impl<'a> Message<'a> {
         self
     }
 
+    /// Moves the deadline forward to `timeout` from now, if that is sooner.
+    #[inline]
+    pub(crate) fn expiring_in(mut self, timeout: Duration) -> Self {
+        self.deadline = self.deadline.min(clock::after(timeout));
+        self
+    }
+
     /// Stands in for a message that is yet to be written, in a check of its size.
     pub(crate) fn of_length(len: usize) -> Self {
         Self::of(Content::Slice(&[]), len)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn for_each_slice(&self, mut each: impl FnMut(&[u8])) {
-        match &self.content {
-            Content::Slice(slice) => each(slice),
-            Content::Slices(slices) => slices.iter().for_each(|slice| each(slice)),
-            Content::Owned(bytes) => each(bytes),
-            Content::Shared(lease) => each(lease),
-        }
+        let whole: &[u8] = match &self.content {
+            Content::Slice(slice) => slice,
+            Content::Owned(bytes) => bytes,
+            Content::Shared(lease) => lease,
+            Content::Slices(slices) => return slices.iter().for_each(|slice| each(slice)),
+        };
+        each(whole);
     }
 
     #[inline(always)]
@@ -220,8 +235,10 @@ impl From<String> for Message<'_> {
 impl From<Buffer> for Message<'_> {
     fn from(buffer: Buffer) -> Self {
         let len = buffer.len();
-        let shared = || Content::Shared(buffer.loan.freeze());
-        Self::of(buffer.copy.map_or_else(shared, Content::Owned), len)
+        match buffer.0 {
+            Memory::Shared(loan, _) => Self::of(Content::Shared(loan.freeze()), len),
+            Memory::Private(bytes) => bytes.into(),
+        }
     }
 }
 
@@ -230,22 +247,30 @@ impl From<Buffer> for Message<'_> {
 /// It starts with whatever was last sent in it, and its intended receiver can see it at any time.
 /// Sent anywhere else, it is copied like any other body. Dropping it gives it back.
 #[derive(Debug)]
-pub struct Buffer {
-    loan: Loan,
-    generation: Generation,
-    /// What a forked child writes, since the loan is still its parent's memory.
-    copy: Option<Vec<u8>>,
+pub struct Buffer(Memory);
+
+#[derive(Debug)]
+enum Memory {
+    Shared(Loan, Generation),
+    /// For an answer that nobody will read, and in a forked child, whose loan is its parent's.
+    Private(Vec<u8>),
 }
 
 impl Buffer {
     pub(crate) fn new(loan: Loan) -> Self {
-        Self { loan, generation: Generation::current(), copy: None }
+        Self(Memory::Shared(loan, Generation::current()))
+    }
+
+    pub(crate) fn private(len: usize) -> Self {
+        Self(Memory::Private(vec![0; len]))
     }
 
     /// Shortens it to at most `len` bytes.
     pub fn truncate(&mut self, len: usize) {
-        self.loan.truncate(len);
-        self.copy.iter_mut().for_each(|copy| copy.truncate(len));
+        match &mut self.0 {
+            Memory::Shared(loan, _) => loan.truncate(len),
+            Memory::Private(bytes) => bytes.truncate(len),
+        }
     }
 }
 
@@ -253,22 +278,28 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        self.copy.as_deref().unwrap_or(&self.loan)
+        match &self.0 {
+            Memory::Shared(loan, _) => loan,
+            Memory::Private(bytes) => bytes,
+        }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        if self.generation.has_forked() {
-            return self.copy.get_or_insert_with(|| self.loan.to_vec());
+        if matches!(&self.0, Memory::Shared(_, generation) if generation.has_forked()) {
+            self.0 = Memory::Private(self.to_vec());
         }
-        &mut self.loan
+        match &mut self.0 {
+            Memory::Shared(loan, _) => loan,
+            Memory::Private(bytes) => bytes,
+        }
     }
 }
 
 /// A private copy of a message that has to wait.
 #[derive(Debug)]
-pub(crate) struct Parcel {
+pub(crate) struct OwnedMessage {
     bytes: Vec<u8>,
     label: String,
     text: String,
@@ -278,7 +309,7 @@ pub(crate) struct Parcel {
     deadline: u64,
 }
 
-impl Parcel {
+impl OwnedMessage {
     pub fn of(message: &Message<'_>) -> Self {
         let mut bytes = Vec::with_capacity(message.len);
         message.for_each_slice(|slice| bytes.extend_from_slice(slice));

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use super::Message;
 use crate::error::{Error, ErrorKind, Result};
 use crate::received::Body;
+use crate::wire::kind;
 
 /// A type that can be a body.
 ///
@@ -48,6 +49,20 @@ impl Message<'static> {
         let bytes = postcard::to_allocvec(value)
             .map_err(|cause| Error::invalid(format!("cannot encode a {}: {cause}", T::NAME)))?;
         Ok(Self::new(bytes).label(T::NAME))
+    }
+}
+
+/// Has `send` give the kind of answer that a typed handler's result stands for.
+pub(crate) fn answer_with(
+    result: Result<impl Typed>,
+    send: impl FnOnce(u8, Message<'_>) -> Result<()>,
+) -> Result<()> {
+    match result {
+        Ok(reply) => send(kind::REPLY, Message::encode(&reply)?),
+        Err(error) if error.kind() == ErrorKind::Failed => {
+            send(kind::FAILURE, Message::default().reason(error.message()))
+        }
+        Err(error) => Err(error),
     }
 }
 

@@ -12,9 +12,8 @@ use std::sync::Arc;
 use ringbus_ipc::fork::Fd;
 use ringbus_ipc::layout::VERSION;
 use ringbus_ipc::socket::{Attachment, Socket};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
+use super::ControlMessage;
 use crate::error::{Error, ErrorKind, Result};
 
 const GREETING: &[u8; 8] = b"ringbus\0";
@@ -68,8 +67,11 @@ impl Connection {
     }
 
     /// Adds `message` to what the next [`flush`](Self::flush) sends.
-    pub fn queue(&mut self, message: &impl Serialize, fd: Option<Arc<Fd>>) {
+    pub fn queue(&mut self, message: &impl ControlMessage, fd: Option<Arc<Fd>>) {
         let mut bytes = postcard::to_extend(message, vec![0; 4]).expect("messages are plain data");
+        if let Some(capabilities) = message.capabilities() {
+            bytes = postcard::to_extend(&capabilities, bytes).expect("they are a number");
+        }
         let header = (bytes.len() - 4) as u32 | if fd.is_some() { HAS_FD } else { 0 };
         bytes[..4].copy_from_slice(&header.to_le_bytes());
         self.backlog += bytes.len();
@@ -99,7 +101,7 @@ impl Connection {
     }
 
     /// The next message, if all of it has come. The peer's closing is [`ErrorKind::PeerDied`].
-    pub fn receive<T: DeserializeOwned>(&mut self) -> Result<Option<Received<T>>> {
+    pub fn receive<T: ControlMessage>(&mut self) -> Result<Option<Received<T>>> {
         loop {
             if let Some((message, has_fd)) = self.decoder.next()? {
                 let fd = if has_fd { self.fds.pop_front() } else { Some(None) };
@@ -155,7 +157,7 @@ impl Decoder {
     }
 
     /// The next whole message, and whether a descriptor belongs to it.
-    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<(T, bool)>> {
+    pub fn next<T: ControlMessage>(&mut self) -> Result<Option<(T, bool)>> {
         if !self.greeted && !self.greet()? {
             return Ok(None);
         }
@@ -168,9 +170,12 @@ impl Decoder {
             return Err(broken(&format!("a message is {len} bytes, and the most is {}", self.max)));
         }
         let Some(encoded) = rest.get(..len) else { return Ok(None) };
-        // What is left over is a later release's addition.
-        let (message, _) =
-            postcard::take_from_bytes(encoded).map_err(|_| broken("a message is malformed"))?;
+        let (mut message, rest) = postcard::take_from_bytes::<T>(encoded)
+            .map_err(|_| broken("a message is malformed"))?;
+        // What is left over after these is a later release's addition.
+        if let Ok((capabilities, _)) = postcard::take_from_bytes(rest) {
+            message.set_capabilities(capabilities);
+        }
         self.used += 4 + len;
         Ok(Some((message, header & HAS_FD != 0)))
     }

@@ -12,6 +12,7 @@ pub(crate) mod journal;
 mod tests;
 pub(crate) mod uplink;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use self::counters::Place;
@@ -19,6 +20,7 @@ use crate::error::Refusal;
 use crate::identity::{ClientId, Peer};
 use crate::policy::BusPolicy;
 use crate::status::Status;
+use crate::wire::Capabilities;
 
 /// In the page that the supervisor publishes for each endpoint: how many messages it has sent
 /// that endpoint. One load tells whether the endpoint's routes and links are current.
@@ -34,6 +36,44 @@ pub(crate) const DIRECT_FLOW: u32 = 0;
 pub(crate) const BROADCAST_FLOW: u32 = 1;
 pub(crate) const FIRST_SUBSCRIPTION: u32 = 16;
 
+/// A message in either direction. Some end with capabilities, which follow the fields of protocol 1,
+/// where a process of the first release neither writes nor reads anything.
+pub(crate) trait ControlMessage: Serialize + DeserializeOwned {
+    fn capabilities(&self) -> Option<Capabilities>;
+
+    fn set_capabilities(&mut self, announced: Capabilities);
+}
+
+impl ControlMessage for ToSupervisor {
+    fn capabilities(&self) -> Option<Capabilities> {
+        if let Self::Hello { capabilities, .. } = self { Some(*capabilities) } else { None }
+    }
+
+    fn set_capabilities(&mut self, announced: Capabilities) {
+        if let Self::Hello { capabilities, .. } = self {
+            *capabilities = announced;
+        }
+    }
+}
+
+impl ControlMessage for FromSupervisor {
+    fn capabilities(&self) -> Option<Capabilities> {
+        match self {
+            Self::Welcome { capabilities, .. }
+            | Self::Link { peer: Peer { capabilities, .. }, .. } => Some(*capabilities),
+            _ => None,
+        }
+    }
+
+    fn set_capabilities(&mut self, announced: Capabilities) {
+        if let Self::Welcome { capabilities, .. }
+        | Self::Link { peer: Peer { capabilities, .. }, .. } = self
+        {
+            *capabilities = announced;
+        }
+    }
+}
+
 /// What an endpoint wants to send to.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Address {
@@ -47,7 +87,14 @@ pub(crate) enum Address {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum ToSupervisor {
     /// An endpoint's first message. Make it with [`ToSupervisor::hello`].
-    Hello { resume: Option<ClientId>, name: Option<String>, accepted: u32, badge: Option<Badge> },
+    Hello {
+        resume: Option<ClientId>,
+        name: Option<String>,
+        accepted: u32,
+        badge: Option<Badge>,
+        #[serde(skip)]
+        capabilities: Capabilities,
+    },
     /// Carries a page of counters.
     Counters,
     /// Answered by `Done` with the same number.
@@ -79,7 +126,7 @@ impl ToSupervisor {
     /// links that lead to it.
     pub fn hello(resume: Option<ClientId>, name: Option<String>, accepted: u32) -> Self {
         let badge = std::env::var(BADGE_VARIABLE).ok().and_then(|text| text.parse().ok());
-        Self::Hello { resume, name, accepted, badge }
+        Self::Hello { resume, name, accepted, badge, capabilities: Capabilities::OWN }
     }
 }
 
@@ -158,6 +205,9 @@ pub(crate) enum FromSupervisor {
     Welcome {
         you: Peer,
         policy: Box<BusPolicy>,
+        /// The supervisor's own.
+        #[serde(skip)]
+        capabilities: Capabilities,
     },
     /// The connection is about to be closed, for this reason.
     Refused(Refusal),

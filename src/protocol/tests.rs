@@ -3,8 +3,7 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use ringbus_ipc::socket::Socket;
 
 use super::*;
 use crate::ErrorKind;
@@ -12,10 +11,11 @@ use crate::policy::{Action, Rule, ServiceLimits, Users};
 use crate::status::*;
 
 const ID: ClientId = ClientId { uid: 1000, serial: 77 };
+const NONE: Capabilities = Capabilities(0);
 const TIME: Duration = Duration::from_millis(1500);
 
 fn peer() -> Peer {
-    Peer { id: ID, pid: 2, gid: 3, groups: vec![4] }
+    Peer { id: ID, pid: 2, gid: 3, groups: vec![4], capabilities: NONE }
 }
 
 fn refusal() -> Refusal {
@@ -118,7 +118,13 @@ fn to_supervisor() -> Vec<ToSupervisor> {
         Order::Trace(name()),
     ];
     let mut all = vec![
-        ToSupervisor::Hello { resume: Some(ID), name: Some(name()), accepted: 1, badge: Some(2) },
+        ToSupervisor::Hello {
+            resume: Some(ID),
+            name: Some(name()),
+            accepted: 1,
+            badge: Some(2),
+            capabilities: NONE,
+        },
         ToSupervisor::Counters,
         ToSupervisor::Forget(Address::Client(ID)),
         ToSupervisor::Opened(ID),
@@ -149,7 +155,7 @@ fn from_supervisor() -> Vec<FromSupervisor> {
     let switches =
         [Switch::On { service: 1, reader: 2 }, Switch::Off { service: 1 }, Switch::AllOff];
     let mut all = vec![
-        FromSupervisor::Welcome { you: peer(), policy: policy() },
+        FromSupervisor::Welcome { you: peer(), policy: policy(), capabilities: NONE },
         FromSupervisor::Refused(refusal()),
         FromSupervisor::Policy(policy()),
         FromSupervisor::Done(1, Err(refusal())),
@@ -183,9 +189,34 @@ fn what_a_later_release_appends_to_a_message_is_passed_over() {
     decoder.extend(b"ringbus\0\x01\0\0\0");
     for message in to_supervisor() {
         let mut bytes = postcard::to_allocvec(&message).unwrap();
-        bytes.extend(b"more");
+        bytes.extend(b"\0more");
         decoder.extend(&(bytes.len() as u32).to_le_bytes());
         decoder.extend(&bytes);
         assert_eq!(decoder.next().unwrap(), Some((message, false)));
     }
+}
+
+#[test]
+fn capabilities_travel_after_the_fields_of_version_1() {
+    let announced = Capabilities(1 << 40 | 5);
+    let (near, far) = Socket::pair().unwrap();
+    let [mut near, mut far] =
+        [near, far].map(|end| connection::Connection::new(Socket::from(end), 4096));
+    let mut carriers = 0;
+    for mut message in from_supervisor() {
+        let in_version_1 = postcard::to_allocvec(&message).unwrap();
+        message.set_capabilities(announced);
+        assert_eq!(postcard::to_allocvec(&message).unwrap(), in_version_1);
+        near.queue(&message, None);
+        near.flush().unwrap();
+        let (received, _) = far.receive::<FromSupervisor>().unwrap().unwrap();
+        assert_eq!(received.capabilities(), message.capabilities());
+        carriers += usize::from(received.capabilities() == Some(announced));
+    }
+    assert_eq!(carriers, 2);
+
+    far.queue(&ToSupervisor::hello(None, None, 0), None);
+    far.flush().unwrap();
+    let (hello, _) = near.receive::<ToSupervisor>().unwrap().unwrap();
+    assert_eq!(hello.capabilities(), Some(Capabilities::OWN));
 }

@@ -16,11 +16,13 @@
 #[doc(hidden)]
 pub mod wire;
 
+use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use self::wire::{Ask, Envelopes, Offer, Operation, Target, Verdict};
+use crate::blocking::EndpointRef;
 use crate::{
     Body, Conversation, Endpoint, Error, ErrorKind, Message, Piece, Reply, Result, Subscribe,
     Subscription, Typed,
@@ -39,7 +41,7 @@ const PROMPT: Duration = Duration::from_secs(10);
 /// restarted, they wait for it.
 #[derive(Debug, Clone)]
 pub struct Queue<'e> {
-    endpoint: &'e Endpoint,
+    endpoint: EndpointRef<'e>,
     name: String,
 }
 
@@ -134,7 +136,13 @@ pub struct QueueStatus {
 impl<'e> Queue<'e> {
     /// The queue that the bus's configuration declares as `name`.
     pub fn new(endpoint: &'e Endpoint, name: impl Into<String>) -> Self {
-        Self { endpoint, name: name.into() }
+        Self { endpoint: EndpointRef::Borrowed(endpoint), name: name.into() }
+    }
+
+    /// As [`new`](Self::new), with a share in the endpoint, so that the two can be stored together.
+    /// The messages that it gives have shares too.
+    pub fn owned(endpoint: Rc<Endpoint>, name: impl Into<String>) -> Self {
+        Self { endpoint: EndpointRef::Shared(endpoint), name: name.into() }
     }
 
     /// Stores a message with its label and code, and returns its id once it is synced to disk.
@@ -213,9 +221,10 @@ impl<'e> Queue<'e> {
         let service = Operation::Dequeue.service(&self.name);
         loop {
             let ask = Message::encode(&Ask::Take(source.clone(), left(timeout)))?;
-            let opened = self.endpoint.converse_until_dismissed(&service, &ask, left(limit));
+            let opened =
+                Conversation::open_unless_leaving(&self.endpoint, &service, &ask, left(limit));
             let offered = opened.and_then(|conversation| {
-                let offer = body(conversation.receive_until_dismissed(left(limit)));
+                let offer = body(conversation.receive_unless_leaving(left(limit)));
                 if offer.as_ref().is_err_and(|error| error.kind() == ErrorKind::Stopping) {
                     decline(&conversation);
                 }
@@ -278,7 +287,8 @@ pub(crate) fn target(service: &str, on_reply: OnReply) -> Result<Message<'static
 
 /// What the service of the queue `name` has answered.
 pub(crate) fn answer<T: Typed>(name: &str, reply: Result<Reply>) -> Result<T> {
-    reply.map_err(|error| explain(name, error))?.body().decode()
+    let decoded = reply.map_err(|error| explain(name, error))?.body().decode();
+    decoded.map_err(|error| error.with_outcome(crate::Outcome::Answered))
 }
 
 fn explain(name: &str, error: Error) -> Error {
@@ -288,7 +298,7 @@ fn explain(name: &str, error: Error) -> Error {
     let message = format!(
         "no queue {name:?} is running; see `[queues]` in the bus's configuration, and its status"
     );
-    Error::new(ErrorKind::NoService, message)
+    Error::new(ErrorKind::NoService, message).with_outcome(error.outcome())
 }
 
 /// A message that no other consumer is offered while this lasts. Dropping it, or dying, counts as

@@ -1,11 +1,12 @@
 //! The bytes of a received message: a private copy, or a buffer of the sender's read in place.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::fmt;
 use std::ops::{Deref, Range};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
+use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::segment::View;
 
 use crate::sync::lock;
@@ -14,51 +15,23 @@ use crate::sync::lock;
 const MAX_SPARE: usize = 1 << 20;
 const MAX_SPARE_VECTOR: usize = 1 << 16;
 const MIN_VECTOR: usize = 128;
+/// The labels of the C library's usual buffers, which travel as a number in a frame's header.
+pub(crate) const COMMON_LABELS: [&str; 4] = ["", "STRING", "CARRAY", "X_OCTET"];
 
-/// The labels of the C library's usual buffers, which can travel in a frame's header.
-pub(crate) const COMMON_LABELS: [&str; 3] = ["STRING", "CARRAY", "X_OCTET"];
+/// A thread's empty [`Contents`], linked through their `next`.
+struct Spares(Cell<Option<Box<Contents>>>);
 
-thread_local! {
-    /// The empty vector that was last given back, which is all that one call at a time needs.
-    static LAST: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-    /// More of them, and the sum of their capacities.
-    static SPARE: RefCell<(Vec<Vec<u8>>, usize)> = const { RefCell::new((Vec::new(), 0)) };
-}
-
-/// An empty vector that probably has room for a small body.
-#[inline(always)]
-fn spare() -> Vec<u8> {
-    LAST.try_with(Cell::take).ok().filter(|last| last.capacity() > 0).unwrap_or_else(another_spare)
-}
-
-fn another_spare() -> Vec<u8> {
-    let reused = SPARE.try_with(|spare| {
-        let (vectors, total) = &mut *spare.borrow_mut();
-        vectors.pop().inspect(|vector| *total -= vector.capacity())
-    });
-    reused.ok().flatten().unwrap_or_else(|| Vec::with_capacity(MIN_VECTOR))
-}
-
-#[inline(always)]
-fn recycle(mut vector: Vec<u8>) {
-    if (MIN_VECTOR..=MAX_SPARE_VECTOR).contains(&vector.capacity()) {
-        vector.clear();
-        if let Ok(displaced) = LAST.try_with(|last| last.replace(vector))
-            && displaced.capacity() > 0
-        {
-            put_by(displaced);
+impl Drop for Spares {
+    /// In a loop, because the list is too long to drop by recursion.
+    fn drop(&mut self) {
+        while let Some(mut first) = self.0.take() {
+            self.0.set(first.next.take());
         }
     }
 }
 
-fn put_by(vector: Vec<u8>) {
-    _ = SPARE.try_with(|spare| {
-        let (vectors, total) = &mut *spare.borrow_mut();
-        if *total < MAX_SPARE {
-            *total += vector.capacity();
-            vectors.push(vector);
-        }
-    });
+thread_local! {
+    static SPARES: Spares = const { Spares(Cell::new(None)) };
 }
 
 /// The buffers of one peer that this process has finished with, and the weight of each.
@@ -119,6 +92,91 @@ impl Notes {
     }
 }
 
+/// Everything that came in one frame.
+#[derive(Clone)]
+pub(crate) struct Contents {
+    /// The body unless it is held, and then the notes.
+    pub bytes: Vec<u8>,
+    /// Where the notes start.
+    pub len: u32,
+    pub notes: Notes,
+    /// The label's place in [`COMMON_LABELS`], or 0 if the label is among the notes.
+    pub common_label: u8,
+    pub code: i64,
+    pub id: u64,
+    pub deadline: u64,
+    pub held: Option<Arc<Held>>,
+    /// While this is spare: the next one, and the capacity of the list from here on.
+    next: Option<Box<Contents>>,
+    spare_bytes: usize,
+}
+
+impl Contents {
+    const EMPTY: Self = Self {
+        bytes: Vec::new(),
+        len: 0,
+        notes: Notes { label: 0, text: 0, via: 0 },
+        common_label: 0,
+        code: 0,
+        id: 0,
+        deadline: NEVER,
+        held: None,
+        next: None,
+        spare_bytes: 0,
+    };
+
+    /// Empty contents that have room for a small body.
+    #[inline(always)]
+    pub fn spare() -> Box<Self> {
+        let reused = SPARES.try_with(|spares| {
+            let mut first = spares.0.take()?;
+            // The cell has just been emptied, so there is nothing to drop.
+            std::mem::forget(spares.0.replace(first.next.take()));
+            Some(first)
+        });
+        reused.ok().flatten().unwrap_or_else(Self::allocate)
+    }
+
+    #[cold]
+    fn allocate() -> Box<Self> {
+        Box::new(Self { bytes: Vec::with_capacity(MIN_VECTOR), ..Self::EMPTY })
+    }
+
+    #[inline]
+    fn recycle(mut self: Box<Self>) {
+        let capacity = self.bytes.capacity();
+        if !(MIN_VECTOR..=MAX_SPARE_VECTOR).contains(&capacity) {
+            return;
+        }
+        self.held = None;
+        self.bytes.clear();
+        (self.notes, self.common_label) = (Notes::default(), 0);
+        (self.code, self.id, self.deadline) = (0, 0, NEVER);
+        _ = SPARES.try_with(|spares| {
+            let mut first = spares.0.take();
+            self.spare_bytes = first.as_ref().map_or(0, |first| first.spare_bytes) + capacity;
+            if self.spare_bytes <= MAX_SPARE {
+                // Only spare contents have a `next`, so there is nothing to drop.
+                std::mem::forget(std::mem::replace(&mut self.next, first));
+                first = Some(self);
+            }
+            std::mem::forget(spares.0.replace(first));
+        });
+    }
+
+    #[inline(always)]
+    fn note(&self, start: usize, len: usize) -> &[u8] {
+        &self.bytes[self.len as usize + start..][..len]
+    }
+
+    /// Puts `bytes` in place of the body, and keeps the notes.
+    pub fn replace(&mut self, mut bytes: Vec<u8>) {
+        let len = bytes.len() as u32;
+        bytes.extend_from_slice(self.note(0, self.notes.len()));
+        (self.bytes, self.len, self.held) = (bytes, len, None);
+    }
+}
+
 /// The bytes of a received message, with its label, code and id. It derefs to `[u8]`.
 ///
 /// A body of up to 16 KiB is a private copy. A larger one, or one sent in a
@@ -126,93 +184,47 @@ impl Notes {
 /// as this process's user. A faulty sender can then change the bytes while they are being read,
 /// though never their number or address. Use [`into_vec`](Self::into_vec) first where that matters.
 #[derive(Clone, Default)]
-pub struct Body {
-    /// The body unless it is held, and then the notes.
-    pub(crate) bytes: Vec<u8>,
-    /// Where the notes start.
-    pub(crate) len: u32,
-    pub(crate) notes: Notes,
-    pub(crate) code: i64,
-    pub(crate) id: u64,
-    pub(crate) held: Option<Arc<Held>>,
-}
+// One pointer, so that passing a body from part to part costs one register.
+pub struct Body(Option<Box<Contents>>);
 
 impl Body {
-    /// An empty body that probably has room for a small one.
     #[inline(always)]
-    pub(crate) fn spare() -> Self {
-        Self { bytes: spare(), len: 0, notes: Notes::default(), code: 0, id: 0, held: None }
+    pub(crate) fn new(contents: Box<Contents>) -> Self {
+        Self(Some(contents))
     }
 
-    /// Gives a [default](Default) body what [`spare`](Self::spare) would have.
     #[inline(always)]
-    pub(crate) fn find_room(&mut self) {
-        self.bytes = spare();
-    }
-
-    /// Empties it for the next message, keeping its room unless that is large.
-    #[inline(always)]
-    pub(crate) fn clear(&mut self) {
-        if self.bytes.capacity() > MAX_SPARE_VECTOR || self.is_in_place() {
-            self.let_go();
-        }
-        self.bytes.clear();
-        (self.len, self.notes, self.code, self.id) = (0, Notes::default(), 0, 0);
-    }
-
-    #[inline(never)]
-    fn let_go(&mut self) {
-        self.held = None;
-        self.bytes.clear();
-        self.bytes.shrink_to(MAX_SPARE_VECTOR);
+    fn contents(&self) -> &Contents {
+        static EMPTY: Contents = Contents::EMPTY;
+        self.0.as_deref().unwrap_or(&EMPTY)
     }
 
     /// What the sender [said](crate::Message::label) the bytes are. Empty if it did not say.
-    #[inline(always)]
+    #[inline]
     pub fn label(&self) -> &str {
-        // As patterns, which unlike comparisons cost no call.
-        const FIRST: &[u8] = COMMON_LABELS[0].as_bytes();
-        const SECOND: &[u8] = COMMON_LABELS[1].as_bytes();
-        const THIRD: &[u8] = COMMON_LABELS[2].as_bytes();
-        match self.note(0, self.notes.label.into()) {
-            b"" => "",
-            FIRST => COMMON_LABELS[0],
-            SECOND => COMMON_LABELS[1],
-            THIRD => COMMON_LABELS[2],
-            label => str::from_utf8(label).unwrap_or_default(),
-        }
-    }
-
-    /// For a body that has no notes yet.
-    #[inline(always)]
-    pub(crate) fn set_common_label(&mut self, index: usize) {
-        let [first, second, third] = COMMON_LABELS;
-        let mut put = |label: &str| {
-            self.bytes.extend_from_slice(label.as_bytes());
-            self.notes.label = label.len() as u8;
-        };
-        // One by one, so that each is a copy of a known length.
-        match index {
-            0 => put(first),
-            1 => put(second),
-            _ => put(third),
+        let contents = self.contents();
+        match contents.notes.label {
+            0 => COMMON_LABELS[usize::from(contents.common_label) % COMMON_LABELS.len()],
+            len => str::from_utf8(contents.note(0, len.into())).unwrap_or_default(),
         }
     }
 
     /// The sender's [code](crate::Message::code), or 0.
+    #[inline]
     pub fn code(&self) -> i64 {
-        self.code
+        self.contents().code
     }
 
     /// The sender's [id](crate::Message::id) for the message, or 0.
+    #[inline]
     pub fn id(&self) -> u64 {
-        self.id
+        self.contents().id
     }
 
     /// Whether the bytes lie in the sender's shared memory.
     #[inline]
     pub fn is_in_place(&self) -> bool {
-        self.held.is_some()
+        self.contents().held.is_some()
     }
 
     /// Copies as much as fits into `buffer`, and returns the true length, which may be more.
@@ -224,40 +236,48 @@ impl Body {
 
     /// The bytes in private memory. This copies only a body that is in place.
     pub fn into_vec(mut self) -> Vec<u8> {
-        if self.is_in_place() {
-            return self.to_vec();
+        match self.0.take_if(|contents| contents.held.is_none()) {
+            Some(mut contents) => {
+                contents.bytes.truncate(contents.len as usize);
+                contents.bytes
+            }
+            None => self.to_vec(),
         }
-        self.bytes.truncate(self.len as usize);
-        std::mem::take(&mut self.bytes)
+    }
+
+    /// When the request expires.
+    #[inline(always)]
+    pub(crate) fn deadline(&self) -> u64 {
+        self.contents().deadline
     }
 
     /// A reason, an event's name or a service's, by the kind of frame.
+    #[inline]
     pub(crate) fn text(&self) -> &str {
         str::from_utf8(self.text_bytes()).unwrap_or_default()
     }
 
+    #[inline(always)]
+    pub(crate) fn has_text(&self) -> bool {
+        self.contents().notes.text != 0
+    }
+
     #[inline]
     pub(crate) fn text_bytes(&self) -> &[u8] {
-        self.note(self.notes.label.into(), self.notes.text.into())
+        let contents = self.contents();
+        contents.note(contents.notes.label.into(), contents.notes.text.into())
     }
 
     /// The users who forwarded a request, four bytes each.
     pub(crate) fn via(&self) -> &[u8] {
-        let len = self.notes.via.into();
-        self.note(self.notes.len() - len, len)
+        let contents = self.contents();
+        let len = contents.notes.via.into();
+        contents.note(contents.notes.len() - len, len)
     }
 
-    #[inline(always)]
-    fn note(&self, start: usize, len: usize) -> &[u8] {
-        &self.bytes[self.len as usize + start..][..len]
-    }
-
-    /// Puts `bytes` in place of the body, and keeps the notes.
-    pub(crate) fn replace(&mut self, mut bytes: Vec<u8>) {
-        let len = bytes.len() as u32;
-        bytes.extend_from_slice(self.note(0, self.notes.len()));
-        recycle(std::mem::replace(&mut self.bytes, bytes));
-        (self.len, self.held) = (len, None);
+    /// Puts `bytes` in place of the body, and keeps what came with it.
+    pub(crate) fn replace(&mut self, bytes: Vec<u8>) {
+        self.0.get_or_insert_with(|| Box::new(Contents::EMPTY)).replace(bytes);
     }
 }
 
@@ -266,8 +286,9 @@ impl Deref for Body {
 
     #[inline(always)]
     fn deref(&self) -> &[u8] {
-        match &self.held {
-            None => &self.bytes[..self.len as usize],
+        let contents = self.contents();
+        match &contents.held {
+            None => &contents.bytes[..contents.len as usize],
             Some(held) => held.slab.in_place(held.range.clone()),
         }
     }
@@ -300,8 +321,10 @@ impl fmt::Debug for Body {
 }
 
 impl Drop for Body {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        recycle(std::mem::take(&mut self.bytes));
+        if let Some(contents) = self.0.take() {
+            contents.recycle();
+        }
     }
 }

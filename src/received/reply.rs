@@ -24,6 +24,7 @@ impl Reply {
     }
 
     /// The service's [code](crate::Message::code), or 0.
+    #[inline]
     pub fn code(&self) -> i64 {
         self.0.code()
     }
@@ -31,7 +32,7 @@ impl Reply {
     /// The service's [reason](crate::Message::reason), if it gave one.
     #[inline]
     pub fn reason(&self) -> Option<&str> {
-        (self.0.notes.text != 0).then(|| self.0.text()).filter(|reason| !reason.is_empty())
+        self.0.has_text().then(|| self.0.text()).filter(|reason| !reason.is_empty())
     }
 }
 

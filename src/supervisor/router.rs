@@ -19,6 +19,7 @@ use crate::protocol::{
     Address, Badge, Change, FIRST_SUBSCRIPTION, FromSupervisor, LinkTerms, Standing, ToSupervisor,
 };
 use crate::queue_operation::Operation;
+use crate::wire::Capabilities;
 
 /// How long the endpoints of an earlier supervisor get to come back before a name counts as absent.
 pub(super) const SETTLING_TIME: u64 = 500_000_000;
@@ -146,7 +147,13 @@ impl Router {
         // Serials follow the clock, so that no later supervisor hands out one of ours.
         self.last_serial = (self.last_serial + 1).max(now / 1000);
         let PeerCredentials { pid, uid, gid, groups } = credentials;
-        let peer = Peer { id: ClientId { uid, serial: self.last_serial }, pid, gid, groups };
+        let peer = Peer {
+            id: ClientId { uid, serial: self.last_serial },
+            pid,
+            gid,
+            groups,
+            capabilities: Capabilities::default(),
+        };
         if let Err(error) = self.policy.may_connect(&peer) {
             return self.refuse(conn, error);
         }
@@ -198,9 +205,9 @@ impl Router {
         let Some(peer) = self.peers.get(&conn).cloned() else { return Ok(()) };
         self.silent.remove(&conn);
         match (message, self.client(conn)) {
-            (ToSupervisor::Hello { resume, name, accepted, badge }, None) => {
+            (ToSupervisor::Hello { resume, name, accepted, badge, capabilities }, None) => {
                 name.iter().try_for_each(|name| name::check("client", name))?;
-                let peer = self.identify(peer, resume)?;
+                let peer = self.identify(Peer { capabilities, ..peer }, resume)?;
                 self.registry.join(conn, peer.clone(), name, badge);
                 self.welcome(conn, peer, accepted);
             }
@@ -266,7 +273,14 @@ impl Router {
         self.peers.insert(conn, peer.clone());
         self.quotas.join(peer.id, accepted as usize);
         let id = peer.id;
-        self.send(conn, FromSupervisor::Welcome { you: peer, policy: self.policy.clone().into() });
+        self.send(
+            conn,
+            FromSupervisor::Welcome {
+                you: peer,
+                policy: self.policy.clone().into(),
+                capabilities: Capabilities::OWN,
+            },
+        );
         self.share_memory(id.uid);
         self.invalidate(&Address::Client(id));
         self.push_event(id, EndpointEvent::Joined);

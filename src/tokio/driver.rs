@@ -1,70 +1,34 @@
 //! The task that drives an asynchronous endpoint, and starts a future for each request.
 
 use std::future::poll_fn;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use ringbus_ipc::reactor;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
-use super::request::{Claim, Request};
-use super::shared::{Shared, State};
-use crate::endpoint::driver::{handler_failed, panicked};
-use crate::engine::exchange::{self, Exchange};
-use crate::engine::overrun::too_long;
-use crate::engine::pump::{Duties, Found, Lull, Work};
-use crate::engine::server::Job;
+use super::handler::{Handler, Run};
+use super::shared::{DUTIES, Shared, State};
+use crate::engine::{Polled, Work};
 use crate::error::Result;
-use crate::received::Body;
 
-/// The looks that find something before other tasks get a turn.
+/// The polls that find something before other tasks get a turn.
 const BUDGET: usize = 256;
 /// The requests that are taken before they are started, while their caller could be reading replies.
 const STARTS: usize = 32;
-const DUTIES: Duties = Duties { requests: true, notices: false, callbacks: false };
-
-type Handling = Pin<Box<dyn Future<Output = Result<()>> + Send>>;
-pub(super) type Handler = Arc<dyn Fn(Request) -> Handling + Send + Sync>;
-
-/// A service, and how many more of its handlers may be running.
-pub(super) struct Offer {
-    pub handler: Handler,
-    pub spare: usize,
-}
-
-/// A request that has been taken, and whose handler is still to be called.
-struct Start {
-    service: u32,
-    handler: Handler,
-    exchange: Arc<Exchange>,
-    body: Body,
-    time_limit: Option<Duration>,
-}
 
 /// One of a service's places for a running handler.
-struct Place {
+struct Permit {
     shared: Weak<Shared>,
     service: u32,
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
-        let Some(shared) = self.shared.upgrade() else { return };
-        let Ok(mut state) = shared.lock() else { return };
-        vacate(&mut state, self.service);
-    }
-}
-
-fn vacate(state: &mut State, service: u32) {
-    let Some(offer) = state.offers.get_mut(&service) else { return };
-    offer.spare += 1;
-    if offer.spare == 1 {
-        state.pump.engine.server.services.known(service).running = false;
-        state.resting.take().into_iter().for_each(Waker::wake);
+        if let Some(shared) = self.shared.upgrade() {
+            shared.release(self.service);
+        }
     }
 }
 
@@ -72,8 +36,10 @@ fn vacate(state: &mut State, service: u32) {
 struct Driver {
     shared: Weak<Shared>,
     descriptor: AsyncFd<reactor::Watched>,
-    starts: Vec<Start>,
-    /// The services whose handlers have finished without a task, and still have their places.
+    /// What has been taken under the lock, and is to be started or dropped outside it.
+    runs: Vec<Run>,
+    retired: Vec<Handler>,
+    /// The services whose handlers have finished without a task, and are still to be released.
     finished: Vec<u32>,
     /// With one thread, a handler loses nothing by starting here, and one that never waits is
     /// spared a task.
@@ -82,12 +48,12 @@ struct Driver {
 
 pub(super) fn spawn(shared: &Arc<Shared>) -> Result<()> {
     let mut state = shared.lock()?;
-    state.pump.expose()?;
-    let descriptor = reactor::watch(state.pump.poller().clone())?;
+    state.engine.expose()?;
+    let descriptor = reactor::watch(state.engine.poller().clone())?;
     drop(state);
     let starts_inline = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
-    let (shared, starts, finished) = (Arc::downgrade(shared), Vec::new(), Vec::new());
-    let mut driver = Driver { shared, descriptor, starts, finished, starts_inline };
+    let (shared, (runs, retired, finished)) = (Arc::downgrade(shared), Default::default());
+    let mut driver = Driver { shared, descriptor, runs, retired, finished, starts_inline };
     tokio::spawn(async move {
         while poll_fn(|cx| driver.step(cx)).await {
             tokio::task::yield_now().await;
@@ -100,148 +66,64 @@ impl Driver {
     /// Does a little work, or rests until there is some. Gives false when the endpoint has gone.
     fn step(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Some(shared) = self.shared.upgrade() else { return Poll::Ready(false) };
-        let Ok(mut state) = shared.lock() else { return Poll::Ready(false) };
-        self.finished.drain(..).for_each(|service| vacate(&mut state, service));
-        let idle = self.work(&shared, &mut state, cx);
-        let withdrawn = if idle { state.pump.remove_withdrawn() } else { Vec::new() };
-        let withdrawn: Vec<_> = withdrawn.iter().map(|id| state.offers.remove(id)).collect();
-        let rests = idle && self.rest(&mut state, cx);
-        // A drain waits for the rings to empty, which is no news to anything else.
-        state.pump.engine.unblocked |= idle
-            && !state.pump.engine.net.links.takes_requests()
-            && state.pump.engine.drained().is_ok();
-        state.wake_waiters();
-        drop((state, withdrawn));
-        for start in self.starts.drain(..) {
-            let service = start.service;
-            let place = || Place { shared: self.shared.clone(), service };
-            let mut running = Running::from(start);
-            // A task polls it again, with a waker that works.
-            let inline = self.starts_inline && running.time_limit.is_none();
-            if inline && running.poll(&mut Context::from_waker(Waker::noop())).is_ready() {
-                self.finished.push(service);
-            } else {
-                tokio::spawn(running.finish(place()));
+        let Ok(mut state) = shared.lock_for_driver() else { return Poll::Ready(false) };
+        self.finished.drain(..).for_each(|service| state.engine.release(service));
+        let rests = self.work(&shared, &mut state, cx)
+            && state.engine.rest(DUTIES)
+            && self.descriptor.poll_read_ready(cx).is_pending();
+        state.resting = rests.then(|| cx.waker().clone());
+        drop(state);
+        self.retired.clear();
+        for mut run in self.runs.drain(..) {
+            // If it has to wait, a task polls it again with a waker that works.
+            let is_inline = self.starts_inline && run.time_limit.is_none();
+            if is_inline && run.poll(&mut Context::from_waker(Waker::noop())).is_ready() {
+                self.finished.push(run.service);
+                continue;
             }
+            let permit = Permit { shared: self.shared.clone(), service: run.service };
+            tokio::spawn(async move {
+                let _permit = permit;
+                run.finish().await;
+            });
         }
         if rests { Poll::Pending } else { Poll::Ready(true) }
     }
 
     /// Returns whether it is time to rest.
     fn work(&mut self, shared: &Shared, state: &mut State, cx: &mut Context<'_>) -> bool {
-        state.resting = None;
         if let Poll::Ready(Ok(mut ready)) = self.descriptor.poll_read_ready(cx) {
             ready.clear_ready();
-            state.pump.wake_up();
+            state.engine.wake_up();
         }
-        state.pump.beat();
-        let expects = !state.offers.is_empty() || state.pump.expects_news();
+        state.engine.tick();
         // With nothing to expect, spinning would only keep the tasks that use the endpoint waiting.
-        let (used, mut found) = (std::mem::take(&mut state.used), 0);
-        let mut next = match state.pump.spin(DUTIES, || !expects || shared.is_contended()) {
-            Ok(next) => next,
-            Err(Lull::Brief) => return !expects && !used,
-            Err(Lull::Long) => return true,
+        let (expects, was_used) =
+            (state.engine.expects_traffic(), std::mem::take(&mut state.was_used));
+        let mut polled = match state.engine.spin(DUTIES, || !expects || shared.is_contended()) {
+            None => return true,
+            Some(Polled::Idle) => return !expects && !was_used,
+            Some(polled) => polled,
         };
-        while !matches!(next, Found::Nothing) {
-            if let Found::Work(Work::Request(job)) = next {
-                self.starts.extend(take(state, job));
+        for polls in 1.. {
+            match polled {
+                Polled::Idle => break,
+                Polled::Work(Work::Request(job)) => self.runs.extend(state.start(job)),
+                Polled::Work(Work::Retire(service)) => self.retired.extend(state.retire(service)),
+                _ => {}
             }
-            found += 1;
-            next = if found < BUDGET && self.starts.len() < STARTS {
-                state.pump.look(DUTIES)
-            } else {
-                Found::Nothing
-            };
+            let goes_on = polls < BUDGET && self.runs.len() < STARTS;
+            polled = if goes_on { state.engine.poll(DUTIES) } else { Polled::Idle };
         }
         false
-    }
-
-    /// Returns whether the task will be woken by whatever happens next.
-    fn rest(&self, state: &mut State, cx: &mut Context<'_>) -> bool {
-        // The runtime reports only changes, so nothing may be left ready.
-        let rests = state.pump.rest()
-            && !state.pump.wake_up()
-            && self.descriptor.poll_read_ready(cx).is_pending();
-        if rests {
-            state.resting = Some(cx.waker().clone());
-        }
-        rests
     }
 }
 
 impl Drop for Driver {
-    /// The runtime has shut down. Tasks on other runtimes must not wait for ever.
+    /// The runtime has shut down. Tasks on other runtimes, and callers, must not wait for ever.
     fn drop(&mut self) {
-        let Some(shared) = self.shared.upgrade() else { return };
-        let Ok(mut state) = shared.lock() else { return };
-        state.closed = true;
-        state.pump.engine.wake_all();
-        state.wake_waiters();
-        // Handlers often hold clones of the endpoint.
-        let offers = std::mem::take(&mut state.offers);
-        drop((state, offers));
-    }
-}
-
-fn take(state: &mut State, job: Job) -> Option<Start> {
-    let engine = &mut state.pump.engine;
-    let Job { depth, service, deadline, body, exchange, .. } = job;
-    let exchange =
-        exchange.or_else(|| engine.server.defer(&mut engine.net, depth, deadline, body.via()).ok());
-    engine.server.finish(&mut engine.net, false, exchange::dropped);
-    let exchange = exchange?;
-    let Some(offer) = state.offers.get_mut(&service) else {
-        exchange.let_go();
-        return None;
-    };
-    let offered = engine.server.services.known(service);
-    offer.spare -= 1;
-    // Further requests then wait in their rings, where they hold their senders back.
-    offered.running = offer.spare == 0;
-    let (handler, time_limit) = (offer.handler.clone(), offered.time_limit);
-    Some(Start { service, handler, exchange, body, time_limit })
-}
-
-/// A handler's future, from before its handler is called.
-struct Running {
-    unstarted: Option<(Handler, Request)>,
-    handling: Option<Handling>,
-    claim: Claim,
-    time_limit: Option<Duration>,
-}
-
-impl From<Start> for Running {
-    fn from(Start { handler, exchange, body, time_limit, .. }: Start) -> Self {
-        let unstarted = Some((handler, Request::new(Claim(exchange.clone()), body)));
-        Self { unstarted, handling: None, claim: Claim(exchange), time_limit }
-    }
-}
-
-impl Running {
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let polled = catch_unwind(AssertUnwindSafe(|| {
-            if let Some((handler, request)) = self.unstarted.take() {
-                self.handling = Some(handler(request));
-            }
-            self.handling.as_mut().map_or(Poll::Pending, |handling| handling.as_mut().poll(cx))
-        }));
-        match polled {
-            Ok(Poll::Pending) => return Poll::Pending,
-            Ok(Poll::Ready(Ok(()))) => {}
-            Ok(Poll::Ready(Err(error))) => self.claim.0.abort(|| handler_failed(&error)),
-            Err(panic) => {
-                let error = panicked(&*panic);
-                self.claim.0.abort(|| error);
-            }
-        }
-        Poll::Ready(())
-    }
-
-    async fn finish(mut self, _place: Place) {
-        let Some(limit) = self.time_limit else { return poll_fn(|cx| self.poll(cx)).await };
-        if tokio::time::timeout(limit, poll_fn(|cx| self.poll(cx))).await.is_err() {
-            self.claim.0.abort(|| too_long(limit));
+        if let Some(shared) = self.shared.upgrade() {
+            shared.close();
         }
     }
 }

@@ -10,10 +10,12 @@
 //! ```
 
 mod driver;
+mod handler;
 mod queue;
 mod receivers;
 mod request;
 mod shared;
+mod timeout;
 
 use std::convert::Infallible;
 use std::fmt;
@@ -25,26 +27,21 @@ use std::time::Duration;
 use ringbus_ipc::clock::{self, NEVER};
 use tokio::task::coop;
 
-use self::driver::Offer;
+use self::handler::Handler;
 pub use self::queue::Queue;
 pub use self::receivers::{Conversation, Stream, Subscription};
 pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};
-use crate::endpoint::{Builder, DRAIN_TIME, PARTING_TIME, Stopper};
-use crate::engine::calls::Collect;
-use crate::engine::fanout::{self, Posting};
-use crate::engine::hub::Hub;
-use crate::engine::pump::Duties;
-use crate::engine::{answer, caller, streak};
+use crate::blocking::{Builder, DRAIN_TIME, PARTING_TIME, Stopper};
+use crate::engine::{Concurrency, Duties, Engine, Pattern, Posting, Remote, not_offered};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::ClientId;
-use crate::link::wire::kind;
+use crate::message::typed::answer_with;
 use crate::message::{Buffer, Message, Mode, Subscribe, Typed};
-use crate::net::dispatch::{self, ANY_OWN};
-use crate::net::routes::To;
-use crate::net::stall::{Stall, optional};
 use crate::protocol::Change;
 use crate::received::{Call, Delivery, Reply};
+use crate::routing::routes::To;
+use crate::stall::{Stall, optional};
 
 /// How many of one service's handlers run at once, unless another limit is given.
 const CONCURRENCY: usize = 1 << 14;
@@ -62,7 +59,7 @@ pub async fn connect() -> Result<Endpoint> {
 #[derive(Clone)]
 pub struct Endpoint {
     shared: Arc<Shared>,
-    hub: Arc<Hub>,
+    remote: Arc<Remote>,
     id: ClientId,
 }
 
@@ -73,12 +70,12 @@ impl Endpoint {
     /// Outside a tokio runtime, or in one without I/O.
     pub async fn connect(builder: &Builder) -> Result<Self> {
         let (builder, answer_timeout) = (builder.clone(), builder.answer_timeout);
-        let pump = tokio::task::spawn_blocking(move || builder.pump()).await;
-        let pump = pump.map_err(|cause| Error::system("connect", cause))??;
-        let (hub, id) = (pump.engine.hub.clone(), pump.engine.net.control.me.id);
-        let shared = Shared::new(pump, answer_timeout);
+        let engine = tokio::task::spawn_blocking(move || builder.engine()).await;
+        let engine = engine.map_err(|cause| Error::system("connect", cause))??;
+        let (remote, id) = (engine.remote().clone(), engine.id());
+        let shared = Shared::new(engine, answer_timeout);
         driver::spawn(&shared)?;
-        Ok(Self { shared, hub, id })
+        Ok(Self { shared, remote, id })
     }
 
     /// The id to which others can send notices.
@@ -88,15 +85,8 @@ impl Endpoint {
 
     /// Calls `service`, and waits for its reply. If it is dropped, the call is cancelled.
     pub async fn call<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Reply> {
-        let mut request = request.into();
-        request.text = "";
-        let call = match self.shared.begin_in_streak(service, &request, Collect::Alone) {
-            Some(call) => call,
-            None => self.begin(service, request, (kind::CALL, Collect::Alone)).await?,
-        };
-        let cancel = Undo::new(&self.shared, |engine| {
-            _ = engine.caller.cancel(&mut engine.net, call, false)
-        });
+        let call = self.begin(service, request.into(), Pattern::Awaited).await?;
+        let cancel = Undo::new(&self.shared, |engine| _ = engine.cancel(call, false));
         let reply = self.reply_to(call).await;
         cancel.keep();
         reply
@@ -110,9 +100,7 @@ impl Endpoint {
         request: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<Reply> {
-        let mut request = request.into();
-        request.deadline = request.deadline.min(clock::after(timeout));
-        self.call(service, request).await
+        self.call(service, request.into().expiring_in(timeout)).await
     }
 
     /// As [`call`](Self::call), with values for bodies.
@@ -121,17 +109,10 @@ impl Endpoint {
         reply.body().decode().map_err(|error| error.with_outcome(Outcome::Answered))
     }
 
-    async fn begin(
-        &self,
-        service: &str,
-        mut request: Message<'_>,
-        how: (u8, Collect),
-    ) -> Result<Call> {
-        request.text = "";
-        let begun = self.shared.in_turn(To::Service(service), request.deadline, |pump| {
-            pump.prepare(&request);
-            pump.engine.caller.begin(&mut pump.engine.net, service, &request, how, ANY_OWN)
-        });
+    async fn begin(&self, service: &str, request: Message<'_>, pattern: Pattern) -> Result<Call> {
+        let (to, request) = (To::Service(service), request.reason(""));
+        let begun =
+            self.shared.in_turn(to, request.deadline, |it| it.begin(service, &request, pattern));
         begun.await.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))
     }
 
@@ -142,26 +123,18 @@ impl Endpoint {
 
     fn poll_reply(&self, cx: &mut Context<'_>, call: Call, first: bool) -> Poll<Result<Reply>> {
         let budget = ready!(coop::poll_proceed(cx));
-        let state = &mut *self.shared.lock_in_streak()?;
+        let mut state = match self.shared.lock() {
+            Ok(state) => state,
+            Err(error) => return Poll::Ready(self.shared.last_outcome(call, error)),
+        };
+        let engine = &mut state.engine;
         // A lone call's reply is usually back sooner than the runtime could switch tasks.
-        if first && state.pump.engine.caller.calls.is_only(call) && state.offers.is_empty() {
-            state.rouse();
-            if let Some(body) = streak::reply_to(&mut state.pump, call, true) {
-                budget.made_progress();
-                return Poll::Ready(Ok(Reply(body)));
-            }
-            state.pump.engine.net.forget_path();
-            _ = state.pump.spin(Duties::default(), || self.shared.is_contended());
-            state.wake_waiters();
+        if first && engine.awaits_only(call) && engine.poll_hot(Duties::default()).is_idle() {
+            engine.spin(Duties::default(), || self.shared.is_contended());
         }
-        let caller = &mut state.pump.engine.caller;
-        let reply = match caller.collect(call) {
-            Ok(reply) => Ok(reply),
-            Err(Stall::Failed(error)) => Err(error),
-            Err(_) => {
-                caller.calls.wake_on_change(call, cx.waker());
-                return Poll::Pending;
-            }
+        let Some(reply) = optional(engine.collect(call))? else {
+            engine.wake_on_reply(call, cx.waker());
+            return Poll::Pending;
         };
         budget.made_progress();
         Poll::Ready(reply)
@@ -169,19 +142,18 @@ impl Endpoint {
 
     /// Sends a one-way request, waiting for room. If it is dropped, nothing has been sent.
     pub async fn send<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
-        let mut request = request.into();
-        request.text = "";
-        let sent = self.shared.in_turn(To::Service(service), request.deadline, |pump| {
-            pump.prepare(&request);
-            caller::send(&mut pump.engine.net, service, &request)
-        });
+        let (to, request) = (To::Service(service), request.into().reason(""));
+        let sent =
+            self.shared.in_turn(to, request.deadline, |engine| engine.send(service, &request));
         sent.await.map_err(|stall| stall.into_error(format_args!("send to {service:?}"), true))
     }
 
     /// Waits until every one-way request has been taken by an instance. Cancel-safe.
     pub async fn flush(&self, timeout: Duration) -> Result<()> {
-        let flushed = self.shared.until(clock::after(timeout), |pump| pump.engine.flush());
-        flushed.await.map_err(|stall| stall.into_error("flush one-way requests", true))
+        self.shared
+            .until(clock::after(timeout), Engine::flush)
+            .await
+            .map_err(Stall::into_flush_error)
     }
 
     /// Begins a call whose reply is read piece by piece. If it is dropped, nothing has been sent.
@@ -190,7 +162,7 @@ impl Endpoint {
         service: &str,
         request: impl Into<Message<'m>>,
     ) -> Result<Stream> {
-        let call = self.begin(service, request.into(), (kind::CALL, Collect::Pieces)).await?;
+        let call = self.begin(service, request.into(), Pattern::Stream).await?;
         Ok(Stream::new(Conversation { endpoint: self.clone(), call }))
     }
 
@@ -200,46 +172,39 @@ impl Endpoint {
         service: &str,
         request: impl Into<Message<'m>>,
     ) -> Result<Conversation> {
-        let call = self.begin(service, request.into(), (kind::CONVERSE, Collect::Pieces)).await?;
+        let call = self.begin(service, request.into(), Pattern::Conversation).await?;
         Ok(Conversation { endpoint: self.clone(), call })
     }
 
     /// Borrows shared memory in which to write a request to `service`. Cancel-safe.
     pub async fn borrow(&self, service: &str, len: usize) -> Result<Buffer> {
-        let lent = self.shared.in_turn(To::Service(service), NEVER, |pump| {
-            pump.collect_buffers();
-            let net = &mut pump.engine.net;
-            net.route(To::Service(service)).and_then(|route| dispatch::borrow(net, route, len))
-        });
-        lent.await.map_err(|stall| {
+        let lent =
+            self.shared.in_turn(To::Service(service), NEVER, |it| it.borrow(service, len)).await;
+        lent.map_err(|stall| {
             stall.into_error(format_args!("borrow a buffer for {service:?}"), true)
         })
     }
 
     /// Borrows shared memory in which to write `event`. Cancel-safe.
     pub async fn borrow_event(&self, event: &str, len: usize) -> Result<Buffer> {
-        let lent = self.shared.until(clock::after(self.shared.answer_timeout), |pump| {
-            pump.collect_buffers();
-            fanout::borrow(&mut pump.engine.net, event, len)
-        });
-        lent.await
-            .map_err(|stall| stall.into_error(format_args!("borrow a buffer for {event:?}"), true))
+        let deadline = clock::after(self.shared.answer_timeout);
+        let lent = self.shared.until(deadline, |engine| engine.borrow_event(event, len)).await;
+        lent.map_err(|stall| stall.into_error(format_args!("borrow a buffer for {event:?}"), true))
     }
 
     /// Waits until some instance offers `service`. Cancel-safe.
     pub async fn wait_for_service(&self, service: &str, timeout: Duration) -> Result<()> {
         let mut absent = None;
-        let offered = self.shared.until(clock::after(timeout), |pump| {
-            caller::await_service(&mut pump.engine.net, service, &mut absent)
-        });
-        offered.await.map_err(|stall| caller::not_offered(service, stall, absent))
+        let offered =
+            self.shared.until(clock::after(timeout), |it| it.await_service(service, &mut absent));
+        offered.await.map_err(|stall| not_offered(service, stall, absent))
     }
 
     /// Waits until a call to `service` would fail at once, as when its last instance has gone, and
     /// says why. Cancel-safe.
     pub async fn unavailable(&self, service: &str) -> Error {
-        let failed = self.shared.until(NEVER, |pump| {
-            pump.engine.net.route(To::Service(service)).and(Err::<Infallible, _>(Stall::Pending))
+        let failed = self.shared.until(NEVER, |engine| {
+            engine.find(To::Service(service)).and(Err::<Infallible, _>(Stall::Pending))
         });
         let Err(stall) = failed.await;
         stall.into_error(format_args!("watch {service:?}"), true)
@@ -290,14 +255,14 @@ impl Endpoint {
         let (mut posting, waits) =
             (Posting::new(to, message, mode == Mode::Lossy), mode == Mode::Reliable);
         let last = if waits {
-            self.shared.in_turn(to, deadline, |pump| pump.post(&mut posting)).await
+            self.shared.in_turn(to, deadline, |engine| engine.post(&mut posting)).await
         } else {
             let once =
-                self.shared.until(clock::after(self.shared.answer_timeout), |pump| {
-                    match pump.post(&mut posting) {
-                        Err(Stall::Supervisor) => Err(Stall::Supervisor),
-                        last => Ok(last),
-                    }
+                self.shared.until(clock::after(self.shared.answer_timeout), |engine| match engine
+                    .post(&mut posting)
+                {
+                    Err(Stall::Supervisor) => Err(Stall::Supervisor),
+                    last => Ok(last),
                 });
             once.await.flatten()
         };
@@ -307,9 +272,9 @@ impl Endpoint {
     /// Subscribes to a pattern, or on other terms. If it is dropped, there is no subscription.
     pub async fn subscribe(&self, terms: impl Into<Subscribe>) -> Result<Subscription> {
         let Subscribe(terms) = terms.into();
-        let id = self.shared.with(|state| state.pump.engine.inbox.subscribe(&terms.pattern))?;
+        let id = self.shared.lock()?.engine.open_subscription(&terms.pattern)?;
         let subscription = Subscription { endpoint: self.clone(), flow: Some(id) };
-        self.shared.change(Change::Subscribe { id, terms }, self.shared.answer_timeout).await?;
+        self.shared.register(Change::Subscribe { id, terms }).await?;
         Ok(subscription)
     }
 
@@ -318,14 +283,11 @@ impl Endpoint {
     /// # Errors
     /// [`Invalid`](crate::ErrorKind::Invalid) if they are being taken already.
     pub async fn notices(&self) -> Result<Subscription> {
-        self.shared.with(|state| {
-            let changed = state.pump.engine.inbox.listen(&mut state.pump.engine.net, true);
-            changed
-                .then_some(())
-                .ok_or_else(|| Error::invalid("the endpoint's notices are being taken already"))
-        })?;
+        if !self.shared.lock()?.engine.listen(true) {
+            return Err(Error::invalid("the endpoint's notices are being taken already"));
+        }
         let notices = Subscription { endpoint: self.clone(), flow: None };
-        self.shared.change(Change::Listen(true), self.shared.answer_timeout).await?;
+        self.shared.register(Change::Listen(true)).await?;
         Ok(notices)
     }
 
@@ -355,7 +317,7 @@ impl Endpoint {
             let handling = request.body().decode().map(&handler);
             async move {
                 match handling {
-                    Ok(value) => answer::typed(value.await, |kind, it| request.answer(kind, it)),
+                    Ok(value) => answer_with(value.await, |kind, it| request.answer(kind, it)),
                     Err(error) => request.reject(&error),
                 }
             }
@@ -377,38 +339,31 @@ impl Endpoint {
         if limit == 0 {
             return Err(Error::invalid("a service must be allowed at least one handler at a time"));
         }
-        let handler: driver::Handler = Arc::new(move |request| Box::pin(handler(request)));
-        let (id, advert) = self.shared.with(|state| {
-            let (id, advert) = state.pump.engine.offer(service)?;
-            state.offers.insert(id, Offer { handler: handler.clone(), spare: limit });
-            state.has_offered = true;
-            Ok::<_, Error>((id, advert))
-        })?;
+        let handler: Handler = Arc::new(move |request| Box::pin(handler(request)));
+        let (id, advert) = self.shared.offer(service, Concurrency::Tasks(limit), handler)?;
         let retract = Undo::new(&self.shared, |engine| engine.retract(id));
-        self.shared.change(advert, self.shared.answer_timeout).await?;
+        self.shared.register(advert).await?;
         retract.keep();
         Ok(())
     }
 
     /// Stops offering `service`. Once it has been polled, dropping it changes nothing.
     pub async fn withdraw(&self, service: &str) -> Result<()> {
-        let id = self
-            .shared
-            .with(|state| state.pump.engine.server.services.withdraw_by_name(service))?;
+        let change = self.shared.lock()?.engine.withdraw(service)?;
         // Without a supervisor, callers find out when their requests come back.
-        _ = self.shared.change(Change::Withdraw { id }, self.shared.answer_timeout).await;
+        _ = self.shared.await_change(change, self.shared.answer_timeout).await;
         Ok(())
     }
 
     /// A way to end [`run`](Self::run).
     pub fn stopper(&self) -> Stopper {
-        Stopper::of([self.hub.clone()])
+        Stopper::of([self.remote.clone()])
     }
 
     /// Waits until the supervisor or a [`Stopper`] asks the endpoint to leave, and then drains for
     /// up to 30 seconds. Handlers run whether or not this is awaited. Dropping it is as for `drain`.
     pub async fn run(&self) -> Result<()> {
-        optional(self.shared.until(NEVER, |pump| pump.engine.stopping()).await)?;
+        optional(self.shared.until(NEVER, |engine| engine.stopping()).await)?;
         self.drain(DRAIN_TIME).await
     }
 
@@ -416,11 +371,12 @@ impl Endpoint {
     /// If it is dropped, the services stay withdrawn, and it can be called again.
     pub async fn drain(&self, timeout: Duration) -> Result<()> {
         let deadline = clock::after(timeout);
-        _ = self.shared.change(Change::WithdrawAll, timeout.min(PARTING_TIME)).await;
-        self.shared.undo(|engine| engine.net.links.close_for_requests());
-        match self.shared.until(deadline, |pump| pump.engine.drained()).await {
+        let change = self.shared.lock()?.engine.register(Change::WithdrawAll);
+        _ = self.shared.await_change(change, timeout.min(PARTING_TIME)).await;
+        self.shared.undo(Engine::begin_drain);
+        match self.shared.until(deadline, Engine::drained).await {
             Err(Stall::Failed(error)) => Err(error),
-            Err(_) => Err(self.shared.lock()?.pump.engine.not_drained()),
+            Err(_) => Err(self.shared.lock()?.engine.not_drained()),
             Ok(()) => Ok(()),
         }
     }

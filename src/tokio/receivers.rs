@@ -9,14 +9,12 @@ use ringbus_ipc::clock::NEVER;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::Endpoint;
-use crate::engine::calls::Calls;
-use crate::engine::pieces::{self, Unread};
-use crate::error::{Error, Result};
+use crate::engine::Engine;
+use crate::error::Result;
 use crate::message::{self, Filter, Message, Notice, NoticeKind};
-use crate::net::Net;
-use crate::net::stall::{Attempt, Stall};
-use crate::protocol::{Change, FIRST_SUBSCRIPTION};
+use crate::protocol::FIRST_SUBSCRIPTION;
 use crate::received::{Call, Piece, Reply};
+use crate::stall::Attempt;
 
 /// A session with one instance of a service, as the [blocking one](crate::Conversation) is.
 /// One task at a time may receive, while others send.
@@ -39,16 +37,17 @@ impl Conversation {
     }
 
     async fn say(&self, message: Option<Message<'_>>) -> Result<()> {
-        let sent = self.endpoint.shared.until(NEVER, |pump| {
-            let engine = &mut pump.engine;
-            pieces::send(&mut engine.net, &mut engine.caller.calls, self.call, message.as_ref())
-        });
-        sent.await.map_err(|stall| stall.into_error("send in the conversation", true))
+        let shared = &self.endpoint.shared;
+        let sent =
+            shared.until(NEVER, |engine| engine.send_piece(self.call, message.as_ref())).await;
+        sent.map_err(|stall| {
+            shared.explain(self.call, stall.into_error("send in the conversation", true))
+        })
     }
 
     /// Waits for the service's next message. Cancel-safe.
     pub async fn receive(&self) -> Result<Piece> {
-        poll_fn(|cx| self.poll(cx, pieces::receive)).await
+        poll_fn(|cx| self.poll(cx, |engine| engine.receive_piece(self.call, false))).await
     }
 
     /// Ends this side, skips the messages that have not been received, and returns the reply.
@@ -66,20 +65,19 @@ impl Conversation {
     fn poll<T>(
         &self,
         cx: &mut Context<'_>,
-        attempt: impl FnOnce(&mut Net, &mut Calls, Call) -> Attempt<T>,
+        attempt: impl FnOnce(&mut Engine) -> Attempt<T>,
     ) -> Poll<Result<T>> {
-        self.endpoint.shared.poll(cx, |state, waker| {
-            let (net, calls) = (&mut state.pump.engine.net, &mut state.pump.engine.caller.calls);
-            attempt(net, calls, self.call).inspect_err(|_| calls.wake_on_change(self.call, waker))
-        })
+        let shared = &self.endpoint.shared;
+        let polled = shared.poll(cx, |state, waker| {
+            attempt(&mut state.engine).inspect_err(|_| state.engine.wake_on_reply(self.call, waker))
+        });
+        polled.map_err(|error| shared.explain(self.call, error))
     }
 }
 
 impl Drop for Conversation {
     fn drop(&mut self) {
-        self.endpoint
-            .shared
-            .undo(|engine| _ = engine.caller.cancel(&mut engine.net, self.call, false));
+        self.endpoint.shared.undo(|engine| _ = engine.cancel(self.call, false));
     }
 }
 
@@ -89,27 +87,22 @@ impl Drop for Conversation {
 #[must_use = "dropping a stream cancels its call"]
 pub struct Stream {
     call: Conversation,
-    unread: Unread,
 }
 
 impl Stream {
     pub(super) fn new(call: Conversation) -> Self {
-        Self { call, unread: Unread::default() }
+        Self { call }
     }
 
     /// Waits for the next piece, or gives what a read has left of one. Cancel-safe.
     pub async fn receive(&mut self) -> Result<Piece> {
-        poll_fn(|cx| self.call.poll(cx, |net, calls, call| self.unread.receive(net, calls, call)))
-            .await
+        poll_fn(|cx| self.call.poll(cx, |engine| engine.receive_piece(self.call.call, true))).await
     }
 
     /// As [`receive`](Self::receive), but the body of the reply that ends the stream is no piece,
     /// and is left to [`finish`](Self::finish). With this a stream can be passed on as it was sent.
     pub async fn receive_before_reply(&mut self) -> Result<Piece> {
-        match self.unread.rest() {
-            Some(rest) => Ok(Piece::Data(rest)),
-            None => self.call.receive().await,
-        }
+        self.call.receive().await
     }
 
     /// Skips what has not been read, and returns the reply that ended the stream.
@@ -125,9 +118,8 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { call, unread } = self.get_mut();
-        let space = buffer.initialize_unfilled();
-        let count = ready!(call.poll(cx, |net, calls, call| unread.read(net, calls, call, space)))?;
+        let (stream, space) = (&self.call, buffer.initialize_unfilled());
+        let count = ready!(stream.poll(cx, |engine| engine.read_stream(stream.call, space)))?;
         buffer.advance(count);
         Poll::Ready(Ok(()))
     }
@@ -159,24 +151,17 @@ impl Subscription {
             Some(flow) => vec![message::Subscription(flow).into()],
             None => vec![Filter::Kind(NoticeKind::Direct), Filter::Kind(NoticeKind::Broadcast)],
         };
-        self.endpoint.shared.with(|state| {
-            Ok::<_, Error>(
-                filters
-                    .into_iter()
-                    .map(|filter| state.pump.dropped(filter))
-                    .fold(0, u64::saturating_add),
-            )
-        })
+        let engine = &mut self.endpoint.shared.lock()?.engine;
+        Ok(filters.into_iter().map(|filter| engine.dropped(filter)).fold(0, u64::saturating_add))
     }
 
     fn poll(&self, cx: &mut Context<'_>) -> Poll<Result<Notice>> {
         self.endpoint.shared.poll(cx, |state, waker| {
-            if state.pump.engine.hub.is_stopping() && !state.has_offered {
+            if state.engine.stopping().is_ok() && !state.has_offered {
                 let picks = |flow| self.flow.map_or(flow < FIRST_SUBSCRIPTION, |own| flow == own);
-                state.pump.check_notices_owed(picks)?;
+                state.engine.check_notices_owed(picks)?;
             }
-            let engine = &mut state.pump.engine;
-            engine.inbox.take_or_wake(&mut engine.net, self.flow, waker).ok_or(Stall::Pending)
+            state.engine.receive_or_wake(self.flow, waker)
         })
     }
 }
@@ -192,11 +177,8 @@ impl futures_core::Stream for Subscription {
 impl Drop for Subscription {
     fn drop(&mut self) {
         self.endpoint.shared.undo(|engine| match self.flow {
-            Some(flow) => engine.end_subscription(flow),
-            None => {
-                engine.inbox.listen(&mut engine.net, false);
-                engine.net.change_unheeded(Change::Listen(false));
-            }
+            Some(flow) => engine.drop_subscription(flow),
+            None => engine.drop_notices(),
         });
     }
 }

@@ -12,26 +12,25 @@ use ringbus_ipc::clock::{self, NEVER};
 use tokio::io::AsyncWrite;
 use tokio::task::coop;
 
-use super::shared::within;
-use crate::endpoint::writer::CAPACITY;
-use crate::engine::exchange::{self, Exchange, Locked};
-use crate::engine::forward;
+use super::timeout::within;
+use crate::blocking::writer::CAPACITY;
+use crate::engine::{DeferredCall, Locked, errors, forward};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
-use crate::link::wire::kind;
 use crate::message::{Buffer, Message};
-use crate::net::stall::{Attempt, Stall};
 use crate::received::{Body, Piece};
+use crate::stall::{Attempt, Stall};
+use crate::wire::kind;
 
-/// One of a pair, for the request and for its handler. The call fails if it is unanswered once both
-/// have gone.
+/// A call has two owners: its request and its handler's future. It fails if it is unanswered once
+/// both have gone.
 #[derive(Debug)]
-pub(super) struct Claim(pub Arc<Exchange>);
+pub(super) struct Owner(pub Arc<DeferredCall>);
 
-impl Drop for Claim {
+impl Drop for Owner {
     fn drop(&mut self) {
-        // AcqRel: pair "claim", so that whichever goes second sees what the first has done.
-        if self.0.one_claim_gone.swap(true, AcqRel) {
+        // AcqRel: pair "owner", so that whichever goes second sees what the first has done.
+        if self.0.one_owner_gone.swap(true, AcqRel) {
             self.0.let_go();
         }
     }
@@ -43,17 +42,17 @@ impl Drop for Claim {
 /// Each method is as that of the [blocking request](crate::Request), errors included.
 #[derive(Debug)]
 pub struct Request {
-    claim: Claim,
+    owner: Owner,
     body: Body,
 }
 
 impl Request {
-    pub(super) fn new(claim: Claim, body: Body) -> Self {
-        Self { claim, body }
+    pub(super) fn new(owner: Owner, body: Body) -> Self {
+        Self { owner, body }
     }
 
-    fn exchange(&self) -> &Exchange {
-        &self.claim.0
+    fn call(&self) -> &DeferredCall {
+        &self.owner.0
     }
 
     /// Its body.
@@ -63,12 +62,12 @@ impl Request {
 
     /// Who called.
     pub fn caller(&self) -> &Peer {
-        &self.exchange().facts.caller
+        self.call().caller()
     }
 
     /// The service that was called.
     pub fn service(&self) -> &str {
-        &self.exchange().facts.service
+        &self.call().service().name
     }
 
     /// The users of the services that have forwarded it, in order.
@@ -83,18 +82,17 @@ impl Request {
 
     /// When it expires, if ever.
     pub fn deadline(&self) -> Option<Instant> {
-        clock::until(self.exchange().facts.deadline)
-            .and_then(|left| Instant::now().checked_add(left))
+        clock::until(self.call().deadline()).and_then(|left| Instant::now().checked_add(left))
     }
 
     /// Whether it was sent with no reply expected.
     pub fn is_one_way(&self) -> bool {
-        self.exchange().facts.kind == kind::SEND
+        self.call().kind() == kind::SEND
     }
 
     /// Whether its caller opened a conversation.
     pub fn is_conversation(&self) -> bool {
-        self.exchange().facts.kind == kind::CONVERSE
+        self.call().kind() == kind::CONVERSE
     }
 
     /// Answers with success. This never waits.
@@ -109,29 +107,29 @@ impl Request {
 
     /// Ends the call with `error`'s kind, message and outcome. This never waits.
     pub fn reject(&self, error: &Error) -> Result<()> {
-        self.exchange().lock()?.reject(error)
+        self.call().lock()?.reject(error)
     }
 
     pub(super) fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
         answer.deadline = NEVER;
-        self.exchange().lock()?.answer(kind, &answer)
+        self.call().lock()?.answer(kind, &answer)
     }
 
     /// Passes the call on to `service`. This never waits.
     pub fn forward<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
-        self.exchange().lock()?.forward(service, request.into())
+        self.call().lock()?.forward(service, request.into())
     }
 
     /// Borrows `len` bytes of shared memory in which to write the reply, or a piece.
     pub fn borrow(&self, len: usize) -> Result<Buffer> {
-        self.exchange().lock()?.borrow(len)
+        self.call().lock()?.borrow(len)
     }
 
     /// Waits until the call can no longer be answered, and says why. Cancel-safe.
     pub async fn unwanted(&self) -> Error {
         let ended =
             self.until(|call| call.check().map_err(Stall::from).and(Err::<(), _>(Stall::Pending)));
-        ended.await.err().unwrap_or_else(exchange::answered_already)
+        ended.await.err().unwrap_or_else(errors::answered_already)
     }
 
     /// Sends one message of a conversation, or one piece of a streamed reply, waiting for room.
@@ -143,19 +141,18 @@ impl Request {
 
     /// Waits for the caller's next message in a conversation. Cancel-safe.
     pub async fn receive(&self) -> Result<Piece> {
-        self.until(|call| call.receive()).await
+        self.until(|call| call.receive(false)).await
     }
 
     /// Starts a streamed reply.
     pub fn stream(self) -> StreamWriter {
-        let capacity = CAPACITY.min(self.exchange().facts.max_message);
+        let capacity = CAPACITY.min(self.call().max_message());
         StreamWriter { request: self, buffer: Vec::new(), capacity }
     }
 
     async fn until<T>(&self, mut attempt: impl FnMut(&mut Locked<'_>) -> Attempt<T>) -> Result<T> {
-        let finished =
-            within(self.exchange().facts.deadline, poll_fn(|cx| self.poll(cx, &mut attempt)));
-        finished.await.unwrap_or_else(|| Err(exchange::unwanted(true)))
+        let finished = within(self.call().deadline(), poll_fn(|cx| self.poll(cx, &mut attempt)));
+        finished.await.unwrap_or_else(|| Err(errors::expired()))
     }
 
     fn poll<T>(
@@ -164,7 +161,7 @@ impl Request {
         attempt: impl FnOnce(&mut Locked<'_>) -> Attempt<T>,
     ) -> Poll<Result<T>> {
         let budget = ready!(coop::poll_proceed(cx));
-        let mut call = self.exchange().lock()?;
+        let mut call = self.call().lock()?;
         let result = match attempt(&mut call) {
             Ok(value) => Ok(value),
             Err(Stall::Failed(error)) => Err(error),

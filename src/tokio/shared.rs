@@ -1,6 +1,7 @@
 //! What the clones of an asynchronous endpoint share, and how their futures wait on it.
 
 use std::future::poll_fn;
+use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError, Weak};
 use std::task::{Context, Poll, Waker};
@@ -11,82 +12,136 @@ use ringbus_ipc::clock;
 use ringbus_ipc::fork::Generation;
 use tokio::task::coop;
 
-use super::driver::Offer;
-use crate::engine::calls::Collect;
-use crate::engine::pump::Pump;
-use crate::engine::{Engine, streak};
-use crate::error::{Error, ErrorKind, Result};
-use crate::message::Message;
-use crate::net::routes::To;
-use crate::net::stall::{Attempt, Stall};
+use super::handler::{Handler, Run};
+use super::timeout::within;
+use crate::engine::{Concurrency, Duties, Engine, Job};
+use crate::error::{Error, Outcome, Result};
 use crate::protocol::{Address, Change};
-use crate::received::Call;
-use crate::sync::{lock, remember};
+use crate::received::{Call, Reply};
+use crate::routing::routes::To;
+use crate::stall::{Attempt, Stall};
+use crate::sync::lock;
+
+/// Notices and replies wake their own tasks, so requests are the driver's only work.
+pub(super) const DUTIES: Duties = Duties { requests: true, notices: false, callbacks: false };
 
 type Gate = tokio::sync::Mutex<()>;
 
 pub(super) struct State {
-    pub pump: Pump,
-    /// By the number of their services.
-    pub offers: HashMap<u32, Offer>,
+    pub engine: Engine,
+    /// By the numbers of their services.
+    handlers: HashMap<u32, Handler>,
     pub has_offered: bool,
     /// The driver, while it is asleep.
     pub resting: Option<Waker>,
     /// Whether a task has used the endpoint since the driver last ran.
-    pub used: bool,
+    pub was_used: bool,
     /// The tasks that are stalled on something other than a reply or a notice.
-    waiters: Vec<Waker>,
+    waiters: slab::Slab<Option<Waker>>,
+    /// The engine's revision when those were last woken.
+    woken_at: u64,
     /// Senders that found no room queue here, so that new room wakes one of them and not all.
     gates: HashMap<Address, Weak<Gate>>,
-    pub closed: bool,
 }
 
 impl State {
-    pub fn wake_waiters(&mut self) {
-        if std::mem::take(&mut self.pump.engine.unblocked) {
-            self.waiters.drain(..).for_each(Waker::wake);
+    pub fn start(&mut self, mut job: Job) -> Option<Run> {
+        let (call, time_limit) = self.engine.detach(&mut job).ok()?;
+        let handler = self.handlers.get(&job.service)?.clone();
+        Some(Run::new(job.service, handler, call, job.body, time_limit))
+    }
+
+    /// The handler must be dropped outside the lock, since it may hold a clone of the endpoint.
+    pub fn retire(&mut self, service: u32) -> Option<Handler> {
+        self.handlers.remove(&service)
+    }
+
+    #[inline]
+    fn wake_driver(&mut self) {
+        self.was_used = true;
+        if let Some(driver) = self.resting.take() {
+            self.engine.restart_wait();
+            driver.wake();
         }
     }
 
-    /// Any use can activate a link or set a timer, which a sleeping driver would not know of.
-    pub fn rouse(&mut self) {
-        self.used = true;
-        if let Some(driver) = self.resting.take() {
-            self.pump.rouse();
-            driver.wake();
+    fn wake_waiters(&mut self) {
+        self.waiters.iter_mut().filter_map(|(_, waker)| waker.take()).for_each(Waker::wake);
+    }
+}
+
+/// The only way to the state. When it is dropped, it wakes the tasks that may be able to go on.
+pub(super) struct Guard<'a>(MutexGuard<'a, Option<Box<State>>>);
+
+const OPEN: &str = "a guard is made only while the endpoint is open";
+
+impl Deref for Guard<'_> {
+    type Target = State;
+
+    #[inline(always)]
+    fn deref(&self) -> &State {
+        self.0.as_ref().expect(OPEN)
+    }
+}
+
+impl DerefMut for Guard<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut State {
+        self.0.as_mut().expect(OPEN)
+    }
+}
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let revision = self.engine.revision();
+        if std::mem::replace(&mut self.woken_at, revision) != revision {
+            self.wake_waiters();
         }
     }
 }
 
 pub(super) struct Shared {
-    state: Mutex<State>,
+    /// `None` once the runtime has shut down.
+    state: Mutex<Option<Box<State>>>,
+    /// What became of the calls that were open then.
+    last_outcomes: Mutex<HashMap<Call, Result<Reply>>>,
     /// The threads that are waiting for the lock. Only a hint to stop spinning, so relaxed.
     contenders: AtomicUsize,
     generation: Generation,
     pub answer_timeout: Duration,
 }
 
+fn shut_down() -> Error {
+    Error::invalid("the runtime on which the endpoint was connected has shut down")
+}
+
 impl Shared {
-    pub fn new(pump: Pump, answer_timeout: Duration) -> Arc<Self> {
-        let (offers, has_offered, resting, used, waiters, gates, closed) = Default::default();
-        let state = State { pump, offers, has_offered, resting, used, waiters, gates, closed };
-        let (contenders, generation) = (AtomicUsize::new(0), Generation::current());
-        Arc::new(Self { state: Mutex::new(state), contenders, generation, answer_timeout })
+    pub fn new(engine: Engine, answer_timeout: Duration) -> Arc<Self> {
+        let (handlers, has_offered, resting, was_used, waiters, woken_at, gates) =
+            Default::default();
+        let state =
+            State { engine, handlers, has_offered, resting, was_used, waiters, woken_at, gates };
+        let (state, generation) = (Mutex::new(Some(Box::new(state))), Generation::current());
+        let (last_outcomes, contenders) = Default::default();
+        Arc::new(Self { state, last_outcomes, contenders, generation, answer_timeout })
     }
 
     pub fn is_contended(&self) -> bool {
         self.contenders.load(Relaxed) > 0
     }
 
-    pub fn lock(&self) -> Result<MutexGuard<'_, State>> {
-        let mut state = self.lock_in_streak()?;
-        state.pump.engine.net.forget_path();
+    /// For a task. Whatever it does can activate a link or set a timer, which a sleeping driver
+    /// would not know of, so this wakes the driver.
+    #[inline]
+    pub fn lock(&self) -> Result<Guard<'_>> {
+        let mut state = self.lock_for_driver()?;
+        state.wake_driver();
         Ok(state)
     }
 
-    /// For what leaves routes and opened links as they are.
     #[inline]
-    pub fn lock_in_streak(&self) -> Result<MutexGuard<'_, State>> {
+    pub fn lock_for_driver(&self) -> Result<Guard<'_>> {
         if self.generation.has_forked() {
             return Err(Error::forked());
         }
@@ -100,51 +155,78 @@ impl Shared {
                 state
             }
         };
-        if state.closed {
-            let message = "the runtime on which the endpoint was connected has shut down";
-            return Err(Error::new(ErrorKind::Invalid, message));
-        }
-        Ok(state)
-    }
-
-    /// An operation that never waits.
-    pub fn with<T, E: From<Error>>(
-        &self,
-        act: impl FnOnce(&mut State) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let mut state = self.lock()?;
-        state.rouse();
-        state.pump.beat();
-        let result = act(&mut state);
-        state.wake_waiters();
-        result
-    }
-
-    /// Begins a call the short way, unless others are queueing for room.
-    #[inline]
-    pub fn begin_in_streak(
-        &self,
-        service: &str,
-        request: &Message<'_>,
-        collect: Collect,
-    ) -> Option<Call> {
-        let mut state = self.lock_in_streak().ok().filter(|state| state.gates.is_empty())?;
-        state.rouse();
-        state.pump.beat();
-        let call = streak::begin(&mut state.pump.engine, service, request, collect);
-        state.wake_waiters();
-        call
+        if state.is_some() { Ok(Guard(state)) } else { Err(shut_down()) }
     }
 
     /// For a destructor, which has nowhere to report that the endpoint has gone.
     pub fn undo(&self, undo: impl FnOnce(&mut Engine)) {
-        _ = self.with(|state| {
-            undo(&mut state.pump.engine);
-            Ok::<_, Error>(())
-        });
+        if let Ok(mut state) = self.lock() {
+            undo(&mut state.engine);
+        }
+    }
+
+    /// A handler's task has ended. The driver has to know only if that gives it work.
+    pub fn release(&self, service: u32) {
+        let Ok(mut state) = self.lock_for_driver() else { return };
+        state.engine.release(service);
+        if state.resting.is_some() && state.engine.has_work(DUTIES) {
+            state.wake_driver();
+        }
+    }
+
+    /// Adds a service. Returns its number, and the change that is still to advertise it.
+    pub fn offer(
+        &self,
+        service: &str,
+        how: Concurrency,
+        handler: Handler,
+    ) -> Result<(u32, Change)> {
+        let (mut retired, mut state) = (Vec::new(), self.lock()?);
+        while let Some(id) = state.engine.next_retired() {
+            retired.push(state.retire(id));
+        }
+        let (id, advert) = state.engine.offer(service, how)?;
+        state.handlers.insert(id, handler);
+        state.has_offered = true;
+        Ok((id, advert))
+    }
+
+    /// Leaves the bus, because nothing drives the endpoint any more.
+    pub fn close(&self) {
+        if self.generation.has_forked() {
+            return;
+        }
+        // Held throughout, so that a task that finds the endpoint closed also finds its outcome.
+        let mut outcomes = lock(&self.last_outcomes);
+        let Some(mut state) = lock(&self.state).take() else { return };
+        state.wake_waiters();
+        *outcomes = state.engine.into_outcomes(&shut_down());
+        // Before the handlers, which may hold streams of this endpoint.
+        drop(outcomes);
+    }
+
+    /// The outcome of a call whose endpoint could not be locked, for the reason in `error`.
+    #[cold]
+    pub fn last_outcome(&self, call: Call, error: Error) -> Result<Reply> {
+        let last = (!self.generation.has_forked()).then(|| lock(&self.last_outcomes).remove(&call));
+        last.flatten().unwrap_or_else(|| Err(error.with_outcome(Outcome::Unknown)))
+    }
+
+    /// Gives an error from a stream or a conversation the call's outcome, if the endpoint has closed.
+    #[cold]
+    pub fn explain(&self, call: Call, error: Error) -> Error {
+        if self.generation.has_forked() {
+            return error.during_call();
+        }
+        match lock(&self.last_outcomes).get(&call) {
+            None => error,
+            Some(Ok(_)) => error.with_outcome(Outcome::Answered),
+            Some(Err(last)) => last.clone(),
+        }
     }
 
     /// Polls an operation that arranges its own waking when it is stalled.
+    #[inline]
     pub fn poll<T>(
         &self,
         cx: &mut Context<'_>,
@@ -152,7 +234,9 @@ impl Shared {
     ) -> Poll<Result<T>> {
         // A task whose every operation succeeds at once must still let timers run.
         let budget = std::task::ready!(coop::poll_proceed(cx));
-        let result = match self.with(|state| attempt(state, cx.waker())) {
+        let mut state = self.lock()?;
+        state.engine.tick();
+        let result = match attempt(&mut state, cx.waker()) {
             Ok(value) => Ok(value),
             Err(Stall::Failed(error)) => Err(error),
             Err(_) => return Poll::Pending,
@@ -165,46 +249,51 @@ impl Shared {
     pub async fn until<T>(
         &self,
         deadline: u64,
-        mut attempt: impl FnMut(&mut Pump) -> Attempt<T>,
+        mut attempt: impl FnMut(&mut Engine) -> Attempt<T>,
     ) -> Attempt<T> {
+        let mut waiter = Waiter { shared: self, key: None };
         let finished = poll_fn(|cx| {
             self.poll(cx, |state, waker| {
-                // Whatever was unblocked before this attempt is no news to it.
-                state.wake_waiters();
-                attempt(&mut state.pump).inspect_err(|_| remember(&mut state.waiters, waker))
+                attempt(&mut state.engine).inspect_err(|_| {
+                    let key = *waiter.key.get_or_insert_with(|| state.waiters.insert(None));
+                    state.waiters[key] = Some(waker.clone());
+                })
             })
         });
         match within(deadline, finished).await {
             Some(result) => Ok(result?),
-            None => self.with(|state| attempt(&mut state.pump)),
+            None => attempt(&mut self.lock()?.engine),
         }
     }
 
     /// As [`until`](Self::until), taking turns with the others who wait for room at `to`.
+    #[inline]
     pub async fn in_turn<T>(
         &self,
         to: To<'_>,
         deadline: u64,
-        mut attempt: impl FnMut(&mut Pump) -> Attempt<T>,
+        mut attempt: impl FnMut(&mut Engine) -> Attempt<T>,
     ) -> Attempt<T> {
         coop::consume_budget().await;
-        let mut gate = None;
-        let first = self.with(|state| {
-            if !state.gates.is_empty() {
-                state.gates.retain(|_, gate| gate.strong_count() > 0);
-                gate = state.gates.get(&to.address()).and_then(Weak::upgrade);
+        let gate = {
+            let State { engine, gates, .. } = &mut *self.lock()?;
+            engine.tick();
+            let mut gate = None;
+            if !gates.is_empty() {
+                gates.retain(|_, gate| gate.strong_count() > 0);
+                gate = gates.get(&to.address()).and_then(Weak::upgrade);
             }
             // A notice cannot wait its turn untried, since some of its receivers may have room.
-            let queues = gate.is_some() && matches!(to, To::Service(_));
-            let first = if queues { Err(Stall::Pending) } else { attempt(&mut state.pump) };
-            if gate.is_none() && !matches!(first, Ok(_) | Err(Stall::Failed(_))) {
-                state.gates.insert(to.address(), Arc::downgrade(gate.insert(Arc::default())));
+            if (gate.is_none() || !matches!(to, To::Service(_)))
+                && let finished @ (Ok(_) | Err(Stall::Failed(_))) = attempt(engine)
+            {
+                return finished;
             }
-            first
-        });
-        let (Err(Stall::Room(_) | Stall::Supervisor | Stall::Pending), Some(gate)) = (&first, gate)
-        else {
-            return first;
+            gate.unwrap_or_else(|| {
+                let gate = Arc::default();
+                gates.insert(to.address(), Arc::downgrade(&gate));
+                gate
+            })
         };
         // Boxed, so that the future of a call that does not wait stays small.
         Box::pin(async {
@@ -215,30 +304,38 @@ impl Shared {
     }
 
     /// Makes a change to the registry, and waits until the supervisor has made it too.
-    pub async fn change(&self, change: Change, timeout: Duration) -> Result<()> {
-        let number = self.with(|state| Ok::<_, Error>(state.pump.engine.net.change(change)))?;
-        let _forget = Undo::new(self, |engine| engine.net.control.forget(number));
-        let answer =
-            self.until(clock::after(timeout), |pump| pump.engine.net.control.answer(number));
+    pub async fn register(&self, change: Change) -> Result<()> {
+        let number = self.lock()?.engine.register(change);
+        self.await_change(number, self.answer_timeout).await
+    }
+
+    pub async fn await_change(&self, number: u32, timeout: Duration) -> Result<()> {
+        let _forget = Undo::new(self, |engine| engine.forget(number));
+        let answer = self.until(clock::after(timeout), |engine| engine.registered(number));
         answer.await.map_err(|stall| stall.into_error("register a change", true))
     }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        if let Ok(mut state) = self.lock() {
-            // This sends on the one-way requests that have come back, if that needs no waiting.
-            state.pump.update();
-            state.rouse();
-        }
+        // This sends on the one-way requests that have come back, if that needs no waiting.
+        self.undo(Engine::update);
     }
 }
 
-/// The output of `future`, unless `deadline` passes first.
-pub(super) async fn within<T>(deadline: u64, future: impl Future<Output = T>) -> Option<T> {
-    match clock::until(deadline) {
-        None => Some(future.await),
-        Some(timeout) => tokio::time::timeout(timeout, future).await.ok(),
+/// A task's place among the waiters, which it gives up when its future ends or is dropped.
+struct Waiter<'a> {
+    shared: &'a Shared,
+    key: Option<usize>,
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        if let Some(key) = self.key
+            && let Ok(mut state) = self.shared.lock_for_driver()
+        {
+            state.waiters.remove(key);
+        }
     }
 }
 

@@ -17,13 +17,12 @@ fn message(number: usize) -> Message<'static> {
     numbered(number, SIZES[number % SIZES.len()])
 }
 
-/// In a role: dies as its argument says, and returns where.
-fn arm() -> Point {
+/// In a role: dies as its argument says.
+fn arm() {
     let argument = argument();
     let (point, passes) = argument.split_once(' ').unwrap();
     let point = Point::ALL[point.parse::<usize>().unwrap()];
     crash_at(point, passes.parse().unwrap());
-    point
 }
 
 /// Runs `trial` with a process that dies at each point, and checks that just the `unreached` ones
@@ -48,7 +47,7 @@ fn relay(endpoint: &Endpoint, to: &'static str) -> Result<()> {
 fn a_caller_that_dies_at_any_step_leaves_its_server_whole_and_holding_nothing() {
     let server = server(|endpoint| strict(endpoint).and_then(|()| relay(endpoint, "log")));
     let caller = role(|endpoint| {
-        let point = arm();
+        arm();
         endpoint.poll_notices()?;
         for number in 0..CALLS {
             match number % 3 {
@@ -57,23 +56,14 @@ fn a_caller_that_dies_at_any_step_leaves_its_server_whole_and_holding_nothing() 
                 _ => drop(endpoint.call("relay", message(number))?),
             }
         }
-        // Whether the short way is taken depends on timing, so this goes on until it is.
-        let other = ringbus::connect()?;
-        if matches!(point, Point::BareFilled | Point::StreakBegun | Point::StreakAnswered) {
-            loop {
-                let call = endpoint.begin("echo", "bare")?;
-                echoes(&other);
-                endpoint.wait(call)?;
-            }
-        }
         endpoint.turn_timeout(BRIEF).and_then(|_| endpoint.turn_timeout(BRIEF)).map(drop)
     });
     let bus = Bus::new();
     let (server, bystander) = (bus.start(&server), bus.connect());
     echoes(&bystander);
     let before = Holdings::of(server.pid());
-    use Point::{Claimed, HalfIntroduced, Relaying, Returning, StreakServed};
-    at_each_point(&[HalfIntroduced, Claimed, Returning, Relaying, StreakServed], |doom| {
+    use Point::{Claimed, HalfIntroduced, Relaying, Returning, Served};
+    at_each_point(&[HalfIntroduced, Claimed, Returning, Relaying, Served], |doom| {
         let mut caller = bus.spawn(&caller, doom);
         caller.wait();
         echoes(&bystander);
@@ -120,8 +110,8 @@ fn a_server_that_dies_at_any_step_gives_each_call_one_true_outcome() {
     });
     let bus = Bus::new();
     let _sink = bus.start(&sink);
-    use Point::{HalfIntroduced, Redirected, StreakAnswered, StreakBegun};
-    at_each_point(&[HalfIntroduced, Redirected, StreakBegun, StreakAnswered], |doom| {
+    use Point::{Answered, HalfIntroduced, Redirected, Submitted};
+    at_each_point(&[HalfIntroduced, Redirected, Submitted, Answered], |doom| {
         bus.until(|status| status.services.len() == 1);
         let (mut server, client) = (bus.start_with(&doomed, doom), bus.connect());
         let going = client.begin("going", "").unwrap();

@@ -116,10 +116,8 @@ fn pass(session: &Session, server: &Server, mut limit: Duration) -> Result<Optio
         limit = limit.min(DRAIN_STEP);
     }
     endpoint.set_interruptible(false);
-    let turn = match if handed { Duration::ZERO } else { limit } {
-        Duration::MAX => endpoint.turn()?,
-        limit => endpoint.turn_timeout(limit)?,
-    };
+    let limit = if handed { Duration::ZERO } else { limit };
+    let turn = endpoint.turn_for(scheduler.takes_replies(), false, limit)?;
     let handed = handed | hand_over(session, scheduler)?;
     if turn.is_stopping() && scheduler.draining_since.get().is_none() {
         scheduler.begin_draining();

@@ -47,24 +47,16 @@ thread_local! {
 
 /// No part of it is borrowed while the endpoint waits, since the program's handlers can run then.
 pub struct Session {
-    /// Before the endpoint, which its conversations and streams borrow.
     pub descriptors: Descriptors,
     pub unsolicited: Unsolicited,
     pub subscriptions: Subscriptions,
     /// Present on a server's main thread.
     pub server: Option<Server>,
-    pub endpoint: Endpoint,
+    pub endpoint: Rc<Endpoint>,
     generation: Generation,
 }
 
 impl Session {
-    /// The endpoint, for what is to be kept in `descriptors` and nowhere else.
-    pub fn endpoint_for_descriptor(&self) -> &'static Endpoint {
-        // SAFETY: a session stays in its `Rc`, and drops its descriptors before its endpoint. One
-        // that is in use during a wait is held by a call that also holds the session.
-        unsafe { &*std::ptr::from_ref(&self.endpoint) }
-    }
-
     /// Applies the flags that say how to wait, and uses up a timeout that was set for one call.
     #[inline(always)]
     pub fn wait(&self, flags: c_long) -> Wait {
@@ -136,7 +128,7 @@ pub fn attach(builder: &Builder, server: Option<Server>) -> Result<Rc<Session>> 
     let endpoint =
         builder.connect().map_err(|error| Fault::from(error).recode(TPETIME, TPESYSTEM))?;
     let (descriptors, unsolicited, subscriptions) = Default::default();
-    let generation = Generation::current();
+    let (endpoint, generation) = (Rc::new(endpoint), Generation::current());
     let session =
         Rc::new(Session { descriptors, unsolicited, subscriptions, server, endpoint, generation });
     if let Some(key) = *AT_THREAD_EXIT {

@@ -139,7 +139,16 @@ impl Rig {
 
     fn hello(&mut self, uid: u32, resume: Option<ClientId>, badge: Option<Badge>) -> Conn {
         let conn = self.connect(uid);
-        self.say(conn, ToSupervisor::Hello { resume, name: None, accepted: 0, badge });
+        self.say(
+            conn,
+            ToSupervisor::Hello {
+                resume,
+                name: None,
+                accepted: 0,
+                badge,
+                capabilities: Default::default(),
+            },
+        );
         conn
     }
 

@@ -1,0 +1,220 @@
+//! An endpoint as a client whose operations are over when they return: calls, and one-way requests.
+
+use std::time::Duration;
+
+use super::Endpoint;
+use super::driver::{Scope, Serve};
+use super::timeout::Timeout;
+use crate::engine::{Engine, Pattern, has_passed, not_offered};
+use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::message::{Buffer, Message, Typed};
+use crate::received::{Call, Reply};
+use crate::routing::routes::To;
+use crate::stall::Stall;
+
+impl Endpoint {
+    /// Calls `service`, and waits for its reply. A streamed reply is collected whole.
+    ///
+    /// # Errors
+    /// [`Failed`](ErrorKind::Failed) with the service's own failure, [`Aborted`](ErrorKind::Aborted)
+    /// if its handler gave no answer, [`NoService`](ErrorKind::NoService),
+    /// [`PeerDied`](ErrorKind::PeerDied), [`TimedOut`](ErrorKind::TimedOut) at the message's
+    /// deadline, and [`Limit`](ErrorKind::Limit) for a body that is too large.
+    /// [`Error::outcome`] says whether it is safe to try again.
+    #[inline]
+    pub fn call<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Reply> {
+        self.call_within(service, &request.into().reason(""), &mut { Timeout::NONE })
+    }
+
+    /// As [`call`](Self::call), with a [deadline](Message::deadline) of `timeout` from now.
+    #[inline]
+    pub fn call_timeout<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Reply> {
+        self.call(service, request.into().expiring_in(timeout))
+    }
+
+    /// For the C library, whose every call has a timeout. As [`call`](Self::call), but cancels the
+    /// call after `timeout`, and then gives `None`. The service is told no deadline, so the clock
+    /// is not read until the request has been sent.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn call_or_cancel<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Option<Reply>> {
+        let mut timeout = Timeout::after(timeout);
+        match self.call_within(service, &request.into().reason(""), &mut timeout) {
+            Err(error) if error.kind() == ErrorKind::TimedOut && has_passed(timeout.deadline()) => {
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// As [`call`](Self::call), with values for bodies.
+    ///
+    /// # Errors
+    /// Also [`WrongType`](ErrorKind::WrongType), if the service takes or gives another type.
+    pub fn call_typed<Q: Typed, R: Typed>(&self, service: &str, request: &Q) -> Result<R> {
+        let reply = self.call(service, Message::encode(request)?)?;
+        reply.body().decode().map_err(|error| error.with_outcome(Outcome::Answered))
+    }
+
+    #[inline(never)]
+    fn call_within(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        timeout: &mut Timeout,
+    ) -> Result<Reply> {
+        let scope = self.enter()?;
+        *timeout = timeout.within(request.deadline);
+        let pattern = Pattern::Blocking { serving: self.driver.serves_while_waiting };
+        let begun = scope.block(
+            timeout,
+            Serve::IfAllowed,
+            #[inline(always)]
+            |engine| engine.begin(service, request, pattern),
+        );
+        let call =
+            begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))?;
+        let replied = scope.keep_trying(
+            timeout,
+            Serve::IfAllowed,
+            #[inline(always)]
+            |engine| engine.collect(call),
+        );
+        replied.unwrap_or_else(|stall| Err(give_up(&scope, service, call, stall)))
+    }
+
+    /// Sends a one-way request, waiting for room if need be. Once this returns, the request is in
+    /// shared memory and outlives this process. [`flush`](Self::flush) confirms that it was taken.
+    ///
+    /// # Errors
+    /// [`NoService`](ErrorKind::NoService), and [`Limit`](ErrorKind::Limit) for a body that is too
+    /// large. After any error, nothing has been sent.
+    #[inline]
+    pub fn send<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
+        self.send_within(service, &request.into().reason(""), Timeout::NONE)
+    }
+
+    /// As [`send`](Self::send), without waiting for room.
+    #[inline]
+    pub fn try_send<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
+        self.send_within(service, &request.into().reason(""), Timeout::TRY)
+    }
+
+    /// As [`send`](Self::send), waiting for room no longer than `timeout`.
+    #[inline]
+    pub fn send_timeout<'m>(
+        &self,
+        service: &str,
+        request: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<()> {
+        self.send_within(service, &request.into().reason(""), Timeout::after(timeout))
+    }
+
+    #[inline(never)]
+    pub(super) fn send_within(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        timeout: Timeout,
+    ) -> Result<()> {
+        let sent = self.block(
+            timeout.within(request.deadline),
+            #[inline(always)]
+            |engine| engine.send(service, request),
+        );
+        sent.map_err(|stall| {
+            self.await_room(&stall, |engine| engine.await_room_at(service, true));
+            stall.into_error(format_args!("send to {service:?}"), timeout.waits())
+        })
+    }
+
+    /// If an operation has been given up for want of room, has a later turn tell of room.
+    #[cold]
+    pub(super) fn await_room(&self, stall: &Stall, at: impl FnOnce(&mut Engine)) {
+        if let (Stall::Full(_), Ok(scope)) = (stall, self.enter()) {
+            at(&mut scope.engine());
+        }
+    }
+
+    /// Waits until every one-way request has been taken by an instance.
+    ///
+    /// # Errors
+    /// [`TimedOut`](ErrorKind::TimedOut) if some are still waiting. If some were lost since the last
+    /// flush, because their instance died and there was no other, the error says how many and why.
+    pub fn flush(&self, timeout: Duration) -> Result<()> {
+        self.block(Timeout::after(timeout), Engine::flush).map_err(Stall::into_flush_error)
+    }
+
+    /// Runs `sends`, and wakes each receiver once for all that it sent. That spares a memory fence
+    /// for each request, notice or event. Any wait inside the batch wakes them first.
+    pub fn batch<T>(&self, sends: impl FnOnce() -> T) -> T {
+        struct Batch<'a>(Scope<'a>, bool);
+        impl Drop for Batch<'_> {
+            fn drop(&mut self) {
+                _ = self.0.engine_again().map(|mut engine| engine.end_batch(self.1));
+            }
+        }
+        let _batch = self.enter().map(|scope| {
+            let nested = scope.engine().begin_batch();
+            Batch(scope, nested)
+        });
+        sends()
+    }
+
+    /// Borrows `len` bytes of shared memory in which to write a request to `service`, waiting until
+    /// an instance has room. Errors are as for [`send`](Self::send).
+    pub fn borrow(&self, service: &str, len: usize) -> Result<Buffer> {
+        let lent = self.block(Timeout::NONE, |engine| engine.borrow(service, len));
+        lent.map_err(|stall| {
+            stall.into_error(format_args!("borrow a buffer for {service:?}"), true)
+        })
+    }
+
+    /// Whether some instance offers `service` now, or is being started to.
+    pub fn is_offered(&self, service: &str) -> Result<bool> {
+        match self.find(To::Service(service)) {
+            Err(error) if error.kind() == ErrorKind::NoService => Ok(false),
+            found => found.map(|()| true),
+        }
+    }
+
+    /// Fails if there is no route, for the reason that a send would.
+    pub(super) fn find(&self, to: To<'_>) -> Result<()> {
+        match self.enter()?.block(&mut { Timeout::TRY }, Serve::Never, |engine| engine.find(to)) {
+            Ok(()) | Err(Stall::Full(_)) => Ok(()),
+            Err(stall) => Err(stall.into_error("ask for a route", true)),
+        }
+    }
+
+    /// Waits until some instance offers `service`, so that programs can start in any order.
+    ///
+    /// # Errors
+    /// [`NoService`](ErrorKind::NoService) or [`NoSupervisor`](ErrorKind::NoSupervisor) if none
+    /// does by then.
+    pub fn wait_for_service(&self, service: &str, timeout: Duration) -> Result<()> {
+        let mut absent = None;
+        let offered =
+            self.block(Timeout::after(timeout), |it| it.await_service(service, &mut absent));
+        offered.map_err(|stall| not_offered(service, stall, absent))
+    }
+}
+
+/// Cancels a call whose wait has ended without a reply, which shows what its outcome is.
+#[cold]
+fn give_up(scope: &Scope<'_>, service: &str, call: Call, stall: Stall) -> Error {
+    let expired = !matches!(stall, Stall::Failed(_));
+    let cancelled = scope.engine_again().and_then(|mut engine| engine.cancel(call, expired));
+    let error = stall.into_error(format_args!("call {service:?}"), true);
+    error.with_outcome(cancelled.unwrap_or(Outcome::Unknown))
+}

@@ -1,0 +1,236 @@
+//! An endpoint as a sender and a receiver of notices and events.
+
+use std::time::Duration;
+
+use super::Endpoint;
+use super::driver::Serve;
+use super::timeout::Timeout;
+use crate::engine::Posting;
+use crate::error::{ErrorKind, Result};
+use crate::identity::ClientId;
+use crate::message::{Buffer, Filter, Message, Mode, Notice, Subscribe, Subscription};
+use crate::protocol::Change;
+use crate::received::Delivery;
+use crate::routing::routes::To;
+use crate::stall::{certain, optional};
+
+impl Endpoint {
+    /// Sends a notice to one client.
+    ///
+    /// # Errors
+    /// [`NoClient`](ErrorKind::NoClient) if it has gone, [`Denied`](ErrorKind::Denied)
+    /// if it ignores notices, and [`Full`](ErrorKind::Full) in [`Mode::FlowControlled`].
+    pub fn notify<'m>(
+        &self,
+        client: ClientId,
+        notice: impl Into<Message<'m>>,
+        mode: Mode,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Client(client), notice.into(), mode, Timeout::NONE)
+    }
+
+    /// As [`notify`](Self::notify) in [`Mode::Reliable`], waiting no longer than `timeout`.
+    pub fn notify_timeout<'m>(
+        &self,
+        client: ClientId,
+        notice: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Client(client), notice.into(), Mode::Reliable, Timeout::after(timeout))
+    }
+
+    /// Whether `client` is still on the bus, be it one that takes notices or not.
+    pub fn is_connected(&self, client: ClientId) -> Result<bool> {
+        match self.find(To::Client(client)) {
+            Err(error) if error.kind() == ErrorKind::NoClient => Ok(false),
+            Err(error) if error.kind() != ErrorKind::Denied => Err(error),
+            _ => Ok(true),
+        }
+    }
+
+    /// Sends a notice to every client that takes notices, this one included, or to those of them
+    /// whose [names](crate::Builder::name) match `name`, which can be a [pattern](Subscribe::to).
+    ///
+    /// # Errors
+    /// If it misses some it still reaches the rest, and [`Error::delivery`](crate::Error::delivery)
+    /// says whom.
+    pub fn broadcast<'m>(
+        &self,
+        name: Option<&str>,
+        notice: impl Into<Message<'m>>,
+        mode: Mode,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Clients(name), notice.into(), mode, Timeout::NONE)
+    }
+
+    /// As [`broadcast`](Self::broadcast) in [`Mode::Reliable`], waiting no longer than `timeout`.
+    pub fn broadcast_timeout<'m>(
+        &self,
+        name: Option<&str>,
+        notice: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Clients(name), notice.into(), Mode::Reliable, Timeout::after(timeout))
+    }
+
+    /// Posts an event to every subscription that matches `event`, waiting for those that are full
+    /// and not lossy. Having no subscribers is no error.
+    ///
+    /// # Errors
+    /// If it misses some it still reaches the rest, and [`Error::delivery`](crate::Error::delivery)
+    /// says whom.
+    #[inline]
+    pub fn post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
+        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Timeout::NONE)
+    }
+
+    /// As [`post`](Self::post), without waiting for room.
+    #[inline]
+    pub fn try_post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
+        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Timeout::TRY)
+    }
+
+    /// As [`post`](Self::post), waiting for room no longer than `timeout`.
+    #[inline]
+    pub fn post_timeout<'m>(
+        &self,
+        event: &str,
+        body: impl Into<Message<'m>>,
+        timeout: Duration,
+    ) -> Result<Delivery> {
+        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Timeout::after(timeout))
+    }
+
+    #[inline(always)]
+    fn fan_out(
+        &self,
+        to: To<'_>,
+        message: Message<'_>,
+        mode: Mode,
+        timeout: Timeout,
+    ) -> Result<Delivery> {
+        let timeout = if mode == Mode::Reliable { timeout } else { Timeout::TRY };
+        self.deliver(&mut Posting::new(to, message, mode == Mode::Lossy), timeout)
+    }
+
+    #[inline(never)]
+    fn deliver(&self, posting: &mut Posting<'_>, timeout: Timeout) -> Result<Delivery> {
+        let last = self.block(
+            timeout,
+            #[inline(always)]
+            |engine| engine.post(posting),
+        );
+        if let Err(stall) = &last {
+            self.await_room(stall, |engine| engine.await_room_for(posting));
+        }
+        posting.conclude(last, timeout.waits())
+    }
+
+    /// Borrows `len` bytes of shared memory in which to write `event`. Its subscribers all read
+    /// that one copy, unless they change before it is posted.
+    ///
+    /// # Errors
+    /// [`Limit`](ErrorKind::Limit) if it is too large, or too many are unread.
+    pub fn borrow_event(&self, event: &str, len: usize) -> Result<Buffer> {
+        let lent = self.block(Timeout::TRY, |engine| engine.borrow_event(event, len));
+        lent.map_err(|stall| stall.into_error(format_args!("borrow a buffer for {event:?}"), true))
+    }
+
+    /// Subscribes to a pattern, or on other [terms](Subscribe). Once this returns, every event that
+    /// is posted and that matches is seen, until the subscription or this endpoint ends.
+    pub fn subscribe(&self, terms: impl Into<Subscribe>) -> Result<Subscription> {
+        let (Subscribe(terms), scope) = (terms.into(), self.enter()?);
+        let id = scope.engine().open_subscription(&terms.pattern)?;
+        let subscribed = self.register(Change::Subscribe { id, terms });
+        subscribed.map(|()| Subscription(id)).inspect_err(|_| scope.engine().drop_subscription(id))
+    }
+
+    /// Ends a subscription, and discards its events that have not been taken.
+    ///
+    /// # Errors
+    /// [`Invalid`](ErrorKind::Invalid) if it has ended already.
+    pub fn unsubscribe(&self, subscription: Subscription) -> Result<()> {
+        let Subscription(id) = subscription;
+        self.with(|engine| engine.close_subscription(id))?;
+        // Without a supervisor, posters find out from their links.
+        _ = self.register(Change::Unsubscribe { id });
+        Ok(())
+    }
+
+    /// Takes notices from now on, and keeps them and events until they are [received](Self::receive).
+    pub fn poll_notices(&self) -> Result<()> {
+        self.set_notice_handler(None);
+        self.listen(true)
+    }
+
+    /// Takes notices from now on, and has `handler` run for each of them and each event, during
+    /// [`run`](Self::run), a [turn](Self::turn) or any other wait, but never inside another such handler.
+    pub fn handle_notices(
+        &self,
+        handler: impl FnMut(&Self, Notice) + Send + 'static,
+    ) -> Result<()> {
+        self.set_notice_handler(Some(Box::new(handler)));
+        self.listen(true)
+    }
+
+    /// Discards notices and takes no more, which is how an endpoint starts. Events are kept until
+    /// they are [received](Self::receive).
+    pub fn ignore_notices(&self) -> Result<()> {
+        self.set_notice_handler(None);
+        self.listen(false)
+    }
+
+    fn listen(&self, listens: bool) -> Result<()> {
+        let changed = self.with(|engine| Ok(engine.listen(listens)))?;
+        if changed { self.register(Change::Listen(listens)) } else { Ok(()) }
+    }
+
+    /// Waits for the oldest notice or event that `filter` picks out. The rest are kept.
+    ///
+    /// # Errors
+    /// [`Invalid`](ErrorKind::Invalid) for a subscription that has ended.
+    /// [`Stopping`](ErrorKind::Stopping) outside a handler, from when the endpoint is asked to
+    /// leave until it [drains](Self::drain). What had come by then is given first, and the rest is
+    /// left to [`try_receive`](Self::try_receive).
+    #[inline]
+    pub fn receive(&self, filter: impl Into<Filter>) -> Result<Notice> {
+        certain(self.receive_within(filter.into(), Timeout::NONE))
+    }
+
+    /// As [`receive`](Self::receive), without waiting.
+    #[inline]
+    pub fn try_receive(&self, filter: impl Into<Filter>) -> Result<Option<Notice>> {
+        self.receive_within(filter.into(), Timeout::TRY)
+    }
+
+    /// As [`receive`](Self::receive), for a time.
+    #[inline]
+    pub fn receive_timeout(
+        &self,
+        filter: impl Into<Filter>,
+        timeout: Duration,
+    ) -> Result<Option<Notice>> {
+        let timeout = if timeout.is_zero() { Timeout::TRY } else { Timeout::after(timeout) };
+        self.receive_within(filter.into(), timeout)
+    }
+
+    fn receive_within(&self, filter: Filter, mut timeout: Timeout) -> Result<Option<Notice>> {
+        let (scope, waits) = (self.enter()?, timeout.waits());
+        optional(scope.block(
+            &mut timeout,
+            Serve::IfAllowed,
+            #[inline(always)]
+            |engine| {
+                if waits && scope.must_leave(engine) {
+                    engine.check_notices_owed(|flow| filter.picks(flow))?;
+                }
+                engine.receive(filter)
+            },
+        ))
+    }
+
+    /// How many of the notices or events that `filter` picks out were dropped in a lossy mode.
+    pub fn dropped(&self, filter: impl Into<Filter>) -> Result<u64> {
+        self.with(|engine| Ok(engine.dropped(filter.into())))
+    }
+}

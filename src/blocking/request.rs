@@ -1,0 +1,304 @@
+//! A request in its handler's hands.
+
+use std::cell::{Cell, OnceCell};
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ringbus_ipc::clock::{self, NEVER};
+
+use super::timeout::Timeout;
+use super::writer::{Sink, StreamWriter};
+use super::{Endpoint, Token};
+use crate::crash::{self, Point};
+use crate::engine::{DeferredCall, Job, ServiceInfo, errors, forward, has_passed};
+use crate::error::{Error, Result};
+use crate::identity::Peer;
+use crate::message::{Buffer, Message};
+use crate::received::{Body, Piece};
+use crate::stall::{certain, optional};
+use crate::wire::kind;
+
+/// A request that has been started. It gets one answer: a [reply](Self::reply), a
+/// [failure](Self::fail) or a [forward](Self::forward), now or through a [`Token`].
+/// Answering a one-way request sends nothing, and is no error.
+///
+/// # Errors
+/// Whatever answers or sends gives [`PeerDied`](crate::ErrorKind::PeerDied),
+/// [`Cancelled`](crate::ErrorKind::Cancelled) or [`TimedOut`](crate::ErrorKind::TimedOut) if the
+/// call is known to be unwanted, and [`Invalid`](crate::ErrorKind::Invalid) if it has been answered
+/// or deferred. An answer that is too large gives [`Limit`](crate::ErrorKind::Limit) to both sides.
+pub struct Request<'e> {
+    endpoint: &'e Endpoint,
+    body: Body,
+    kind: u8,
+    /// Its place among the running handlers, unless it has been deferred or resumed.
+    depth: usize,
+    /// Once this is set, every answer goes through it.
+    deferred: OnceCell<Arc<DeferredCall>>,
+    /// A token has taken the call over.
+    has_token: Cell<bool>,
+    /// These two are fetched only if asked for.
+    caller: OnceCell<Arc<Peer>>,
+    service: OnceCell<Arc<ServiceInfo>>,
+}
+
+impl<'e> Request<'e> {
+    #[inline(always)]
+    pub(super) fn new(endpoint: &'e Endpoint, job: Job) -> Self {
+        let Job { depth, kind, body, deferred, .. } = job;
+        let deferred = deferred.map_or_else(OnceCell::new, OnceCell::from);
+        let (has_token, caller, service) = Default::default();
+        Self { endpoint, body, kind, depth, deferred, has_token, caller, service }
+    }
+
+    pub(super) fn resumed(endpoint: &'e Endpoint, token: Token) -> Self {
+        let call = token.into_call();
+        let (kind, body) = (call.kind(), Body::default());
+        Self::new(endpoint, Job { service: 0, kind, depth: 0, body, deferred: Some(call) })
+    }
+
+    /// Its handler has returned, with this error if any.
+    #[inline(always)]
+    pub(super) fn end(self, error: Option<&Error>) {
+        if let (Some(error), Some(call)) = (error, self.own_deferred()) {
+            call.abort(|| error.clone());
+        }
+    }
+
+    /// The deferred call, if there is one and it is still this request's to answer.
+    #[inline(always)]
+    fn own_deferred(&self) -> Option<&Arc<DeferredCall>> {
+        self.deferred.get().filter(|_| !self.has_token.get())
+    }
+
+    /// Its body.
+    #[inline]
+    pub fn body(&self) -> &Body {
+        &self.body
+    }
+
+    /// The endpoint that is serving it, for a handler that is also a client.
+    pub fn endpoint(&self) -> &'e Endpoint {
+        self.endpoint
+    }
+
+    /// Who called, as the kernel identified them. A service that decides by this should also look
+    /// at the [forwarders](Self::forwarders), who chose the body.
+    pub fn caller(&self) -> &Peer {
+        match self.deferred.get() {
+            Some(call) => call.caller(),
+            None => {
+                self.caller.get_or_init(|| self.endpoint.driver.read(|it| it.caller(self.depth)))
+            }
+        }
+    }
+
+    /// The service that was called.
+    pub fn service(&self) -> &str {
+        let running = || self.endpoint.driver.read(|engine| engine.service(self.depth));
+        &self
+            .deferred
+            .get()
+            .map_or_else(|| self.service.get_or_init(running), |it| it.service())
+            .name
+    }
+
+    /// The users of the services that have forwarded it, in order, as its caller reports them.
+    pub fn forwarders(&self) -> impl Iterator<Item = u32> {
+        forward::users(self.via())
+    }
+
+    fn via(&self) -> &[u8] {
+        self.deferred.get().map_or(self.body.via(), |call| call.via())
+    }
+
+    fn expiry(&self) -> u64 {
+        self.deferred.get().map_or(self.body.deadline(), |call| call.deadline())
+    }
+
+    /// The event that it carries, if it comes from a [subscription](crate::Subscribe::deliver_to).
+    pub fn event(&self) -> Option<&str> {
+        Some(self.body.text()).filter(|event| !event.is_empty())
+    }
+
+    /// When it expires, if ever.
+    pub fn deadline(&self) -> Option<Instant> {
+        clock::until(self.expiry()).and_then(|left| Instant::now().checked_add(left))
+    }
+
+    /// Whether it was sent with no reply expected.
+    pub fn is_one_way(&self) -> bool {
+        self.kind == kind::SEND
+    }
+
+    /// Whether its caller opened a [conversation](Endpoint::converse).
+    pub fn is_conversation(&self) -> bool {
+        self.kind == kind::CONVERSE
+    }
+
+    /// Answers with success. This is also the clean end of a stream or a conversation.
+    #[inline(always)]
+    pub fn reply<'m>(&self, reply: impl Into<Message<'m>>) -> Result<()> {
+        Sink::answer(&self, kind::REPLY, reply.into())
+    }
+
+    /// Answers with a failure, which the caller gets as [`Failed`](crate::ErrorKind::Failed) with
+    /// the message's code, reason and body.
+    pub fn fail<'m>(&self, failure: impl Into<Message<'m>>) -> Result<()> {
+        self.answer(kind::FAILURE, failure.into())
+    }
+
+    /// Ends the call with `error`'s kind, message and [outcome](Error::outcome), as if the bus had.
+    ///
+    /// It is for a service that sheds load, or passes on what became of another call. The caller may
+    /// repeat a call that was [not started](crate::Outcome::NotStarted), so say that only if it is
+    /// true. After a piece has been sent, it becomes unknown. `Failed`, `Interrupted`, `Forked`
+    /// and `Stopping` arrive as [`Aborted`](crate::ErrorKind::Aborted).
+    pub fn reject(&self, error: &Error) -> Result<()> {
+        self.deferred()?.lock()?.reject(error)
+    }
+
+    /// Passes the call on to `service` with a new body, so that it answers the first caller.
+    ///
+    /// The request travels by way of its caller, who is the one to hear if `service` is missing or
+    /// dies. Both must be allowed to call it. A one-way request goes straight from here.
+    pub fn forward<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
+        if !self.is_one_way() {
+            return self.answer(kind::FORWARD, forward::redirect(service, request.into())?);
+        }
+        let caller = self.caller();
+        let via =
+            self.endpoint.with(|engine| engine.approve_forward(caller, service, self.via()))?;
+        self.answer(kind::FORWARD, Message::default())?;
+        crash::reached(Point::Relaying);
+        let request = forward::one_way(request.into(), &via, self.expiry());
+        self.endpoint.send_within(service, &request, Timeout::NONE)
+    }
+
+    /// Keeps the call open after the handler returns, to be answered later from any thread.
+    pub fn defer(&self) -> Result<Token> {
+        let call = self.deferred()?.clone();
+        self.has_token.set(true);
+        Ok(Token::new(call))
+    }
+
+    /// The call in the form that can wait for pieces and outlive its handler, which this makes.
+    fn deferred(&self) -> Result<&Arc<DeferredCall>> {
+        if self.deferred.get().is_none() {
+            let call = self.endpoint.with(|engine| engine.defer(self.depth, &self.body))?;
+            _ = self.deferred.set(call);
+        }
+        self.own_deferred().ok_or_else(errors::answered_already)
+    }
+
+    #[inline(never)]
+    fn send_answer(&self, kind: u8, answer: &Message<'_>) -> Result<()> {
+        if self.deferred.get().is_some() {
+            return self.deferred()?.lock()?.answer(kind, answer);
+        }
+        self.endpoint.with(
+            #[inline(always)]
+            |engine| engine.answer(self.depth, kind, answer),
+        )
+    }
+
+    /// Fails, saying why, if the caller has gone or cancelled or the deadline has passed.
+    /// A long handler can call this now and then to give up early.
+    pub fn check_wanted(&self) -> Result<()> {
+        let scope = self.endpoint.enter()?;
+        scope.engine().update();
+        if self.deferred.get().is_some() {
+            return self.deferred()?.lock()?.check();
+        }
+        scope.engine().check_running(self.depth)?;
+        if has_passed(self.expiry()) { Err(errors::expired()) } else { Ok(()) }
+    }
+
+    /// Borrows `len` bytes of shared memory in which to write the reply, or a piece.
+    pub fn borrow(&self, len: usize) -> Result<Buffer> {
+        match self.deferred.get() {
+            Some(_) => self.deferred()?.lock()?.borrow(len),
+            None => self.endpoint.with(|engine| engine.borrow_answer(self.depth, len)),
+        }
+    }
+
+    /// Starts a streamed reply. While its reader is slow, this endpoint runs its other services but
+    /// not this one: to serve many readers, [defer](Self::defer) and stream from threads.
+    pub fn stream(&self) -> StreamWriter<&Self> {
+        StreamWriter::new(self, self.endpoint.max_message())
+    }
+
+    /// Sends one message of a conversation, or one piece of a streamed reply, waiting for room.
+    pub fn send<'m>(&self, piece: impl Into<Message<'m>>) -> Result<()> {
+        self.send_piece(piece.into(), Timeout::NONE)
+    }
+
+    /// As [`send`](Self::send), without waiting for room.
+    pub fn try_send<'m>(&self, piece: impl Into<Message<'m>>) -> Result<()> {
+        self.send_piece(piece.into(), Timeout::TRY)
+    }
+
+    /// As [`send`](Self::send), waiting for room no longer than `timeout`.
+    pub fn send_timeout<'m>(&self, piece: impl Into<Message<'m>>, timeout: Duration) -> Result<()> {
+        self.send_piece(piece.into(), Timeout::after(timeout))
+    }
+
+    /// Waits for the caller's next message in a conversation. Any other call has ended already.
+    pub fn receive(&self) -> Result<Piece> {
+        certain(self.receive_within(Timeout::NONE))
+    }
+
+    /// As [`receive`](Self::receive), without waiting.
+    pub fn try_receive(&self) -> Result<Option<Piece>> {
+        self.receive_within(Timeout::TRY)
+    }
+
+    /// As [`receive`](Self::receive), for a time.
+    pub fn receive_timeout(&self, timeout: Duration) -> Result<Option<Piece>> {
+        self.receive_within(Timeout::after(timeout))
+    }
+
+    fn receive_within(&self, timeout: Timeout) -> Result<Option<Piece>> {
+        let call = self.deferred()?;
+        // Once more at the end, since the call's deadline may be what ended the wait.
+        let receive = || call.lock()?.receive(true);
+        let piece = optional(self.endpoint.block(timeout.within(call.deadline()), |_| receive()))?;
+        piece.map_or_else(|| optional(receive()), |piece| Ok(Some(piece)))
+    }
+}
+
+impl Sink for &Request<'_> {
+    fn send_piece(&self, piece: Message<'_>, timeout: Timeout) -> Result<()> {
+        let (call, piece) = (self.deferred()?, piece.bare());
+        let sent = self.endpoint.block(timeout.within(call.deadline()), |engine| {
+            engine.prepare_to_answer(&piece);
+            call.lock()?.send_piece(&piece)
+        });
+        sent.map_err(|stall| stall.into_error("send to the caller", timeout.waits()))
+    }
+
+    #[inline(always)]
+    fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
+        answer.deadline = NEVER;
+        self.send_answer(kind, &answer)
+    }
+}
+
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("service", &self.service())
+            .field("body", &self.body)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Drop for Request<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(call) = self.own_deferred() {
+            call.let_go();
+        }
+    }
+}

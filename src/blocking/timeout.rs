@@ -1,0 +1,47 @@
+//! How long an operation may wait.
+
+use std::time::Duration;
+
+use ringbus_ipc::clock::{self, NEVER};
+
+/// A time limit. It starts when it is first needed, so an operation that does not wait never reads
+/// the clock.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Timeout {
+    /// The nanoseconds that are allowed, until that has been turned into `deadline`.
+    allowed: u64,
+    deadline: u64,
+}
+
+impl Timeout {
+    pub const NONE: Self = Self { allowed: NEVER, deadline: NEVER };
+    /// For the `try` forms, which wait only for the supervisor.
+    pub const TRY: Self = Self { allowed: NEVER, deadline: 0 };
+
+    #[inline(always)]
+    pub fn after(timeout: Duration) -> Self {
+        Self { allowed: clock::nanos(timeout), deadline: NEVER }
+    }
+
+    /// No later than `deadline` either.
+    #[inline(always)]
+    pub fn within(self, deadline: u64) -> Self {
+        // A request whose deadline is 0 has expired, which does not make its operation a `try` form.
+        Self { deadline: self.deadline.min(deadline.max(1)), ..self }
+    }
+
+    #[inline(always)]
+    pub fn waits(self) -> bool {
+        self.deadline != 0
+    }
+
+    /// When it runs out. The first call starts it.
+    #[inline(always)]
+    pub fn deadline(&mut self) -> u64 {
+        if self.allowed != NEVER {
+            let allowed = std::mem::replace(&mut self.allowed, NEVER);
+            self.deadline = self.deadline.min(clock::now().saturating_add(allowed));
+        }
+        self.deadline
+    }
+}

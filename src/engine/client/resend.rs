@@ -1,0 +1,331 @@
+//! Finds an instance for requests that are in no ring: because theirs died or withdrew, because it
+//! is busy while another is idle, or because they have been forwarded.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::clock::{self, NEVER};
+
+use super::calls::{Blocks, Place};
+use crate::engine::Engine;
+use crate::engine::forward::{Backlog, Reservation};
+use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::identity::Peer;
+use crate::link::{LinkId, Ticket, Unstarted};
+use crate::message::outgoing::OwnedMessage;
+use crate::policy::Action;
+use crate::protocol::Role;
+use crate::routing::Router;
+use crate::routing::routes::{RouteId, Routes, To};
+use crate::stall::Stall;
+use crate::wire::kind;
+
+/// A request that has come back this often is failed, rather than passed round for ever.
+const MAX_MOVES: u8 = 48;
+/// What a move counts for when the link was never accepted, which is likely to happen again.
+const REFUSED_MOVE: u8 = 8;
+const MIN_INTERVAL: u64 = 1_000_000;
+const MAX_INTERVAL: u64 = 32_000_000;
+
+/// A request that waits to be sent.
+#[derive(Debug)]
+struct Queued {
+    request: Unstarted,
+    /// What became of the link that it was on, if that ended.
+    cause: Option<Error>,
+    reservation: Option<Reservation>,
+}
+
+/// The backlogs are bounded. New requests wait behind them, so they hold only what came out of the
+/// windows, one entry for each forwarded call, and forwards that have a [`Reservation`].
+#[derive(Debug)]
+pub(in crate::engine) struct Resender {
+    backlogs: BTreeMap<RouteId, VecDeque<Queued>>,
+    /// How many one-way requests they hold.
+    one_way: usize,
+    /// The one-way requests that found no instance, and why the last of them did not.
+    lost: Option<(u64, Error)>,
+    rebalance_at: u64,
+    interval: u64,
+    /// The oldest request that each link held at the last rebalancing.
+    oldest: HashMap<LinkId, u64>,
+}
+
+impl Default for Resender {
+    fn default() -> Self {
+        let (backlogs, one_way, lost, oldest) = Default::default();
+        Self { backlogs, one_way, lost, rebalance_at: NEVER, interval: MIN_INTERVAL, oldest }
+    }
+}
+
+impl Resender {
+    #[inline(always)]
+    pub fn watch_balance(&mut self) {
+        if self.rebalance_at == NEVER {
+            (self.rebalance_at, self.interval) = (clock::now() + MIN_INTERVAL, MIN_INTERVAL);
+        }
+    }
+
+    #[inline]
+    pub fn rebalance_at(&self) -> u64 {
+        self.rebalance_at
+    }
+
+    #[inline(always)]
+    pub fn has_backlog(&self) -> bool {
+        !self.backlogs.is_empty()
+    }
+
+    pub fn one_way_count(&self) -> usize {
+        self.one_way
+    }
+
+    /// Whether any of the forwards in `backlog` waits for room at `endpoint`.
+    pub fn waits_for(&self, routes: &Routes, backlog: &Arc<Backlog>, endpoint: &Peer) -> bool {
+        let is_in = |it: &Queued| it.reservation.as_ref().is_some_and(|it| it.is_in(backlog));
+        self.backlogs.iter().any(|(&route, queue)| {
+            routes[route].recipients.iter().any(|it| it.peer == endpoint.id)
+                && queue.iter().any(is_in)
+        })
+    }
+
+    pub(super) fn enqueue(
+        &mut self,
+        router: &mut Router,
+        request: Unstarted,
+        cause: Option<Error>,
+        reservation: Option<Reservation>,
+    ) {
+        let route = request.ticket.route;
+        router.routes[route].backlogged = true;
+        self.one_way += usize::from(request.ticket.kind == kind::SEND);
+        self.backlogs.entry(route).or_default().push_back(Queued { request, cause, reservation });
+    }
+
+    pub(super) fn remove_call(&mut self, router: &mut Router, route: RouteId, call: u32) {
+        let mut backlog = self.backlogs.remove(&route).unwrap_or_default();
+        backlog.retain(|it| it.request.ticket.kind == kind::SEND || it.request.ticket.call != call);
+        self.put_back(router, route, backlog);
+    }
+
+    fn put_back(&mut self, router: &mut Router, route: RouteId, backlog: VecDeque<Queued>) {
+        router.routes[route].backlogged = !backlog.is_empty();
+        if !backlog.is_empty() {
+            self.backlogs.insert(route, backlog);
+        }
+    }
+
+    /// Counts a one-way request that will never be started.
+    pub(super) fn lose(&mut self, error: Error) {
+        self.lost = Some(match self.lost.take() {
+            None => {
+                tracing::warn!("one-way requests are being lost: {error}");
+                (1, error)
+            }
+            // If one may have been started, the report must not say that none was.
+            Some((count, doubt)) if doubt.outcome() == Outcome::Unknown => (count + 1, doubt),
+            Some((count, _)) => (count + 1, error),
+        });
+    }
+
+    /// Fails if one-way requests have been lost since this was last asked.
+    pub(super) fn report_losses(&mut self) -> Result<()> {
+        let Some((count, last)) = self.lost.take() else { return Ok(()) };
+        let were =
+            if last.outcome() == Outcome::Unknown { "may never have been" } else { "were never" };
+        let message = format!("{count} one-way requests {were} started: {}", last.message());
+        Err(Error::new(last.kind(), message).with_outcome(last.outcome()))
+    }
+}
+
+impl Engine {
+    /// Takes over a one-way request that a token has forwarded.
+    pub(in crate::engine) fn queue_forward(
+        &mut self,
+        service: &str,
+        message: OwnedMessage,
+        caller: &Peer,
+        reservation: Reservation,
+    ) {
+        let allowed = self.check_access(caller, Action::Call, service);
+        match allowed.and_then(|()| self.router.find_route(To::Service(service))) {
+            Ok(route) => {
+                let ticket = Ticket { kind: kind::SEND, moves: 0, call: 0, route };
+                let request = Unstarted { ticket, message };
+                self.resender.enqueue(&mut self.router, request, None, Some(reservation));
+            }
+            Err(error) => self.resender.lose(error),
+        }
+    }
+
+    /// Takes over a request that has come off `link`.
+    fn requeue(&mut self, link: LinkId, request: Unstarted, cause: Option<&Error>) {
+        let ticket = request.ticket;
+        if ticket.kind != kind::SEND {
+            let Some((slot, _)) = self.calls.on_link(link, ticket.call) else { return };
+            self.router.links[link].calls -= 1;
+            if !slot.is_waiting() {
+                return self.calls.left_service(ticket.call);
+            }
+            slot.place = Place::Backlog;
+        }
+        self.resender.enqueue(&mut self.router, request, cause.cloned(), None);
+    }
+
+    /// As `requeue`, for a link that will take no more requests for that service.
+    fn move_away(
+        &mut self,
+        link: LinkId,
+        mut request: Unstarted,
+        moves: u8,
+        cause: Option<&Error>,
+    ) {
+        request.ticket.moves += moves;
+        self.router.routes[request.ticket.route].drop_recipients(|it| it.link == link);
+        self.requeue(link, request, cause);
+    }
+
+    /// The acceptor has sent a request back.
+    pub(in crate::engine) fn returned(
+        &mut self,
+        link: LinkId,
+        position: u64,
+    ) -> Result<(), Corrupt> {
+        if let Some(request) = self.router.links[link].opener().returned(position)? {
+            self.move_away(link, request, 1, None);
+        }
+        Ok(())
+    }
+
+    /// Takes every request that has not been started off a link that takes no more.
+    pub(super) fn evacuate(&mut self, link: LinkId, cause: Option<&Error>) {
+        let requests = self.router.links[link].opener().take_back_all();
+        let moves = if self.router.links[link].is_greeted() { 1 } else { REFUSED_MOVE };
+        requests.into_iter().for_each(|request| self.move_away(link, request, moves, cause));
+    }
+
+    /// Wakes the peers that a batch has written to.
+    #[inline(always)]
+    pub(in crate::engine) fn wake_batched(&mut self) {
+        while let Some(id) = self.router.links.next_unwoken() {
+            self.wake_or_evacuate(id);
+        }
+    }
+
+    #[inline(never)]
+    fn wake_or_evacuate(&mut self, id: LinkId) {
+        if !self.router.links.activate(id).opener().wake() {
+            self.evacuate(id, None);
+            self.resend();
+        }
+    }
+
+    /// Sends what can be sent of each backlog.
+    #[inline(never)]
+    pub(in crate::engine) fn resend(&mut self) {
+        // Each of these must know at once whether its instance is still open.
+        let batching = self.router.links.set_batching(false);
+        for (route, mut backlog) in std::mem::take(&mut self.resender.backlogs) {
+            self.router.routes[route].backlogged = false;
+            while let Some(queued) = backlog.pop_front_if(|queued| self.resend_one(queued)) {
+                self.resender.one_way -= usize::from(queued.request.ticket.kind == kind::SEND);
+                self.revision += 1;
+            }
+            self.resender.put_back(&mut self.router, route, backlog);
+        }
+        self.router.links.set_batching(batching);
+    }
+
+    /// Returns false if the request must go on waiting.
+    fn resend_one(&mut self, queued: &Queued) -> bool {
+        let Unstarted { ticket, message } = &queued.request;
+        let call = (ticket.kind != kind::SEND).then_some(ticket.call);
+        let blocks = call.and_then(|id| self.calls.by_id(id)).map_or(Blocks::NONE, |it| it.blocks);
+        let sent = match ticket.moves {
+            MAX_MOVES.. => {
+                Err(Error::new(ErrorKind::NoService, "every instance sent it back").into())
+            }
+            _ => self.submit(*ticket, &message.message(), blocks),
+        };
+        match (sent, call) {
+            (Ok(placed), Some(id)) => {
+                if let Some(slot) = self.calls.by_id(id) {
+                    slot.place = Place::Link(placed.link, placed.position);
+                }
+                self.count_placed(placed);
+            }
+            (Ok(_), None) => {}
+            (Err(Stall::Failed(error)), Some(id)) => {
+                self.calls.conclude(id, Err(self.explain(queued, error)));
+                self.calls.left_service(id);
+            }
+            (Err(Stall::Failed(error)), None) => {
+                let error = self.explain(queued, error);
+                self.resender.lose(error);
+            }
+            (Err(_), _) => return false,
+        }
+        true
+    }
+
+    /// A request that found no other instance is better explained by what became of its first.
+    fn explain(&self, queued: &Queued, error: Error) -> Error {
+        match (&queued.cause, error.kind()) {
+            (Some(cause), ErrorKind::NoService | ErrorKind::NoSupervisor) => {
+                let service = self.router.routes[queued.request.ticket.route].name();
+                let why = cause.message();
+                Error::new(
+                    cause.kind(),
+                    format!("no other instance of {service:?} took over: {why}"),
+                )
+            }
+            _ => error,
+        }
+    }
+
+    /// Moves calls that are stuck behind a slow one to instances that are idle. One-way requests
+    /// stay, since nothing but their order tells a service how they relate.
+    pub(in crate::engine) fn rebalance(&mut self, now: u64) {
+        let earlier = std::mem::take(&mut self.resender.oldest);
+        for id in self.router.links.ids(Role::Opener) {
+            let Router { links, routes, .. } = &mut self.router;
+            if links[id].calls == 0 {
+                continue;
+            }
+            let mut opener = links.activate(id).opener();
+            opener.waiting();
+            let movable = |(_, ticket): &(u64, Ticket)| {
+                ticket.kind != kind::SEND && routes[ticket.route].recipients.len() > 1
+            };
+            let waiting: Vec<_> = opener.tickets().filter(movable).collect();
+            let Some(&(oldest, _)) = waiting.first() else { continue };
+            self.resender.oldest.insert(id, oldest);
+            if earlier.get(&id) != Some(&oldest) && !opener.is_busy() {
+                continue;
+            }
+            let mut idle = HashMap::default();
+            for &(position, Ticket { route, .. }) in &waiting[..waiting.len().div_ceil(2)] {
+                if *idle.entry(route).or_insert_with(|| has_idle_instance(&mut self.router, route))
+                    && let Some(request) = self.router.links[id].opener().take_back(position)
+                {
+                    self.requeue(id, request, None);
+                    self.resender.interval = MIN_INTERVAL / 2;
+                }
+            }
+            self.resend();
+        }
+        let resender = &mut self.resender;
+        resender.interval = (2 * resender.interval).min(MAX_INTERVAL);
+        resender.rebalance_at =
+            if resender.oldest.is_empty() { NEVER } else { now + resender.interval };
+    }
+}
+
+fn has_idle_instance(router: &mut Router, route: RouteId) -> bool {
+    router.routes[route].recipients.iter().any(|instance| {
+        let mut opener = router.links.activate(instance.link).opener();
+        !opener.is_busy() && opener.waiting() == 0
+    })
+}

@@ -1,0 +1,382 @@
+//! Makes progress without waiting: reads the active links, hands each frame to the part that it
+//! concerns, and runs the timers. Whatever needs the user's code comes out as [`Work`].
+
+use foldhash::HashSet;
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::ring::Head;
+
+use super::remote::Command;
+use super::{Engine, Job};
+use crate::error::Result;
+use crate::link::{LinkId, Stage};
+use crate::message::{Filter, Notice};
+use crate::protocol::{Role, ToSupervisor};
+use crate::received::{Body, Call, Reply};
+use crate::wire::{self, kind};
+
+/// The frames that are read from one link before the next has its turn, besides the replies due.
+pub(super) const BUDGET: usize = 64;
+/// The same, when the aim is to catch up and not to react.
+const THOROUGH_BUDGET: usize = 1 << 14;
+/// A busy endpoint reads the coarse clock once in this many operations, unless they are slow.
+const TICKS_PER_READING: u32 = 8;
+/// It does its housekeeping once in this many, or when that clock has moved.
+const TICKS_PER_HOUSEKEEPING: u32 = 512;
+
+/// Something for which the user's code must run.
+#[derive(Debug)]
+pub(crate) enum Work {
+    Request(Job),
+    Notice(Notice),
+    Callback(Call, Result<Reply>),
+    /// Nothing can come for this withdrawn service any more, so its handler is to be dropped.
+    Retire(u32),
+}
+
+#[derive(Debug)]
+pub(crate) enum Polled {
+    Idle,
+    Progress,
+    Work(Work),
+    /// A signal has cut a sleep short.
+    Interrupted,
+}
+
+impl Polled {
+    #[inline(always)]
+    pub fn is_idle(&self) -> bool {
+        matches!(self, Self::Idle)
+    }
+
+    #[inline(always)]
+    pub(super) fn progress_if(any: bool) -> Self {
+        if any { Self::Progress } else { Self::Idle }
+    }
+}
+
+/// Which kinds of work a poll may give.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Duties {
+    pub requests: bool,
+    pub notices: bool,
+    pub callbacks: bool,
+}
+
+/// Whose turn it is. A round is every callback that was due at its start, then one notice, then one
+/// request, from the links in rotation. Callbacks have no back pressure, so they must not fall behind.
+#[derive(Debug, Default)]
+pub(super) struct Schedule {
+    callbacks_left: usize,
+    notice_left: bool,
+    /// The active link that was looked at last.
+    cursor: usize,
+    ticks: u32,
+    /// The coarse clock at its last reading.
+    coarse: u64,
+    /// Whether that reading found it unchanged, so that operations come quickly.
+    is_fast: bool,
+}
+
+impl Engine {
+    /// A number that grows whenever something happens that may let a stalled operation go on. That
+    /// is everything but the arrival of a request, a reply or a notice, which have waiters of their own.
+    #[cfg(feature = "tokio")]
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Looks once at everything that needs no system call, and stops at the first work.
+    #[inline(never)]
+    pub fn poll(&mut self, duties: Duties) -> Polled {
+        self.poll_within(duties, BUDGET)
+    }
+
+    /// Reads all that has arrived on the active links. Returns whether there was anything.
+    #[inline(never)]
+    pub(super) fn catch_up(&mut self) -> bool {
+        !self.poll_within(Duties::default(), THOROUGH_BUDGET).is_idle()
+    }
+
+    #[inline(always)]
+    pub(super) fn poll_within(&mut self, duties: Duties, budget: usize) -> Polled {
+        let mut progress = false;
+        if self.router.control.has_unread() || self.remote.is_signalled() {
+            progress = self.read_control() | self.run_commands();
+        }
+        if self.has_local_work(duties) {
+            if let Some(work) = self.next_local_work(duties) {
+                return Polled::Work(work);
+            }
+            progress = true;
+        }
+        for _ in 0..self.router.links.active().len() {
+            let (active, cursor) = (self.router.links.active(), &mut self.schedule.cursor);
+            *cursor = if *cursor + 1 < active.len() { *cursor + 1 } else { 0 };
+            // A link that was removed has shortened the list. That was progress, so a poll follows.
+            let Some(&id) = active.get(*cursor) else { break };
+            match self.poll_link(id, duties.requests, budget) {
+                Ok(job) => return Polled::Work(Work::Request(job)),
+                Err(any) => progress |= any,
+            }
+        }
+        Polled::progress_if(progress)
+    }
+
+    /// Reads a link's messages, and starts its next request if `serving`. Without a request to give,
+    /// says whether anything happened.
+    #[inline(always)]
+    pub(super) fn poll_link(
+        &mut self,
+        id: LinkId,
+        serving: bool,
+        budget: usize,
+    ) -> Result<Job, bool> {
+        let mut progress = self.router.links[id].has_message();
+        if progress {
+            self.read_messages(id, budget);
+        }
+        let link = &self.router.links[id];
+        if link.stage != Stage::Open && self.wind_up(id) {
+            progress = true;
+        } else if self.router.links[id].has_request() {
+            match self.take_request(id, serving) {
+                Ok(job) => return Ok(job),
+                Err(any) => progress |= any,
+            }
+        }
+        if progress && self.resender.has_backlog() {
+            self.resend();
+        }
+        Err(progress)
+    }
+
+    #[inline(always)]
+    fn read_messages(&mut self, id: LinkId, budget: usize) {
+        for _ in 0..budget + self.router.links[id].calls as usize {
+            let Some((head, body)) = self.router.links[id].next_message() else { return };
+            if let Err(cause) = self.deliver(id, head, body) {
+                return self.router.links[id].fail(cause.into());
+            }
+            // After the last reply that is due, looking for another frame only delays its caller.
+            if head.kind == kind::REPLY && budget == BUDGET && self.router.links[id].calls == 0 {
+                return;
+            }
+        }
+    }
+
+    /// Hands a frame of the message lane to the part that it concerns.
+    #[inline(always)]
+    fn deliver(&mut self, id: LinkId, head: Head, body: Body) -> Result<(), Corrupt> {
+        match (self.router.links[id].role, head.kind) {
+            (Role::Opener, kind::REPLY..=kind::FORWARD) => self.answered(id, head, body),
+            (Role::Acceptor, kind::NOTICE) => self.notice_arrived(id, head.id, body),
+            _ => self.deliver_other(id, head, body),
+        }
+    }
+
+    #[inline(never)]
+    fn deliver_other(&mut self, id: LinkId, head: Head, body: Body) -> Result<(), Corrupt> {
+        self.revision += 1;
+        match (self.router.links[id].role, head.kind) {
+            (Role::Opener, kind::DATA | kind::DATA_CREDIT) => self.piece_arrived(id, head, body),
+            (Role::Opener, kind::RETURN) => self.returned(id, wire::position(head)),
+            (Role::Opener, kind::NOTICE_CREDIT | kind::NO_FLOW) => {
+                self.publisher.credited(&mut self.router, id, head)
+            }
+            (Role::Acceptor, kind::DATA..=kind::CANCEL) => self.caller_spoke(id, head, body),
+            (Role::Acceptor, kind::ROOM) => {
+                self.router.links[id].obey(head)?;
+                if self.deferred.room_came(id) {
+                    self.readiness.token_has_news();
+                }
+                Ok(())
+            }
+            _ => self.router.links[id].obey(head),
+        }
+    }
+
+    /// Takes a link that is no longer open a step towards its removal. Returns whether it could.
+    #[cold]
+    fn wind_up(&mut self, id: LinkId) -> bool {
+        let link = &mut self.router.links[id];
+        if link.has_message() {
+            return false;
+        }
+        let was = std::mem::replace(&mut link.stage, Stage::Orphaned);
+        if link.role == Role::Opener {
+            self.instance_gone(id);
+            self.publisher.link_ended(id);
+            self.router.remove_link(id);
+        } else if was == Stage::HungUp {
+            self.caller_gone(id);
+        } else if link.has_request() || link.calls > 0 {
+            return false;
+        } else {
+            self.inbox.link_ended(&self.router, id);
+            self.router.remove_link(id);
+        }
+        self.revision += 1;
+        true
+    }
+
+    #[inline(always)]
+    pub(super) fn has_local_work(&self, duties: Duties) -> bool {
+        self.calls.callbacks_due() > 0 && duties.callbacks
+            || !self.inbox.is_empty() && duties.notices
+            || self.services.may_retire(self.revision) && duties.requests
+    }
+
+    /// Gives nothing at the end of a round, when it is a request's turn.
+    #[inline(never)]
+    fn next_local_work(&mut self, duties: Duties) -> Option<Work> {
+        let schedule = &mut self.schedule;
+        if duties.callbacks
+            && schedule.callbacks_left > 0
+            && let Some((call, outcome)) = self.calls.next_callback()
+        {
+            schedule.callbacks_left -= 1;
+            return Some(Work::Callback(call, outcome));
+        }
+        if duties.notices
+            && std::mem::take(&mut schedule.notice_left)
+            && let Ok(Some(notice)) = self.inbox.take(&mut self.router, Filter::Any)
+        {
+            return Some(Work::Notice(notice));
+        }
+        (schedule.callbacks_left, schedule.notice_left) = (self.calls.callbacks_due(), true);
+        duties.requests.then(|| self.next_retired())?.map(Work::Retire)
+    }
+
+    /// Reads what the supervisor has said. Returns whether there was anything.
+    #[cold]
+    pub(super) fn read_control(&mut self) -> bool {
+        if !self.router.read_control() {
+            return false;
+        }
+        self.services.apply_control(&mut self.router.control);
+        if self.router.links.opened().any(|(_, id)| self.router.links[id].calls > 0) {
+            self.resender.watch_balance();
+        }
+        if std::mem::take(&mut self.router.drain_requested) {
+            self.remote.stop();
+        }
+        self.revision += 1;
+        self.resend();
+        true
+    }
+
+    /// Does what other threads have asked for. Returns whether they had signalled.
+    #[cold]
+    pub(super) fn run_commands(&mut self) -> bool {
+        if !self.remote.is_signalled() {
+            return false;
+        }
+        for command in self.remote.take_commands() {
+            match command {
+                Command::CheckLinks => self.router.links.check_shared(),
+                Command::Forward { service, message, caller, reservation } => {
+                    self.queue_forward(&service, message, &caller, reservation);
+                }
+            }
+        }
+        if self.remote.is_stopping() {
+            self.inbox.wake_all();
+        }
+        self.revision += 1;
+        self.resend();
+        true
+    }
+
+    /// Counts an operation, so that an endpoint that never waits still does its housekeeping.
+    #[inline(always)]
+    pub fn tick(&mut self) {
+        let schedule = &mut self.schedule;
+        schedule.ticks = schedule.ticks.wrapping_add(1);
+        if !schedule.is_fast || schedule.ticks.is_multiple_of(TICKS_PER_READING) {
+            self.read_clock();
+        }
+    }
+
+    /// As a tick, for an operation that must not act on what was true before an idle spell.
+    #[inline(never)]
+    pub(super) fn read_clock(&mut self) {
+        let (schedule, coarse) = (&mut self.schedule, clock::coarse());
+        schedule.is_fast = std::mem::replace(&mut schedule.coarse, coarse) == coarse;
+        if !schedule.is_fast || schedule.ticks.is_multiple_of(TICKS_PER_HOUSEKEEPING) {
+            self.housekeeping(coarse);
+        }
+    }
+
+    #[inline(never)]
+    fn housekeeping(&mut self, coarse: u64) {
+        self.schedule.ticks = self.schedule.ticks.wrapping_add(1);
+        self.poll_kernel_if_due(coarse);
+        if !self.schedule.is_fast {
+            self.measure_oversubscription(coarse);
+            self.router.control.flush();
+            self.router.links.announce(true);
+            self.router.links.park();
+            if self.router.routes.needs_sweeping() {
+                self.sweep_routes();
+            }
+        }
+        self.poll(Duties::default());
+        if self.next_timer() != NEVER {
+            self.run_timers(clock::now());
+        }
+    }
+
+    fn sweep_routes(&mut self) {
+        let mut needed: HashSet<_> = self.calls.iter().map(|slot| slot.route).collect();
+        for id in self.router.links.ids(Role::Opener) {
+            needed.extend(self.router.links[id].opener().tickets().map(|(_, ticket)| ticket.route));
+        }
+        for address in self.router.routes.sweep(&needed) {
+            self.router.control.send(&ToSupervisor::Forget(address));
+        }
+    }
+
+    #[inline]
+    pub(super) fn next_timer(&self) -> u64 {
+        let calls = self.calls.next_expiry().min(self.resender.rebalance_at());
+        calls.min(self.router.next_timer()).min(self.router.links.trim_at)
+    }
+
+    /// Returns whether any was due.
+    pub(super) fn run_timers(&mut self, now: u64) -> bool {
+        if now < self.next_timer() {
+            return false;
+        }
+        let links = &mut self.router.links;
+        let idle = if now >= links.trim_at { links.select_for_trimming(now) } else { Vec::new() };
+        // A reply that has come in time must win over its deadline.
+        self.poll_kernel();
+        self.catch_up();
+        self.router.run_timers(now);
+        if now >= self.calls.next_expiry() {
+            self.expire_calls(now);
+        }
+        if now >= self.resender.rebalance_at() {
+            self.rebalance(now);
+        }
+        self.trim(&idle);
+        self.revision += 1;
+        self.resend();
+        true
+    }
+
+    fn trim(&mut self, idle: &[LinkId]) {
+        let router = &mut self.router;
+        idle.iter().for_each(|&id| router.links.trim(id));
+        if !idle.is_empty() {
+            // The first pass let go of the buffers of events, and the second unmaps their slabs.
+            router
+                .routes
+                .iter_mut()
+                .filter_map(|route| route.pool.as_mut())
+                .for_each(|it| it.trim());
+            idle.iter().for_each(|&id| router.links.trim(id));
+        }
+    }
+}

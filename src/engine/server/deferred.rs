@@ -1,0 +1,481 @@
+//! A call that its handler has deferred, or that it answers in pieces. Any thread can use this.
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
+use std::task::Waker;
+
+use foldhash::HashMap;
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::ring::Head;
+
+use super::errors;
+use super::responder::Responder;
+use super::services::ServiceInfo;
+use crate::engine::credit::Channel;
+use crate::engine::forward::{self, Reservation};
+use crate::engine::has_passed;
+use crate::engine::remote::{Command, Remote};
+use crate::error::{Error, Outcome, Result};
+use crate::identity::Peer;
+use crate::link::{Link, LinkId, Sender, SharedSender};
+use crate::message::outgoing::OwnedMessage;
+use crate::message::{Buffer, Message};
+use crate::name;
+use crate::policy::Limits;
+use crate::received::{Body, Piece};
+use crate::stall::{Attempt, Stall};
+use crate::sync::{lock, wait_until};
+use crate::trace::Ending;
+use crate::wire::{self, kind};
+
+/// The ended calls that the table of a link's deferred ones may always keep.
+const MIN_SWEEP: usize = 128;
+
+/// What a deferred call needs of its endpoint.
+pub(super) struct Origin<'a> {
+    pub service: Arc<ServiceInfo>,
+    pub limits: &'a Limits,
+    /// The user who is serving it.
+    pub uid: u32,
+    pub remote: Arc<Remote>,
+}
+
+#[derive(Debug)]
+struct State {
+    responder: Responder,
+    /// The error that ended the call, if one did.
+    aborted: Option<Error>,
+    channel: Channel,
+    /// The caller has no more to say.
+    heard_all: bool,
+    has_sent: bool,
+    /// The endpoint's own thread receives from it, and has not been told of its end.
+    is_polled: bool,
+    /// Whether it is counted among the endpoint's readable calls.
+    is_counted: bool,
+    wakers: Vec<Waker>,
+    sleepers: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct DeferredCall {
+    call: u32,
+    kind: u8,
+    deadline: u64,
+    caller: Arc<Peer>,
+    service: Arc<ServiceInfo>,
+    via: Vec<u8>,
+    max_message: usize,
+    /// The least that a forwarded request counts for, so that a backlog holds at most a window.
+    forward_unit: usize,
+    uid: u32,
+    /// `None` for a one-way request, and for a call that had ended before it was deferred.
+    sender: Option<Arc<SharedSender>>,
+    remote: Arc<Remote>,
+    state: Mutex<State>,
+    changed: Condvar,
+    /// For a front that has two owners of a call, to let go when the second does.
+    #[cfg(feature = "tokio")]
+    pub one_owner_gone: std::sync::atomic::AtomicBool,
+}
+
+impl DeferredCall {
+    #[inline]
+    pub(super) fn new(
+        responder: Responder,
+        link: &mut Link,
+        request: &Body,
+        origin: Origin<'_>,
+    ) -> Arc<Self> {
+        let Origin { service, limits, uid, remote } = origin;
+        if responder.is_open() {
+            remote.call_deferred();
+        }
+        let sender = (responder.is_open() && !responder.is_one_way()).then(|| link.share());
+        sender.iter().for_each(|sender| sender.call_opened());
+        let state = State {
+            responder,
+            aborted: None,
+            channel: Channel::new(&link.terms),
+            heard_all: responder.kind != kind::CONVERSE,
+            has_sent: false,
+            is_polled: false,
+            is_counted: false,
+            wakers: Vec::new(),
+            sleepers: 0,
+        };
+        Arc::new(Self {
+            call: responder.call,
+            kind: responder.kind,
+            deadline: request.deadline(),
+            caller: link.peer.clone(),
+            service,
+            via: request.via().into(),
+            max_message: limits.max_message,
+            forward_unit: if responder.is_one_way() {
+                limits.window_bytes / limits.window
+            } else {
+                0
+            },
+            uid,
+            sender,
+            remote,
+            state: Mutex::new(state),
+            changed: Condvar::new(),
+            #[cfg(feature = "tokio")]
+            one_owner_gone: false.into(),
+        })
+    }
+
+    /// The kind of its request's frame.
+    pub fn kind(&self) -> u8 {
+        self.kind
+    }
+
+    pub fn deadline(&self) -> u64 {
+        self.deadline
+    }
+
+    pub fn caller(&self) -> &Arc<Peer> {
+        &self.caller
+    }
+
+    pub fn service(&self) -> &Arc<ServiceInfo> {
+        &self.service
+    }
+
+    /// The users who have forwarded it, four bytes each.
+    pub fn via(&self) -> &[u8] {
+        &self.via
+    }
+
+    pub fn max_message(&self) -> usize {
+        self.max_message
+    }
+
+    pub fn belongs_to(&self, remote: &Arc<Remote>) -> bool {
+        Arc::ptr_eq(&self.remote, remote)
+    }
+
+    pub fn lock(&self) -> Result<Locked<'_>> {
+        if self.remote.has_forked() {
+            return Err(Error::forked());
+        }
+        Ok(Locked { call: self, state: lock(&self.state) })
+    }
+
+    fn lock_if_open(&self) -> Option<Locked<'_>> {
+        self.lock().ok().filter(|locked| locked.state.responder.is_open())
+    }
+
+    /// Fails the call with `error`, unless it has ended.
+    pub fn abort(&self, error: impl FnOnce() -> Error) {
+        if let Some(mut locked) = self.lock_if_open() {
+            locked.abort(error());
+        }
+    }
+
+    /// Nothing is left that could answer the call.
+    pub fn let_go(&self) {
+        let Ok(mut locked) = self.lock() else { return };
+        locked.state.is_polled = false;
+        match (locked.state.responder.is_open(), self.kind) {
+            (false, _) => locked.recount(true),
+            (true, kind::SEND) => locked.end(None, |responder, _| responder.end(Ending::Done)),
+            (true, _) => locked.abort(errors::dropped()),
+        }
+    }
+
+    /// Takes in a frame from the caller.
+    pub(super) fn hear(&self, head: Head, body: Body) -> Result<(), Corrupt> {
+        let Some(mut locked) = self.lock_if_open() else { return Ok(()) };
+        let state = &mut *locked.state;
+        match head.kind {
+            kind::CANCEL if head.arg == 0 => locked.abort(errors::cancelled()),
+            kind::CANCEL => locked.abort(errors::expired()),
+            kind::DATA_CREDIT => state.channel.credited(head.arg)?,
+            _ if state.heard_all => return Err(Corrupt("it spoke outside a conversation")),
+            kind::END => state.heard_all = true,
+            _ => state.channel.arrived(body)?,
+        }
+        locked.notify();
+        Ok(())
+    }
+}
+
+pub(crate) struct Locked<'a> {
+    call: &'a DeferredCall,
+    state: MutexGuard<'a, State>,
+}
+
+impl Locked<'_> {
+    fn notify(&mut self) {
+        self.recount(false);
+        if self.state.sleepers > 0 {
+            self.call.changed.notify_all();
+        }
+        self.state.wakers.drain(..).for_each(Waker::wake);
+    }
+
+    /// Keeps the endpoint's count of readable calls true. See [`Remote::count_readable`].
+    fn recount(&mut self, outside: bool) {
+        let state = &mut *self.state;
+        let has_news = state.channel.has_pieces() || state.heard_all || !state.responder.is_open();
+        let is_readable = state.is_polled && has_news;
+        if std::mem::replace(&mut state.is_counted, is_readable) != is_readable {
+            self.call.remote.count_readable(is_readable, outside);
+        }
+    }
+
+    /// Has `waker` woken by the next change.
+    #[cfg(feature = "tokio")]
+    pub fn wake_on_change(&mut self, waker: &Waker) {
+        if !self.state.wakers.iter().any(|known| known.will_wake(waker)) {
+            self.state.wakers.push(waker.clone());
+        }
+    }
+
+    /// Sleeps until something changes, or until `deadline`.
+    pub fn sleep(self, deadline: u64) -> Self {
+        let Self { call, mut state } = self;
+        state.sleepers += 1;
+        state = wait_until(&call.changed, state, deadline.min(call.deadline));
+        state.sleepers -= 1;
+        Self { call, state }
+    }
+
+    /// Gives `act` the link's sender, unless the link has closed.
+    fn with_sender<T>(&mut self, act: impl FnOnce(&mut State, Option<&mut Sender>) -> T) -> T {
+        let Some(shared) = &self.call.sender else { return act(&mut self.state, None) };
+        let (result, is_broken) = shared.with(|sender| act(&mut self.state, sender));
+        if is_broken {
+            self.call.remote.send(Command::CheckLinks);
+        }
+        result
+    }
+
+    /// Has `act` end the call, which must be open. Every deferred call ends through this.
+    fn end<T>(
+        &mut self,
+        error: Option<Error>,
+        act: impl FnOnce(&mut Responder, Option<&mut Sender>) -> T,
+    ) -> T {
+        let others_are_open = self.call.sender.as_ref().is_some_and(|sender| sender.call_ended());
+        let result = self.with_sender(|state, mut sender| {
+            sender.iter_mut().for_each(|sender| sender.prepare_next(others_are_open, 0));
+            act(&mut state.responder, sender)
+        });
+        // Whoever answers needs no reminder to receive.
+        self.state.is_polled &= error.is_some();
+        self.state.aborted = error;
+        self.state.responder.account(&self.call.service.meter, &self.call.caller);
+        self.call.remote.call_ended();
+        self.notify();
+        result
+    }
+
+    fn abort(&mut self, error: Error) {
+        self.end(Some(error.clone()), |it, sender| it.abort(sender, &error, Outcome::Unknown));
+    }
+
+    /// Ends the call without a word to its caller.
+    fn abandon(&mut self, why: Error) {
+        self.end(Some(why), |responder, _| responder.end(Ending::Disconnected));
+    }
+
+    /// Ends the call with an error whose outcome the service vouches for.
+    pub fn reject(&mut self, error: &Error) -> Result<()> {
+        self.check()?;
+        let has_run = self.state.has_sent && error.outcome() == Outcome::NotStarted;
+        let outcome = if has_run { Outcome::Unknown } else { error.outcome() };
+        self.end(None, |responder, sender| {
+            responder.abort(sender, error, outcome);
+            responder.end(Ending::Aborted);
+        });
+        Ok(())
+    }
+
+    /// Whether the call can still be answered, as far as is known here.
+    pub fn check(&mut self) -> Result<()> {
+        if self.state.responder.is_open() && has_passed(self.call.deadline) {
+            self.abort(errors::expired());
+        }
+        self.state.aborted.clone().map_or_else(|| self.state.responder.check(), Err)
+    }
+
+    /// As `check`, and also asks the kernel, in case the endpoint is too busy to have noticed.
+    pub fn check_thoroughly(&mut self) -> Result<()> {
+        self.check()?;
+        self.send(
+            |_, sender| if sender.has_hung_up() { Err(errors::caller_gone()) } else { Ok(()) },
+        )
+        .unwrap_or(Ok(()))
+        .inspect_err(|_| self.abandon_if_open())
+    }
+
+    fn abandon_if_open(&mut self) {
+        if self.state.responder.is_open() {
+            self.abandon(errors::caller_gone());
+        }
+    }
+
+    /// Uses the sender for something that leaves the call open, and ends the call if the caller
+    /// turns out to have gone. Gives `None` for a one-way request, which has no sender.
+    fn send<T, E: From<Error>>(
+        &mut self,
+        act: impl FnOnce(&mut Channel, &mut Sender) -> Result<T, E>,
+    ) -> Option<Result<T, E>> {
+        self.call.sender.as_ref()?;
+        let sent = self.with_sender(|state, sender| {
+            let sender = sender?;
+            Some(act(&mut state.channel, sender)).filter(|_| !sender.is_gone())
+        });
+        sent.or_else(|| {
+            self.abandon_if_open();
+            Some(Err(errors::caller_gone().into()))
+        })
+    }
+
+    /// Sends the frame that ends this instance's part in the call.
+    pub fn answer(&mut self, kind: u8, message: &Message<'_>) -> Result<()> {
+        self.check()?;
+        if kind == kind::FORWARD && (self.state.has_sent || self.call.kind == kind::CONVERSE) {
+            let error = Error::invalid("a stream or a conversation cannot be forwarded");
+            self.abort(error.clone());
+            return Err(error);
+        }
+        let most = self.call.max_message;
+        self.end(None, |responder, sender| responder.answer(sender, kind, message, most))
+    }
+
+    /// Passes the call on. A one-way request is left for the endpoint to send.
+    pub fn forward(&mut self, service: &str, request: Message<'_>) -> Result<()> {
+        let call = self.call;
+        if call.kind != kind::SEND {
+            return self.answer(kind::FORWARD, &forward::redirect(service, request)?);
+        }
+        self.check()?;
+        name::check("service", service)?;
+        let via = forward::extend(&call.via, call.uid)?;
+        let message = &forward::one_way(request, &via, call.deadline);
+        message.check(call.max_message)?;
+        let command = Command::Forward {
+            service: service.into(),
+            message: OwnedMessage::of(message),
+            caller: call.caller.clone(),
+            reservation: Reservation::new(
+                &call.service.forwards,
+                message.len.max(call.forward_unit).max(1),
+            ),
+        };
+        if !call.remote.send(command) {
+            return Err(errors::endpoint_closed());
+        }
+        self.end(None, |responder, _| responder.end(Ending::Forwarded));
+        Ok(())
+    }
+
+    pub fn send_piece(&mut self, message: &Message<'_>) -> Attempt<()> {
+        self.check()?;
+        message.check(self.call.max_message)?;
+        let id = self.call.call;
+        if self.send(|channel, sender| channel.send(sender, id, message)).transpose()?.is_some() {
+            self.state.has_sent = true;
+            self.state.responder.reply_len += message.len;
+        }
+        Ok(())
+    }
+
+    /// The next piece. An error comes only after all the pieces that were sent before it. A reader
+    /// `on_endpoint_thread` has the endpoint count as ready for as long as there is more.
+    pub fn receive(&mut self, on_endpoint_thread: bool) -> Attempt<Piece> {
+        let received = match self.state.channel.take() {
+            Some((piece, credit)) => {
+                credit.into_iter().for_each(|credit| self.grant(credit));
+                Ok(Piece::Data(piece))
+            }
+            None if self.state.heard_all => Ok(Piece::End),
+            None => Err(self.check().map_or_else(Stall::from, |()| Stall::Pending)),
+        };
+        let has_ended = matches!(received, Ok(Piece::End) | Err(Stall::Failed(_)));
+        self.state.is_polled = on_endpoint_thread && !has_ended;
+        self.recount(true);
+        received
+    }
+
+    /// Gives the caller credit for pieces.
+    pub(super) fn grant(&mut self, credit: u32) {
+        if self.state.responder.is_open() {
+            let head = wire::head(kind::DATA_CREDIT, self.call.call, credit);
+            self.send(|_, sender| {
+                sender.signal(head);
+                sender.wake();
+                Ok::<_, Error>(())
+            });
+        }
+    }
+
+    pub fn borrow(&mut self, len: usize) -> Result<Buffer> {
+        self.check()?;
+        Message::of_length(len).check(self.call.max_message)?;
+        let lent = self.send(|_, sender| sender.borrow_for_answer(len));
+        lent.unwrap_or_else(|| Ok(Buffer::private(len)))
+    }
+}
+
+/// The deferred calls of one link.
+#[derive(Debug, Default)]
+struct Table {
+    /// By the slots that they have at their caller, so that each takes an ended one's place.
+    calls: HashMap<usize, Weak<DeferredCall>>,
+    /// Other threads end calls without telling this table, so it is swept as it grows.
+    sweep_at: usize,
+}
+
+/// Finds the deferred call that a caller's frame concerns.
+#[derive(Debug, Default)]
+pub(in crate::engine) struct DeferredCalls(HashMap<LinkId, Table>);
+
+impl DeferredCalls {
+    pub(super) fn add(&mut self, link: LinkId, call: &Arc<DeferredCall>) {
+        let table = self.0.entry(link).or_default();
+        if table.calls.len() >= table.sweep_at {
+            table.calls.retain(|_, call| call.strong_count() > 0);
+            table.sweep_at = 2 * table.calls.len() + MIN_SWEEP;
+        }
+        // Only a faulty caller reuses the slot of a call that is open, and that must still end.
+        let earlier = table.calls.insert(wire::call_slot(call.call), Arc::downgrade(call));
+        if let Some(earlier) = earlier.as_ref().and_then(Weak::upgrade) {
+            earlier.abort(|| Corrupt("it gave two calls one number").into());
+        }
+    }
+
+    pub(super) fn get(&self, link: LinkId, id: u32) -> Option<Arc<DeferredCall>> {
+        let call = self.0.get(&link)?.calls.get(&wire::call_slot(id))?.upgrade()?;
+        (call.call == id).then_some(call)
+    }
+
+    fn of_link(&self, link: LinkId) -> impl Iterator<Item = Arc<DeferredCall>> {
+        self.0.get(&link).into_iter().flat_map(|it| it.calls.values()).filter_map(Weak::upgrade)
+    }
+
+    /// Wakes whoever waits to send on a link. Returns whether any of its calls is open.
+    pub fn room_came(&self, link: LinkId) -> bool {
+        self.of_link(link).filter_map(|call| call.lock_if_open().map(|mut it| it.notify())).count()
+            > 0
+    }
+
+    /// Ends the calls of a link without a word to their caller. Returns whether any was open.
+    pub(super) fn abandon(&mut self, link: LinkId, why: &Error) -> bool {
+        let abandon =
+            |call: Arc<DeferredCall>| call.lock_if_open().map(|mut it| it.abandon(why.clone()));
+        let any = self.of_link(link).filter_map(abandon).count() > 0;
+        self.0.remove(&link);
+        any
+    }
+
+    pub fn abandon_all(&mut self, why: &Error) {
+        for link in self.0.keys().copied().collect::<Vec<_>>() {
+            self.abandon(link, why);
+        }
+    }
+}

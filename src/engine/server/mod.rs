@@ -1,0 +1,276 @@
+//! The serving side: offers services, and sees that each call that is started is ended once. This
+//! file has the operations, and `intake` decides which requests start.
+
+mod deferred;
+pub(crate) mod errors;
+mod intake;
+mod meter;
+mod responder;
+mod services;
+mod watchdog;
+
+use std::sync::Arc;
+
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::ring::Head;
+
+pub(super) use self::deferred::DeferredCalls;
+use self::deferred::Origin;
+pub(crate) use self::deferred::{DeferredCall, Locked};
+use self::responder::Responder;
+pub(super) use self::services::Services;
+pub(crate) use self::services::{Concurrency, ServiceInfo, index as service_index};
+pub(super) use self::watchdog::Watchdog;
+use super::{Duties, Engine, forward};
+use crate::crash::{self, Point};
+use crate::error::{Error, Outcome, Result};
+use crate::identity::Peer;
+use crate::link::LinkId;
+use crate::message::{Buffer, Message};
+use crate::policy::Action;
+use crate::protocol::Change;
+use crate::received::Body;
+use crate::trace::Ending;
+use crate::wire::{kind, payload};
+
+/// A request whose handler is to run now. Follow with [`Engine::finish`].
+#[derive(Debug)]
+pub(crate) struct Job {
+    pub service: u32,
+    /// The kind of its frame.
+    pub kind: u8,
+    /// Its place among the handlers that are running, by which the engine knows it.
+    pub depth: usize,
+    pub body: Body,
+    /// Present if the call must be answered through this.
+    pub deferred: Option<Arc<DeferredCall>>,
+}
+
+/// A call whose handler is running.
+#[derive(Debug)]
+pub(super) struct Running {
+    link: LinkId,
+    service: u32,
+    responder: Responder,
+    /// Whether the watchdog enforces its time limit.
+    is_watched: bool,
+}
+
+impl Running {
+    pub fn service(&self) -> u32 {
+        self.service
+    }
+}
+
+impl Engine {
+    /// Adds a service. Returns its number, and the change that is still to advertise it.
+    pub fn offer(&mut self, service: &str, concurrency: Concurrency) -> Result<(u32, Change)> {
+        if !self.router.links.takes_requests() {
+            return Err(Error::invalid("the endpoint has drained, and takes no more requests"));
+        }
+        let id = self.services.add(&self.router.control, service, concurrency)?;
+        let counters = self.services.known(id).info.meter.record.place;
+        Ok((id, Change::Advertise { id, name: service.into(), counters }))
+    }
+
+    /// Stops offering a service, and returns the number of that [change](Self::register).
+    pub fn withdraw(&mut self, service: &str) -> Result<u32> {
+        let id = self.services.find(service)?;
+        let change = self.register(Change::Withdraw { id });
+        self.services.withdraw(id, Some(change));
+        Ok(change)
+    }
+
+    /// Takes back an offer whose advertisement has failed.
+    pub fn retract(&mut self, id: u32) {
+        self.services.withdraw(id, None);
+        self.router.change_without_answer(Change::Withdraw { id });
+    }
+
+    /// Removes a withdrawn service for which no request is left, and returns its number.
+    pub fn next_retired(&mut self) -> Option<u32> {
+        self.services.next_retired(&mut self.router, self.revision)
+    }
+
+    pub fn set_time_limit_hook(&mut self, hook: watchdog::Hook) {
+        self.watchdog.set_hook(hook);
+    }
+
+    pub fn is_in_handler(&self) -> bool {
+        !self.running.is_empty()
+    }
+
+    pub fn caller(&self, depth: usize) -> Arc<Peer> {
+        self.router.links[self.running[depth].link].peer.clone()
+    }
+
+    pub fn service(&self, depth: usize) -> Arc<ServiceInfo> {
+        self.services.info(self.running[depth].service).clone()
+    }
+
+    /// Fails, saying why, if a running call can no longer be answered.
+    pub fn check_running(&self, depth: usize) -> Result<()> {
+        self.running[depth].responder.check()
+    }
+
+    /// Ends a running call with a reply, a failure or a forward.
+    #[inline(always)]
+    pub fn answer(&mut self, depth: usize, kind: u8, message: &Message<'_>) -> Result<()> {
+        self.prepare_to_answer(message);
+        let (most, Running { link, responder, .. }) =
+            (self.max_message(), &mut self.running[depth]);
+        responder.check()?;
+        if !responder.is_one_way() {
+            // Before the reply, so that its caller's next call finds this instance idle.
+            self.router.links.set_busy(depth as u64);
+        }
+        self.router.links.activate(*link).send(
+            #[inline(always)]
+            |sender| responder.answer(Some(sender), kind, message, most),
+        )
+    }
+
+    /// Takes back the buffers that peers have finished with, if `message` is going to need one.
+    #[inline(always)]
+    pub fn prepare_to_answer(&mut self, message: &Message<'_>) {
+        if payload::is_copied_to_pool(message) {
+            self.poll(Duties::default());
+        }
+    }
+
+    /// A buffer for the answer to a running call.
+    pub fn borrow_answer(&mut self, depth: usize, len: usize) -> Result<Buffer> {
+        Message::of_length(len).check(self.max_message())?;
+        let Running { link, responder, .. } = &self.running[depth];
+        responder.check()?;
+        if responder.is_one_way() {
+            return Ok(Buffer::private(len));
+        }
+        self.router.links.activate(*link).send(|sender| sender.borrow_for_answer(len))
+    }
+
+    /// The forwarders of a one-way request that this endpoint is about to send on to `service`.
+    pub fn approve_forward(&self, caller: &Peer, service: &str, via: &[u8]) -> Result<Vec<u8>> {
+        self.check_access(caller, Action::Call, service)?;
+        forward::extend(via, self.router.control.me.uid())
+    }
+
+    /// Hands a running call over to something that any thread can use.
+    pub fn defer(&mut self, depth: usize, request: &Body) -> Result<Arc<DeferredCall>> {
+        let running = &mut self.running[depth];
+        let responder = running.responder.hand_over()?;
+        let (link, control) = (&mut self.router.links[running.link], &self.router.control);
+        let origin = Origin {
+            service: self.services.known(running.service).info.clone(),
+            limits: control.policy.limits(),
+            uid: control.me.uid(),
+            remote: self.remote.clone(),
+        };
+        let call = DeferredCall::new(responder, link, request, origin);
+        // An ended call's number may be in use again, so only an open one is entered.
+        if responder.is_open() && !responder.is_one_way() {
+            self.deferred.add(running.link, &call);
+        }
+        Ok(call)
+    }
+
+    /// Defers a conversation, or a call that the watchdog's thread may have to end.
+    #[inline(never)]
+    fn defer_at_start(&mut self, depth: usize, request: &Body) -> Option<Arc<DeferredCall>> {
+        let (call, service) = (self.defer(depth, request).ok()?, self.running[depth].service);
+        if let Some(limit) = self.services.known(service).enforced_time_limit() {
+            self.watchdog.watch(call.clone(), service, limit);
+        }
+        if call.kind() == kind::CONVERSE {
+            // The first credit, of nothing, tells the caller that its conversation has started.
+            _ = call.lock().map(|mut call| call.grant(0));
+        }
+        Some(call)
+    }
+
+    /// The innermost handler has returned, with this error if any.
+    #[inline(always)]
+    pub fn finish(&mut self, error: Option<Error>) {
+        crash::reached(Point::Served);
+        if let Some(service) = self.pop_running(error) {
+            self.release(service);
+        }
+    }
+
+    #[inline(always)]
+    fn pop_running(&mut self, error: Option<Error>) -> Option<u32> {
+        let Running { link, service: id, mut responder, is_watched } = self.running.pop()?;
+        self.router.links.set_busy(self.running.len() as u64);
+        let (link, service) = (self.router.links.activate(link), self.services.known(id));
+        link.calls -= 1;
+        match error {
+            _ if !responder.is_open() => {}
+            None if responder.is_one_way() => responder.end(Ending::Done),
+            error => link.send(|sender| {
+                let error = error.unwrap_or_else(errors::dropped);
+                responder.abort(Some(sender), &error, Outcome::Unknown);
+            }),
+        }
+        link.request_served(responder.kind, responder.reply_len);
+        service.info.meter.set_running(false);
+        responder.account(&service.info.meter, &link.peer);
+        if is_watched {
+            self.watchdog.unwatch();
+        }
+        Some(id)
+    }
+
+    /// One of a service's handlers has ended, so that another may start.
+    #[inline(always)]
+    pub fn release(&mut self, service: u32) {
+        let service = self.services.known(service);
+        service.release();
+        self.revision += u64::from(!service.is_offered());
+    }
+
+    /// Takes a job off the stack, for a task to handle. Gives its call and its time limit. The task
+    /// counts against its service's concurrency until it is [released](Self::release).
+    #[cfg(feature = "tokio")]
+    pub fn detach(
+        &mut self,
+        job: &mut Job,
+    ) -> Result<(Arc<DeferredCall>, Option<std::time::Duration>)> {
+        let call = job.deferred.take().map_or_else(|| self.defer(job.depth, &job.body), Ok);
+        self.pop_running(None);
+        Ok((call?, self.services.known(job.service).time_limit))
+    }
+
+    /// Takes in what a caller says about a call that has been started.
+    pub(super) fn caller_spoke(
+        &mut self,
+        link: LinkId,
+        head: Head,
+        body: Body,
+    ) -> Result<(), Corrupt> {
+        let mut open =
+            self.running.iter_mut().filter(|it| it.link == link).map(|it| &mut it.responder);
+        let is_it =
+            |it: &&mut Responder| (it.call, it.kind) == (head.id, kind::CALL) && it.is_open();
+        if let (kind::CANCEL, Some(responder)) = (head.kind, open.find(is_it)) {
+            let why = if head.arg == 0 { errors::cancelled() } else { errors::expired() };
+            self.router.links[link].send(|it| responder.abort(Some(it), &why, Outcome::Unknown));
+            return Ok(());
+        }
+        // The call may well have ended while this was on its way.
+        let Some(call) = self.deferred.get(link, head.id) else { return Ok(()) };
+        self.readiness.token_has_news();
+        call.hear(head, body)
+    }
+
+    /// An accepted link has hung up.
+    pub(super) fn caller_gone(&mut self, link: LinkId) {
+        let on_link =
+            self.running.iter_mut().filter(|it| it.link == link).map(|it| &mut it.responder);
+        on_link
+            .filter(|it| it.is_open() && !it.is_one_way())
+            .for_each(|it| it.end(Ending::Disconnected));
+        if self.deferred.abandon(link, &errors::caller_gone()) {
+            self.readiness.token_has_news();
+        }
+    }
+}

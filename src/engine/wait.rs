@@ -1,0 +1,265 @@
+//! All spinning, yielding and sleeping, for every front.
+//!
+//! A wait first watches the active links in a tight loop, which is where a hot call ends. It then
+//! polls and yields for as long as [`Waiter`] has found that to pay, and at last sleeps in epoll.
+
+use std::io;
+use std::time::Duration;
+
+use ringbus_ipc::clock::{self, NEVER};
+use ringbus_ipc::pace::{self, Pace};
+use ringbus_ipc::poll::Ready;
+use ringbus_ipc::wait::{Step, Waiter};
+
+use super::event_loop::BUDGET;
+use super::{Duties, Engine, Polled, Work, key};
+use crate::link::LinkId;
+use crate::protocol::Role;
+
+/// With nothing parked, only the supervisor's death could be missed by not polling for this long.
+const MAX_UNPOLLED: u64 = 100_000_000;
+/// How long a wait pauses if the program has closed the poller's descriptor, so as not to spin.
+const BROKEN_POLLER_PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Debug, Default)]
+pub(super) struct Waiting {
+    waiter: Waiter,
+    /// Counts the requests and notices that are taken between two waits.
+    pub pace: Pace,
+    ready: Vec<Ready>,
+    /// The coarse time at which the kernel was last asked what is ready.
+    polled_at: u64,
+}
+
+impl Waiting {
+    pub fn new(relay: bool) -> Self {
+        let mut waiting = Self::default();
+        if relay {
+            waiting.waiter.expect_a_network();
+        }
+        waiting
+    }
+}
+
+/// What the kernel had to report.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reported {
+    Nothing,
+    /// Something that the next poll of the links will find, if it is anything.
+    Activity,
+    Progress,
+    Signal,
+}
+
+impl Engine {
+    /// Waits until something happens, or until `deadline`.
+    #[inline(always)]
+    pub fn wait(&mut self, deadline: u64, duties: Duties) -> Polled {
+        match self.poll_hot(duties) {
+            Polled::Idle => self.wait_long(deadline, duties),
+            polled => polled,
+        }
+    }
+
+    /// Polls, and if there is nothing watches the active links for a few microseconds.
+    #[inline(always)]
+    pub fn poll_hot(&mut self, duties: Duties) -> Polled {
+        self.wake_batched();
+        let polled = self.poll_within(duties, BUDGET);
+        if !polled.is_idle() {
+            return polled;
+        }
+        let (Waiting { waiter, pace, .. }, links) = (&mut self.waiting, &self.router.links);
+        let (looks, queued) = (waiter.tight_looks(), pace.caught_up());
+        waiter.found_batch(queued);
+        match links.active() {
+            [] => return Polled::Idle,
+            _ if looks == 0 => waiter.yield_for_a_frame(),
+            &[id] if links[id].role == Role::Opener => pace::before_replies(links[id].calls),
+            &[id] => pace.before_spinning(queued, links[id].awaits_replies()),
+            _ => {}
+        }
+        let Some(id) = links.spin(looks.max(1)) else { return Polled::Idle };
+        // The process may have been stopped meanwhile, and a new rule must apply to this frame.
+        if self.router.control.has_unread() {
+            return Polled::Progress;
+        }
+        match self.poll_link(id, duties.requests, BUDGET) {
+            Ok(job) => Polled::Work(Work::Request(job)),
+            Err(any) => Polled::progress_if(any),
+        }
+    }
+
+    #[inline(never)]
+    fn wait_long(&mut self, deadline: u64, duties: Duties) -> Polled {
+        loop {
+            let ended = match self.waiting.waiter.idle() {
+                Step::Look => None,
+                Step::Check(now) => self.check(now, deadline),
+                Step::Sleep => self.sleep(deadline, duties),
+            };
+            if let Some(polled) = ended {
+                self.waiting.waiter.abandon();
+                return polled;
+            }
+            if let Some(polled) = self.poll_in_wait(duties) {
+                return polled;
+            }
+        }
+    }
+
+    /// A poll that ends the wait if it finds anything.
+    #[inline(always)]
+    fn poll_in_wait(&mut self, duties: Duties) -> Option<Polled> {
+        Some(self.poll(duties)).filter(|it| !it.is_idle()).inspect(|_| self.waiting.waiter.found())
+    }
+
+    /// Between two yields, attends to the descriptors, the timers and the deadline.
+    fn check(&mut self, now: u64, deadline: u64) -> Option<Polled> {
+        let progress = self.needs_kernel() && self.poll_kernel();
+        let progress = self.run_timers(now) || progress;
+        (progress || now >= deadline).then(|| Polled::progress_if(progress))
+    }
+
+    fn sleep(&mut self, deadline: u64, duties: Duties) -> Option<Polled> {
+        self.router.control.flush();
+        self.router.links.announce(false);
+        if let Some(polled) = self.poll_in_wait(duties) {
+            return Some(polled);
+        }
+        let (can_sleep, wake_at) = (self.router.links.park(), deadline.min(self.next_timer()));
+        let reported =
+            if can_sleep { self.ask_kernel(clock::until(wake_at)) } else { Reported::Nothing };
+        let now = if wake_at == NEVER { 0 } else { clock::now() };
+        let progress = self.run_timers(now) || reported == Reported::Progress;
+        match reported {
+            Reported::Signal => Some(Polled::Interrupted),
+            _ => (progress || now >= deadline).then(|| Polled::progress_if(progress)),
+        }
+    }
+
+    /// Prepares for a sleep that happens in someone else's loop, which watches the poller. Returns
+    /// false if there is more to do first.
+    pub(super) fn prepare_to_sleep(&mut self) -> bool {
+        self.router.control.flush();
+        self.router.links.announce(false);
+        let is_quiet = !self.catch_up() & self.router.links.park();
+        self.readiness.set_timer(self.next_timer());
+        is_quiet
+    }
+
+    /// Without waiting, finds whatever there is to find, even on parked links.
+    pub fn search(&mut self, duties: Duties) -> Polled {
+        self.wake_batched();
+        let mut progress = self.catch_up();
+        if !progress {
+            progress = self.poll_kernel() | self.catch_up();
+            progress |= self.run_timers(clock::now());
+        }
+        match self.poll(duties) {
+            Polled::Idle => Polled::progress_if(progress),
+            polled => polled,
+        }
+    }
+
+    /// Takes in everything that has happened, for a question that must get a current answer.
+    pub fn update(&mut self) {
+        self.poll_kernel();
+        self.router.links.read_rung();
+        // The first pass reads a dead peer's last frames, and the second winds its link up.
+        _ = self.catch_up() && self.catch_up();
+    }
+
+    pub(super) fn measure_oversubscription(&mut self, coarse: u64) {
+        self.waiting.waiter.set_oversubscription(self.router.links.oversubscription(), coarse);
+    }
+
+    /// Whether something could happen that only the kernel would know of.
+    fn needs_kernel(&self) -> bool {
+        let router = &self.router;
+        router.links.any_parked() || router.control.needs_polling() || !self.watched.is_empty()
+    }
+
+    pub(super) fn poll_kernel_if_due(&mut self, coarse: u64) {
+        if self.needs_kernel() || coarse >= self.waiting.polled_at + MAX_UNPOLLED {
+            self.poll_kernel();
+        }
+    }
+
+    /// Asks the kernel what is ready, without waiting. Returns whether that was progress in itself.
+    pub(super) fn poll_kernel(&mut self) -> bool {
+        self.ask_kernel(Some(Duration::ZERO)) >= Reported::Progress
+    }
+
+    fn ask_kernel(&mut self, timeout: Option<Duration>) -> Reported {
+        let mut reported = Reported::Nothing;
+        match self.poller.wait(timeout, &mut self.waiting.ready) {
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => reported = Reported::Signal,
+            Err(_) => std::thread::sleep(timeout.unwrap_or(Duration::MAX).min(BROKEN_POLLER_PAUSE)),
+            Ok(()) => {}
+        }
+        self.waiting.polled_at = clock::coarse();
+        while let Some(Ready { key, hung_up }) = self.waiting.ready.pop() {
+            match key {
+                key::CONTROL => {
+                    self.router.control.flush();
+                    self.read_control();
+                }
+                key::WAKER => self.readiness.reset_waker(&self.remote),
+                key::TIMER => self.readiness.timer_fired(),
+                key::LINKS.. => self.router.links.reported((key - key::LINKS) as LinkId, hung_up),
+                _ => self.watched.reported(key),
+            }
+            let is_progress = matches!(key, key::CONTROL | key::WATCHED..key::LINKS);
+            reported =
+                reported.max(if is_progress { Reported::Progress } else { Reported::Activity });
+        }
+        reported
+    }
+}
+
+/// The wait in steps, for a runtime that has other things to do and does its own sleeping.
+#[cfg(feature = "tokio")]
+impl Engine {
+    /// Spins until something happens. Gives `None` when it is time to sleep, and `Idle` when it is
+    /// worth coming back once others have had a turn, as it is whenever `interrupted` says so.
+    pub fn spin(&mut self, duties: Duties, interrupted: impl Fn() -> bool) -> Option<Polled> {
+        loop {
+            if let Some(polled) = self.poll_in_wait(duties) {
+                return Some(polled);
+            }
+            if interrupted() {
+                return Some(Polled::Idle);
+            }
+            match self.waiting.waiter.idle() {
+                Step::Look => {}
+                Step::Check(now) => return self.check(now, NEVER).or(Some(Polled::Idle)),
+                Step::Sleep => return None,
+            }
+        }
+    }
+
+    /// Whether anything can come soon, or for a relay something from the network.
+    pub fn expects_traffic(&self) -> bool {
+        !self.services.is_empty()
+            || self.calls.open_count() > 0
+            || self.inbox.is_open()
+            || self.waiting.waiter.expects_a_network()
+    }
+
+    /// Something new has been asked for, so the next wait starts afresh.
+    pub fn restart_wait(&mut self) {
+        self.waiting.waiter.abandon();
+    }
+
+    /// Deals with whatever made the poller readable. Returns whether there was anything.
+    pub fn wake_up(&mut self) -> bool {
+        (self.ask_kernel(Some(Duration::ZERO)) != Reported::Nothing) | self.run_timers(clock::now())
+    }
+
+    /// Returns whether there is nothing to do, and the poller will become readable when there is.
+    pub fn rest(&mut self, duties: Duties) -> bool {
+        // A runtime reports only changes, so nothing may be left ready in the poller.
+        self.prepare_to_sleep() && !self.has_work(duties) && !self.wake_up()
+    }
+}

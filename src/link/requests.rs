@@ -1,0 +1,217 @@
+//! An opener's request lane, and its private record of the requests that are still in it.
+//!
+//! A request stays here until the acceptor has taken it, so that it can go to another instance if
+//! this one dies, withdraws the service or stays busy.
+
+use ringbus_ipc::Corrupt;
+use ringbus_ipc::claim;
+use ringbus_ipc::layout::{RELEASED, RETURNED};
+use ringbus_ipc::ring;
+use ringbus_ipc::segment::View;
+
+use super::lane::Lane;
+use super::store::Store;
+use crate::error::Result;
+use crate::message::Message;
+use crate::message::outgoing::{Content, OwnedMessage};
+use crate::received::Body;
+use crate::received::body::Contents;
+use crate::wire::payload;
+
+/// What the layer above must know to send a request again.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Ticket {
+    pub kind: u8,
+    /// How often it has come back unstarted.
+    pub moves: u8,
+    pub call: u32,
+    pub route: u32,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Sent {
+    position: u64,
+    /// The lane may move to another ring after this, and the acceptor's cursor does not pass that
+    /// jump until it takes another request.
+    end: u64,
+    ticket: Ticket,
+    /// The lease and the length of a pooled body.
+    pooled: Option<(u32, u32)>,
+    /// It has been recalled or returned, and only takes up room.
+    void: bool,
+}
+
+/// A request that will never be started on the link that it came from.
+#[derive(Debug)]
+pub(crate) struct Unstarted {
+    pub ticket: Ticket,
+    pub message: OwnedMessage,
+}
+
+#[derive(Debug)]
+pub(super) struct Requests {
+    pub lane: Lane,
+    /// Oldest first, from `head` on. Unlike a deque, this is written in place with no detour
+    /// through the stack, which would make each send wait for the last one's cache line.
+    sent: Vec<Sent>,
+    head: usize,
+    pooled_bytes: usize,
+    /// The `RETURN` frames that have been read.
+    returned: u64,
+    /// Answers have shown that every request that starts before this position has been taken.
+    answered: u64,
+}
+
+impl Requests {
+    pub fn new(lane: Lane) -> Self {
+        Self { lane, sent: Vec::new(), head: 0, pooled_bytes: 0, returned: 0, answered: 0 }
+    }
+
+    /// The requests that were waiting at the last news from the acceptor.
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.sent.len() - self.head
+    }
+
+    #[inline(always)]
+    pub fn bytes(&self) -> usize {
+        self.lane.unread() + self.pooled_bytes
+    }
+
+    /// The position and the ticket of each request that may be waiting, oldest first.
+    pub fn tickets(&self) -> impl Iterator<Item = (u64, Ticket)> {
+        self.sent[self.head..]
+            .iter()
+            .filter(|sent| !sent.void && sent.position >= self.answered)
+            .map(|sent| (sent.position, sent.ticket))
+    }
+
+    /// How far the acceptor must get to have taken the request with this index.
+    pub fn end_of(&self, index: usize) -> Option<u64> {
+        self.sent.get(self.head + index).map(|sent| sent.end)
+    }
+
+    /// Whether answers have shown that nothing is waiting.
+    #[inline(always)]
+    pub fn is_all_answered(&self) -> bool {
+        self.sent.last().is_none_or(|last| last.position < self.answered)
+    }
+
+    /// Keeps track of the request that has just been written at `position`.
+    #[inline(always)]
+    pub fn record(&mut self, ticket: Ticket, position: u64, pooled: Option<(u32, u32)>) {
+        self.forget_answered();
+        self.pooled_bytes += pooled.map_or(0, |(_, len)| len as usize);
+        let end = self.lane.writer.position();
+        self.sent.push(Sent { position, end, ticket, pooled, void: false });
+    }
+
+    /// An answer to the request at `position` shows that all up to it have been taken, without the
+    /// cache miss of reading the acceptor's cursor. They are forgotten after the next request has
+    /// been sent, while its answer is awaited.
+    #[inline(always)]
+    pub fn answered(&mut self, position: u64) {
+        self.answered = self.answered.max(position + 1);
+    }
+
+    #[inline(always)]
+    fn forget_answered(&mut self) {
+        if let Some(end) = self.forget_before(self.answered) {
+            _ = self.lane.reclaim(end);
+        }
+    }
+
+    /// Forgets the requests that start before `limit`, and returns where the last of them ends.
+    #[inline(always)]
+    fn forget_before(&mut self, limit: u64) -> Option<u64> {
+        let mut end = None;
+        while let Some(sent) = self.sent.get(self.head).filter(|sent| sent.position < limit) {
+            self.pooled_bytes -= sent.pooled.map_or(0, |(_, len)| len as usize);
+            (end, self.head) = (Some(sent.end), self.head + 1);
+        }
+        if end.is_some() && self.head >= self.len() {
+            match self.len() {
+                0 => self.sent.clear(),
+                _ => _ = self.sent.drain(..self.head),
+            }
+            self.head = 0;
+        }
+        end
+    }
+
+    pub fn refresh(&mut self, peer: &View) -> Result<(), Corrupt> {
+        self.forget_answered();
+        let cursor = ring::cursor(peer, RELEASED);
+        // A request that is on its way back must stay readable until it has arrived.
+        if peer.load(RETURNED) == self.returned {
+            self.lane.reclaim(cursor)?;
+            self.forget_before(cursor);
+        }
+        Ok(())
+    }
+
+    fn find(&self, position: u64) -> Option<usize> {
+        let index =
+            self.sent[self.head..].binary_search_by_key(&position, |sent| sent.position).ok()?;
+        (position >= self.lane.writer.reclaimed().max(self.answered)).then_some(self.head + index)
+    }
+
+    /// Returns true if the request at `position` will now never be started.
+    pub fn recall(&mut self, position: u64, peer: impl FnOnce() -> Option<View>) -> bool {
+        self.find(position).is_some_and(|index| !self.sent[index].void)
+            && claim::recall(&self.lane.writer, position, peer)
+    }
+
+    /// Gives up a request that will never be started, without reading it.
+    pub fn void(&mut self, position: u64) {
+        if let Some(index) = self.find(position) {
+            self.sent[index].void = true;
+        }
+    }
+
+    /// Copies out a request that will never be started, unless that has been done.
+    pub fn retrieve(&mut self, position: u64, store: &Store) -> Option<Unstarted> {
+        let index = self.find(position)?;
+        let sent = &mut self.sent[index];
+        if sent.void {
+            return None;
+        }
+        let mut contents = Contents::spare();
+        let head = self.lane.writer.read_back(position, &mut contents.bytes);
+        payload::parse(head.flags, &mut contents).ok()?;
+        let body = Body::new(contents);
+        let mut message = Message::copy_of(&body);
+        if let Some((lease, len)) = sent.pooled {
+            // The lease is missing only if the peer gave back a buffer that it had not taken.
+            let bytes = store.lease(lease).filter(|lease| lease.len() == len as usize)?;
+            (message.content, message.len) = (Content::Slice(bytes), bytes.len());
+        }
+        sent.void = true;
+        Some(Unstarted { ticket: sent.ticket, message: OwnedMessage::of(&message) })
+    }
+
+    /// The acceptor has sent back the request at `position`.
+    pub fn returned(
+        &mut self,
+        position: u64,
+        store: &mut Store,
+    ) -> Result<Option<Unstarted>, Corrupt> {
+        let index =
+            self.find(position).ok_or(Corrupt("it returned a request that it did not have"))?;
+        let was_void = self.sent[index].void;
+        let unstarted = self.retrieve(position, store);
+        if !was_void && unstarted.is_none() {
+            return Err(Corrupt("it returned a request whose buffer it had given back"));
+        }
+        self.sent[index].pooled.iter().try_for_each(|&(lease, _)| store.release(lease))?;
+        self.returned += 1;
+        self.answered(position);
+        self.forget_answered();
+        Ok(unstarted)
+    }
+
+    pub fn trim(&mut self) {
+        self.lane.trim();
+        self.sent.shrink_to_fit();
+    }
+}

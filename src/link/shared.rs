@@ -1,0 +1,87 @@
+//! Lets other threads use a link's sender. It is behind a lock only while they may need it.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use super::sender::Sender;
+use crate::sync::lock;
+
+/// A sender that any thread can use. It is empty once the link has closed.
+#[derive(Debug)]
+pub(crate) struct SharedSender {
+    sender: Mutex<Option<Box<Sender>>>,
+    /// The link's deferred calls that have not ended. Relaxed: a call is taken off before its
+    /// answer is committed, so the caller's next request comes after that, by pair "commit".
+    open_calls: AtomicUsize,
+}
+
+impl SharedSender {
+    /// Returns what `act` does, and whether the sender is broken, so that its link must be closed.
+    pub fn with<T>(&self, act: impl FnOnce(Option<&mut Sender>) -> T) -> (T, bool) {
+        let mut sender = lock(&self.sender);
+        (act(sender.as_deref_mut()), sender.as_deref().is_some_and(Sender::is_broken))
+    }
+
+    pub fn call_opened(&self) {
+        self.open_calls.fetch_add(1, Relaxed);
+    }
+
+    /// Returns whether other calls are still open.
+    pub fn call_ended(&self) -> bool {
+        self.open_calls.fetch_sub(1, Relaxed) > 1
+    }
+}
+
+/// A link's sender, in one of its two places.
+#[derive(Debug)]
+pub(super) struct SenderCell {
+    own: Option<Box<Sender>>,
+    shared: Option<Arc<SharedSender>>,
+}
+
+impl SenderCell {
+    pub fn new(sender: Sender) -> Self {
+        Self { own: Some(Box::new(sender)), shared: None }
+    }
+
+    #[inline(always)]
+    pub fn with<T>(&mut self, act: impl FnOnce(&mut Sender) -> T) -> T {
+        let mut guard = None;
+        let sender = match (&mut self.own, &self.shared) {
+            (None, Some(shared)) => guard.insert(lock(&shared.sender)).as_deref_mut(),
+            (own, _) => own.as_deref_mut(),
+        };
+        act(sender.expect("a sender is taken out only when its link is dropped"))
+    }
+
+    pub fn share(&mut self) -> Arc<SharedSender> {
+        let mut share =
+            || SharedSender { sender: Mutex::new(self.own.take()), open_calls: 0.into() };
+        self.shared.get_or_insert_with(|| Arc::new(share())).clone()
+    }
+
+    #[inline(always)]
+    pub fn open_calls(&self) -> usize {
+        self.shared.as_ref().map_or(0, |shared| shared.open_calls.load(Relaxed))
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.shared.is_some()
+    }
+
+    /// Takes the sender out of its lock, if nothing else needs it.
+    pub fn unshare(&mut self) {
+        if let Some(shared) = self.shared.take_if(|shared| Arc::strong_count(shared) == 1) {
+            self.own = lock(&shared.sender).take();
+        }
+    }
+}
+
+impl Drop for SenderCell {
+    /// A token that lives on must not keep the link's socket and memory with it.
+    fn drop(&mut self) {
+        if let Some(shared) = &self.shared {
+            lock(&shared.sender).take();
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Chooses the instance that gets a request, and sends it there.
+
+use super::Router;
+use super::routes::{Binding, Freshness, RouteId};
+use crate::error::{Error, ErrorKind, Result};
+use crate::link::{Link, LinkId, Ticket};
+use crate::message::{Buffer, Message};
+use crate::protocol::Standing;
+use crate::stall::{Attempt, Backpressure};
+use crate::wire::{kind, payload};
+
+/// Says whether one of this endpoint's own services could take a request from it.
+type OwnService<'a> = &'a dyn Fn(u32) -> bool;
+
+/// Where a request lies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Placed {
+    pub link: LinkId,
+    pub position: u64,
+    /// Whether the service has other instances, to which the request could move.
+    pub has_alternatives: bool,
+}
+
+impl Router {
+    /// Sends a request to an instance that has room, and wakes it. New requests, moved ones and
+    /// forwarded ones all go this way.
+    #[inline(always)]
+    pub fn submit(
+        &mut self,
+        ticket: Ticket,
+        message: &Message<'_>,
+        own: OwnService<'_>,
+    ) -> Attempt<Placed> {
+        loop {
+            let Binding { link, service, max_message, has_alternatives, .. } =
+                match self.usable_binding(ticket.route) {
+                    Some(binding) => binding,
+                    None => self.bind(ticket.route, ticket.kind, message, own)?,
+                };
+            message.check(max_message)?;
+            let mut opener = self.links.activate(link).opener();
+            let position = match opener.request(ticket, service, message) {
+                Ok(position) => position,
+                Err(error) => return Err(opener.shortage(error, &mut self.recheck_at)),
+            };
+            if self.links.wake(link) || !self.take_back_from_closed(ticket.route, link, position)? {
+                return Ok(Placed { link, position, has_alternatives });
+            }
+        }
+    }
+
+    /// The route's binding, if choosing again would give the same instance.
+    #[inline(always)]
+    fn usable_binding(&mut self, route: RouteId) -> Option<Binding> {
+        let binding = self.routes.binding(route).filter(|_| !self.control.has_unread())?;
+        let link = &mut self.links[binding.link];
+        let is_usable = match binding.has_alternatives {
+            true => link.opener().is_idle(),
+            false => room(link, binding.window, self.control.policy.limits().max_calls).is_ok(),
+        };
+        is_usable.then_some(binding)
+    }
+
+    /// Brings the route up to date, and chooses its least loaded instance that has room.
+    #[inline(never)]
+    fn bind(
+        &mut self,
+        id: RouteId,
+        kind: u8,
+        message: &Message<'_>,
+        own: OwnService<'_>,
+    ) -> Attempt<Binding> {
+        self.ready(id)?;
+        let route = &self.routes[id];
+        message.check(route.max_message)?;
+        if route.standing == Standing::Paused {
+            return Err(Backpressure::Paused.into());
+        }
+        if route.backlogged {
+            // The backlog is either waiting for room itself, or about to move.
+            return Err(self.blame(id, Backpressure::Setting("window", route.window)).into());
+        }
+        let index = self.choose(id, kind, message, own)?;
+        let route = &mut self.routes[id];
+        route.favourite = index;
+        let chosen = &route.recipients[index];
+        let binding = Binding {
+            link: chosen.link,
+            service: chosen.id,
+            window: route.window,
+            max_message: route.max_message,
+            has_alternatives: route.recipients.len() > 1,
+        };
+        // Whether the endpoint can serve itself depends on the call, so that is never cached.
+        let is_settled = route.freshness == Freshness::Fresh && route.standing == Standing::Open;
+        if is_settled && chosen.peer != self.control.me.id {
+            self.routes.bind(id, binding);
+        }
+        Ok(binding)
+    }
+
+    fn choose(
+        &mut self,
+        id: RouteId,
+        kind: u8,
+        message: &Message<'_>,
+        own: OwnService<'_>,
+    ) -> Attempt<usize> {
+        let (route, me) = (&self.routes[id], self.control.me.id);
+        let max_calls =
+            if kind == kind::SEND { usize::MAX } else { self.control.policy.limits().max_calls };
+        let (count, mut best, mut full) = (route.recipients.len(), None, None);
+        for index in (0..count).map(|step| (route.favourite + step) % count) {
+            let instance = &route.recipients[index];
+            if instance.peer == me && !own(instance.id) {
+                continue;
+            }
+            let link = self.links.activate(instance.link);
+            if let Err(why) = room(link, route.window, max_calls) {
+                full = Some(why);
+                continue;
+            }
+            if count == 1 {
+                return Ok(index);
+            }
+            let (calls, mut opener) = (link.calls, link.opener());
+            let needs_copy = payload::is_pooled(message) && !opener.owns(message);
+            let load = (opener.waiting() + usize::from(opener.is_busy()), needs_copy, calls);
+            if best.is_none_or(|(least, _)| load < least) {
+                best = Some((load, index));
+            }
+            if load == (0, false, 0) {
+                break;
+            }
+        }
+        match (best, full) {
+            (Some((_, index)), _) => Ok(index),
+            (None, Some(why)) => {
+                for instance in &route.recipients {
+                    let again = self.links.activate(instance.link).opener().ask_for_room();
+                    self.recheck_at = self.recheck_at.min(again);
+                }
+                Err(self.blame(id, why).into())
+            }
+            (None, None) => Err(Error::invalid(format!(
+                "only this endpoint offers {:?}, and it cannot run that while it waits for the reply",
+                route.name()
+            ))
+            .into()),
+        }
+    }
+
+    /// The instance has turned out to take no more requests. Returns whether the one at `position`
+    /// was taken back, and so is to be sent elsewhere.
+    #[cold]
+    fn take_back_from_closed(&mut self, id: RouteId, link: LinkId, position: u64) -> Result<bool> {
+        if !self.links[link].opener().cancel(position) {
+            return Ok(false);
+        }
+        self.routes[id].drop_recipients(|instance| instance.link == link);
+        if self.links[link].opener().is_gone() {
+            self.links.reported(link, true);
+            // An instance that closed its link for a reason would close the next for the same.
+            let cause = self.links[link].cause();
+            if cause.kind() != ErrorKind::PeerDied && self.routes[id].recipients.is_empty() {
+                return Err(cause);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Succeeds if a request of this kind could be sent on the route now.
+    pub fn check_room(&mut self, route: RouteId, kind: u8) -> Attempt<()> {
+        self.bind(route, kind, &Message::default(), &|_| true).map(drop)
+    }
+
+    /// A buffer in the pool of the instance that a request would go to now.
+    pub fn borrow(&mut self, route: RouteId, len: usize) -> Attempt<Buffer> {
+        let Binding { link, max_message, .. } = match self.usable_binding(route) {
+            Some(binding) => binding,
+            None => self.bind(route, kind::SEND, &Message::of_length(len), &|_| true)?,
+        };
+        Message::of_length(len).check(max_message)?;
+        let link = self.links.activate(link);
+        let lent = link.send(|sender| sender.borrow(len));
+        lent.map_err(|error| link.opener().shortage(error, &mut self.recheck_at))
+    }
+
+    /// A window that is a share of the service's `queue_depth` would not grow with `window`.
+    fn blame(&self, id: RouteId, why: Backpressure) -> Backpressure {
+        let policy = &self.control.policy;
+        if let Backpressure::Setting("window", share) = why
+            && let Some(own) = policy.service(self.routes[id].name())
+            && let Some(depth) = own.queue_depth
+            && share < own.window.unwrap_or(policy.limits().window)
+        {
+            return Backpressure::Setting("queue_depth", depth);
+        }
+        why
+    }
+}
+
+/// An instance holds `max_calls` only if some were cancelled, and it has yet to end those.
+#[inline(always)]
+fn room(link: &mut Link, window: usize, max_calls: usize) -> Result<(), Backpressure> {
+    link.opener().room(window)?;
+    match (link.calls as usize) < max_calls {
+        true => Ok(()),
+        false => Err(Backpressure::Setting("max_calls", max_calls)),
+    }
+}

@@ -1,0 +1,22 @@
+//! The additions to protocol 1 that a process understands.
+//!
+//! Anything new is sent only to a side that has announced it. A process of the first release
+//! announces nothing, and a bit that is unknown here is passed on and otherwise ignored.
+
+use serde::{Deserialize, Serialize};
+
+/// A set of capabilities, one bit each. A bit never changes its meaning.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Capabilities(pub u64);
+
+impl Capabilities {
+    /// It never reuses a buffer that was not given back, even after the reader's link has closed.
+    pub const STABLE_BUFFERS: Self = Self(1);
+
+    /// What this release understands.
+    pub const OWN: Self = Self::STABLE_BUFFERS;
+
+    pub fn contains(self, wanted: Self) -> bool {
+        self.0 & wanted.0 == wanted.0
+    }
+}
