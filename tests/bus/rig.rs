@@ -194,7 +194,6 @@ impl Process {
     }
 
     /// All that it says until it ends.
-    #[allow(dead_code, reason = "only the tests of faults use it")]
     pub fn rest(&mut self) -> Vec<String> {
         self.said().collect()
     }

@@ -1,0 +1,126 @@
+//! One-way requests that are forwarded by a token or a task, which cannot wait for room.
+
+use std::sync::{Arc, mpsc};
+
+use ringbus::tokio::{Endpoint, Request};
+use ringbus::{Builder, ErrorKind, Outcome, Result};
+use tokio::sync::Barrier;
+
+use crate::rig::*;
+
+/// In a role: serves on a runtime of several threads.
+fn serve(set_up: impl AsyncFnOnce(&Endpoint) -> Result<()>) -> Result<()> {
+    tokio::runtime::Runtime::new()?.block_on(async {
+        let endpoint = Endpoint::connect(&Builder::new()).await?;
+        set_up(&endpoint).await?;
+        say("ready");
+        endpoint.run().await
+    })
+}
+
+fn forwarding(endpoint: &ringbus::Endpoint, from: &str, to: &'static str) -> Result<()> {
+    endpoint.advertise(from, move |request| request.defer()?.forward(to, request.body()))
+}
+
+/// Offers "sink", and gives the numbers that are sent to it.
+fn sink(endpoint: &ringbus::Endpoint) -> mpsc::Receiver<usize> {
+    let (took, taken) = mpsc::channel();
+    let take = move |request: &ringbus::Request<'_>| {
+        took.send(request.body().to_text()?.parse().unwrap()).unwrap();
+        Ok(())
+    };
+    endpoint.advertise("sink", take).map(|()| taken).unwrap()
+}
+
+fn take(endpoint: &ringbus::Endpoint, taken: &mpsc::Receiver<usize>, count: usize) -> Vec<usize> {
+    let mut numbers = Vec::new();
+    while numbers.len() < count {
+        endpoint.turn().unwrap();
+        numbers.extend(taken.try_iter());
+    }
+    numbers
+}
+
+#[test]
+fn any_number_of_tasks_can_forward_at_the_same_moment() {
+    const COUNT: usize = 2000;
+    let front = unconnected(|| {
+        let all = Arc::new(Barrier::new(COUNT));
+        let forward = async |all: Arc<Barrier>, request: Request| {
+            all.wait().await;
+            request.forward("sink", request.body())
+        };
+        serve(async |it| it.advertise("front", move |request| forward(all.clone(), request)).await)
+    });
+    let bus = Bus::with(|policy| policy.limits.window = 16);
+    let (_front, client, receiver) = (bus.start(&front), bus.connect(), bus.connect());
+    let taken = sink(&receiver);
+    (0..COUNT).for_each(|number| client.send("front", number.to_string()).unwrap());
+    let mut numbers = take(&receiver, &taken, COUNT);
+    numbers.sort_unstable();
+    assert_eq!(numbers, (0..COUNT).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_stalled_sink_holds_back_the_first_sender_and_no_other_service() {
+    let tasks = unconnected(|| {
+        serve(async |it| {
+            it.advertise("echo", async |request| request.reply(request.body())).await?;
+            it.advertise_limited("front", 1, async |it| it.forward("sink", it.body())).await
+        })
+    });
+    let tokens = server(|it| echo(it).and(forwarding(it, "front", "sink")));
+    let chained = server(|it| {
+        echo(it).and(forwarding(it, "front", "middle")).and(forwarding(it, "middle", "sink"))
+    });
+    for front in [tasks, tokens, chained] {
+        let bus = Bus::with(|policy| policy.limits.window = 8);
+        let (_front, client, stalled) = (bus.start(&front), bus.connect(), bus.connect());
+        let taken = sink(&stalled);
+        let send = |number: &usize| client.send_timeout("front", number.to_string(), 10 * BRIEF);
+        // At most five queues of a window each, and a request in the hands of each handler.
+        let sent = (0..1000).take_while(|number| send(number).is_ok()).count();
+        assert!(sent <= 5 * 8 + 2, "{sent} requests were accepted");
+        bus.connect().call("echo", "").unwrap();
+        assert_eq!(take(&stalled, &taken, sent), (0..sent).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn a_chain_within_one_endpoint_does_not_wait_for_itself() {
+    const COUNT: usize = 3000;
+    let sender = role(|it| (0..COUNT).try_for_each(|number| it.send("front", number.to_string())));
+    let bus = Bus::with(|policy| policy.limits.window = 4);
+    let server = bus.connect();
+    let taken = sink(&server);
+    forwarding(&server, "front", "middle").and(forwarding(&server, "middle", "sink")).unwrap();
+    let _sender = bus.spawn(&sender, "");
+    assert_eq!(take(&server, &taken, COUNT), (0..COUNT).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_token_outlasts_its_sender_and_says_when_its_endpoint_has_closed() {
+    let bus = Bus::new();
+    let (front, receiver, (keep, kept)) = (bus.connect(), bus.connect(), mpsc::channel());
+    let taken = sink(&receiver);
+    front.advertise("front", move |it| it.defer().map(|token| keep.send(token).unwrap())).unwrap();
+    let sender = bus.connect();
+    (0..2).for_each(|_| sender.send("front", "").unwrap());
+    drop(sender);
+    let mut served = 0;
+    while served < 2 {
+        served += front.turn().unwrap().served();
+    }
+    let is_alone = |status: &ringbus::status::Status| status.clients.iter().all(|it| it.links == 0);
+    until(|| front.try_turn().is_ok() && is_alone(&bus.admin().status().unwrap()));
+
+    let token = kept.recv().unwrap();
+    let mut buffer = token.borrow(1).unwrap();
+    buffer[0] = b'1';
+    token.forward("sink", buffer).unwrap();
+    // What the endpoint sends next does not overtake it.
+    front.send("sink", "2").unwrap();
+    assert_eq!(take(&receiver, &taken, 2), [1, 2]);
+    drop(front);
+    ends(kept.recv().unwrap().forward("sink", "3"), ErrorKind::PeerDied, Outcome::NotStarted);
+}

@@ -1,0 +1,155 @@
+//! A turn returns, and the descriptor is readable, exactly while there is something to do.
+
+use std::io::Read;
+use std::pin::pin;
+use std::sync::mpsc;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use ringbus::{Endpoint, ErrorKind, Filter, Piece};
+
+use crate::rig::*;
+
+fn is_readable(endpoint: &Endpoint, timeout: impl Into<PollTimeout>) -> bool {
+    let mut fds = [PollFd::new(endpoint.descriptor().unwrap(), PollFlags::POLLIN)];
+    poll(&mut fds, timeout).unwrap() == 1
+}
+
+/// Runs `test` with a turn as its way to wait, and then with the descriptor. Each wait has no
+/// timeout, so a missed wake-up is a hang.
+fn in_both_loops(test: impl Fn(&dyn Fn(&Endpoint))) {
+    test(&|endpoint| drop(endpoint.turn().unwrap()));
+    test(&|endpoint| {
+        is_readable(endpoint, PollTimeout::NONE);
+        endpoint.try_turn().unwrap();
+    });
+}
+
+/// Waits until the endpoint has nothing to do. One that keeps its descriptor readable hangs here.
+fn quieten(endpoint: &Endpoint) {
+    until(|| endpoint.try_turn().is_ok() && !is_readable(endpoint, 20u8));
+}
+
+#[test]
+fn a_loop_that_takes_one_thing_in_each_turn_gets_them_all() {
+    let both = server(|endpoint| {
+        echo(endpoint)?;
+        endpoint.advertise("pieces", |it| it.send("ab").and(it.send("c")).and(it.reply("d")))
+    });
+    in_both_loops(|wait| {
+        let bus = Bus::new();
+        let (_server, client, poster) = (bus.start(&both), bus.connect(), bus.connect());
+        client.subscribe("news").unwrap();
+        let mut stream = client.stream("pieces", "").unwrap();
+        (0..3).for_each(|_| drop(client.begin("echo", "").and(poster.post("news", "")).unwrap()));
+        // All of it has come once this returns, and nothing more will.
+        client.call("echo", "").unwrap();
+        (0..3).for_each(|_| drop((wait(&client), client.try_wait_any().unwrap().unwrap())));
+        (0..3).for_each(|_| drop((wait(&client), client.receive(Filter::Any).unwrap())));
+        for expected in [&b"a"[..], b"b", b"c", b"d", b""] {
+            wait(&client);
+            let mut byte = [0];
+            let count = stream.read(&mut byte).unwrap();
+            assert_eq!(&byte[..count], expected);
+        }
+        quieten(&client);
+    });
+}
+
+#[test]
+fn the_end_of_a_stream_is_something_to_do() {
+    let report = server(|endpoint| {
+        endpoint.advertise("report", |it| it.send("piece").and_then(|()| it.reply(hear())))
+    });
+    in_both_loops(|wait| {
+        let bus = Bus::new();
+        let (mut server, client) = (bus.start(&report), bus.connect());
+        let mut stream = client.stream("report", "").unwrap();
+        assert!(matches!(stream.receive().unwrap(), Piece::Data(_)));
+        server.tell("");
+        while stream.try_receive().unwrap() != Some(Piece::End) {
+            wait(&client);
+        }
+    });
+}
+
+#[test]
+fn a_token_that_is_read_on_the_endpoints_thread_keeps_it_ready() {
+    in_both_loops(|wait| {
+        let bus = Bus::new();
+        let (server, client, (keep, kept)) = (bus.connect(), bus.connect(), mpsc::channel());
+        server.advertise("talk", move |it| it.defer().map(|it| keep.send(it).unwrap())).unwrap();
+        let conversation = client.converse("talk", "").unwrap();
+        while server.turn().unwrap().served() == 0 {}
+        let token = kept.recv().unwrap();
+        conversation.send("1").and(conversation.send("2")).and(conversation.end()).unwrap();
+        let mut heard = Vec::new();
+        while heard.last() != Some(&Piece::End) {
+            wait(&server);
+            heard.extend(token.try_receive().unwrap());
+        }
+        assert_eq!(heard.len(), 3);
+        quieten(&server);
+    });
+}
+
+#[test]
+fn a_request_that_came_during_another_operation_leaves_the_descriptor_readable() {
+    let bus = Bus::new();
+    let (server, client) = (bus.connect(), bus.connect());
+    echo(&server).and(server.advertise("old", |it| it.reply(""))).unwrap();
+    let operations: [&dyn Fn() -> ringbus::Result<()>; 5] = [
+        &|| server.withdraw("old"),
+        &|| server.advertise("new", |it| it.reply("")),
+        &|| server.subscribe("news").and_then(|it| server.unsubscribe(it)),
+        &|| server.is_offered("echo").map(drop),
+        &|| server.batch(|| server.poll_notices()),
+    ];
+    for operation in operations {
+        quieten(&server);
+        let call = client.begin("echo", "").unwrap();
+        operation().unwrap();
+        assert!(is_readable(&server, 0u8));
+        while server.try_turn().unwrap().served() == 0 {}
+        client.wait(call).unwrap();
+    }
+}
+
+#[test]
+fn room_for_a_send_that_was_refused_is_something_to_do() {
+    let echo = server(echo);
+    in_both_loops(|wait| {
+        let bus = Bus::with(|policy| policy.limits.notice_window = 4);
+        let (_server, client, subscriber) = (bus.start(&echo), bus.connect(), bus.connect());
+        bus.admin().pause("echo").unwrap();
+        fails(client.try_send("echo", ""), ErrorKind::Full);
+        client.try_turn().unwrap();
+        bus.admin().resume("echo").unwrap();
+        wait(&client);
+        client.send("echo", "").unwrap();
+
+        subscriber.subscribe("news").unwrap();
+        while client.try_post("news", "").is_ok() {}
+        client.try_turn().unwrap();
+        subscriber.receive(Filter::Any).unwrap();
+        wait(&client);
+        client.post("news", "").unwrap();
+        quieten(&client);
+    });
+}
+
+#[test]
+fn a_task_is_not_polled_while_nothing_happens_on_a_drained_endpoint() {
+    let bus = Bus::new();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        let endpoint = ringbus::tokio::Endpoint::connect(&bus.builder()).await.unwrap();
+        endpoint.drain(LONG).await.unwrap();
+        let (mut waiting, mut polls) = (pin!(endpoint.wait_for_service("absent", 10 * BRIEF)), 0);
+        let counted = std::future::poll_fn(|cx| {
+            polls += 1;
+            waiting.as_mut().poll(cx)
+        });
+        fails(counted.await, ErrorKind::NoService);
+        assert!(polls < 10, "it was polled {polls} times");
+    });
+}
