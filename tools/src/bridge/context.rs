@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use ringbus::Result;
 use ringbus::tokio::Endpoint;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::connector::Current;
+use super::connector::Link;
 use super::options::Options;
 use super::session::{self, Session};
 
 pub struct Context {
     pub options: Options,
     pub endpoint: Endpoint,
-    pub current: Current,
+    pub link: watch::Receiver<Link>,
     /// The id of this bus, which all of its bridges share.
     pub origin: String,
     /// Cancelled when the bridge starts to drain: it accepts no new work, and finishes the rest.
@@ -21,14 +22,22 @@ pub struct Context {
 }
 
 impl Context {
+    /// The session for new work.
     pub fn session(&self) -> Result<Arc<Session>> {
-        self.current.borrow().clone().ok_or_else(session::not_connected)
+        let session = self.link.borrow().session.clone();
+        session.filter(|it| !it.connection.lost.is_cancelled()).ok_or_else(session::not_connected)
     }
 
-    /// Waits for a session. Returns `None` once the bridge is closing.
-    pub async fn next_session(&self) -> Option<Arc<Session>> {
-        let mut current = self.current.clone();
-        let open = current.wait_for(|now| now.as_ref().is_some_and(|it| !it.lost.is_cancelled()));
-        self.closing.run_until_cancelled(open).await?.ok()?.clone()
+    /// Waits until there is a session.
+    pub async fn next_session(&self) -> Arc<Session> {
+        let mut link = self.link.clone();
+        loop {
+            if let Ok(session) = self.session() {
+                return session;
+            }
+            if link.changed().await.is_err() {
+                std::future::pending::<()>().await;
+            }
+        }
     }
 }

@@ -4,47 +4,48 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::{Message, Subject};
 use ringbus::{Error, ErrorKind, Outcome, Piece, Result};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::sleep;
 
+use super::caller::Caller;
+use super::consumer::Consumer;
 use super::context::Context;
-use super::losses::Losses;
-use super::message::{Mode, NatsMessage, Status, WINDOW};
-use super::session::{Inbox, Session};
+use super::message::{Mode, NatsMessage};
+use super::nats::{Frame, Subject};
+use super::route::Route;
+use super::session::Session;
 use super::subject;
 
 /// The NATS queue group in which the hosts that export a service share its requests.
 const GROUP: &str = "ringbus";
-/// How often a caller is told that its call is still in progress.
-const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How often to ask again for a service that the bridge may not call.
 const RETRY: Duration = Duration::from_secs(1);
 
 struct Export {
     context: Arc<Context>,
-    service: String,
+    route: Arc<Route>,
     permits: Arc<Semaphore>,
-    losses: Arc<Losses>,
 }
 
 /// Returns once the bridge is closing, and every request that it took has ended.
-pub async fn run(context: Arc<Context>, service: String) {
-    let (max_calls, subject) =
-        (context.options.max_calls, subject::of_service(&context.options.prefix, &service));
-    let purpose = format!("exporting {service:?}");
-    let losses = Losses::of(format!("one-way requests from NATS to {service:?}"));
+pub async fn run(context: Arc<Context>, route: Arc<Route>) {
+    let (max_calls, closing, service) = (context.options.max_calls, &context.closing, &route.name);
     let permits = Arc::new(Semaphore::new(max_calls));
-    let export = Arc::new(Export { context: context.clone(), service, permits, losses });
-    let (closing, service) = (&context.closing, &export.service);
-    while closing.run_until_cancelled(export.wait_until_available()).await.is_some()
-        && let Some(session) = context.next_session().await
-    {
+    let export = Arc::new(Export { context: context.clone(), route: route.clone(), permits });
+    let shared = export.clone();
+    let consumer = Consumer {
+        context: &context,
+        route: &route,
+        subject: subject::of_service(&context.options.prefix, service),
+        group: GROUP.into(),
+        on_message: move |session: &Arc<Session>, frame| shared.take(session, frame),
+    };
+    route.set_problem(Some("waiting for an instance on this host"));
+    while closing.run_until_cancelled(export.wait_until_available()).await.is_some() {
         let gone = closing.run_until_cancelled(context.endpoint.unavailable(service));
-        let take = |message| export.take(&session, message);
-        let share = (subject.clone(), GROUP.into());
-        if let Some(Some(why)) = session.consume(share, &purpose, gone, take).await {
+        if let Some(why) = consumer.run(gone).await {
+            route.set_problem(Some(why.message()));
             tracing::info!("no longer exporting {service:?}: {why}");
         }
     }
@@ -54,7 +55,7 @@ pub async fn run(context: Arc<Context>, service: String) {
 impl Export {
     /// Waits until the service can be called.
     async fn wait_until_available(&self) {
-        let (service, mut last) = (&self.service, None);
+        let (service, mut last) = (&self.route.name, None);
         loop {
             let timeout = if last.is_none() { RETRY } else { Duration::MAX };
             let waited = self.context.endpoint.wait_for_service(service, timeout).await;
@@ -62,78 +63,87 @@ impl Export {
             if last.replace(why.kind()) == Some(why.kind()) {
                 sleep(RETRY).await;
             } else {
+                self.route.set_problem(Some(why.message()));
                 tracing::warn!("waiting to export {service:?}: {why}");
             }
         }
     }
 
-    fn take(self: &Arc<Self>, session: &Arc<Session>, message: Message) {
-        let permit = self.permits.clone().try_acquire_owned().map_err(|_| {
-            let most = self.context.options.max_calls;
-            let message = format!("the exporting bridge is full (`max_calls` is {most})");
-            Error::new(ErrorKind::Full, message)
-        });
-        let (permit, request) = match permit {
-            Ok(permit) => (Some(permit), NatsMessage::read(&message)),
-            Err(full) => (None, Err(full)),
-        };
-        let (export, session, reply) = (self.clone(), session.clone(), message.reply);
+    /// Starts a task for a request. Returns the inbox prefix of its sender, if that answers pings.
+    fn take(self: &Arc<Self>, session: &Arc<Session>, frame: Frame) -> Option<Subject> {
+        let request = NatsMessage::read(&frame);
+        let caller = frame
+            .reply
+            .map(|reply| Caller::new(&self.route, session, reply, request.as_ref().ok()));
+        let sender = caller.as_ref().and_then(Caller::bridge);
+        let permit = self.permits.clone().try_acquire_owned().ok();
+        let request = if permit.is_some() { request } else { Err(self.full()) };
+        let export = self.clone();
         tokio::spawn(async move {
-            export.serve(&session, request, reply).await;
+            match caller {
+                Some(caller) => export.serve(request, caller).await,
+                None => {
+                    let in_transit = export.route.accept();
+                    in_transit.settle(&async { export.send(&request?).await }.await);
+                }
+            }
             drop(permit);
         });
+        sender
     }
 
-    async fn serve(&self, session: &Session, request: Result<NatsMessage>, reply: Option<Subject>) {
-        let Some(reply) = reply else {
-            let sent = async { self.send(&request?).await };
-            return sent.await.unwrap_or_else(|error| self.losses.add(error));
-        };
-        let mut caller = Caller::new(session, reply);
+    fn full(&self) -> Error {
+        let most = self.context.options.max_calls;
+        Error::new(ErrorKind::Full, format!("the exporting bridge is full (`max_calls` is {most})"))
+    }
+
+    async fn serve(&self, request: Result<NatsMessage>, mut caller: Caller) {
         let answer = match request {
             Ok(request) if request.mode == Mode::OneWay => {
                 let mut send = pin!(self.send(&request));
-                // The sender has had its `Ok`, so deliver it even if the other bridge has gone.
                 let sent = match caller.with_heartbeats(async { Ok(send.as_mut().await) }).await {
+                    // The other bridge counts a failure, when it gets the answer.
                     Ok(sent) => sent,
-                    Err(_) => send.await,
+                    // The sender has had its `Ok`, so deliver it even if the other bridge has gone.
+                    Err(_) => {
+                        let in_transit = self.route.accept();
+                        return in_transit.settle(&send.await);
+                    }
                 };
                 sent.map(|()| NatsMessage::default())
             }
             Ok(request) if request.mode == Mode::Stream => self.stream(&mut caller, &request).await,
-            Ok(request) => self.collect(session, &request).await,
+            Ok(request) => self.collect(&caller, &request).await,
             Err(error) => Err(error),
         };
         caller.answer(answer.unwrap_or_else(|error| NatsMessage::of_error(&error))).await;
     }
 
     async fn send(&self, request: &NatsMessage) -> Result<()> {
-        self.context.endpoint.send(&self.service, with_deadline(request, request.timeout)).await
+        self.context.endpoint.send(&self.route.name, with_deadline(request, request.timeout)).await
     }
 
-    async fn stream(&self, caller: &mut Caller<'_>, request: &NatsMessage) -> Result<NatsMessage> {
-        let begun =
-            self.context.endpoint.stream(&self.service, with_deadline(request, request.timeout));
+    async fn stream(&self, caller: &mut Caller, request: &NatsMessage) -> Result<NatsMessage> {
+        let request = with_deadline(request, request.timeout);
+        let begun = self.context.endpoint.stream(&self.route.name, request);
         let mut stream = caller.with_heartbeats(begun).await?;
         while let Piece::Data(piece) = caller.with_heartbeats(stream.receive_before_reply()).await?
         {
-            caller.send(NatsMessage::like(&piece)).await?;
+            caller.send_piece(NatsMessage::like(&piece)).await?;
         }
         Ok(NatsMessage::of_reply(&stream.finish().await?))
     }
 
     /// Joins a streamed reply into one message for a plain client. Such a client never cancels, so
     /// the call always gets a deadline.
-    async fn collect(&self, session: &Session, request: &NatsMessage) -> Result<NatsMessage> {
+    async fn collect(&self, caller: &Caller, request: &NatsMessage) -> Result<NatsMessage> {
         let request =
             with_deadline(request, request.timeout.or(Some(self.context.options.timeout)));
-        let mut stream = self.context.endpoint.stream(&self.service, request).await?;
+        let mut stream = self.context.endpoint.stream(&self.route.name, request).await?;
         let mut whole = Vec::new();
         while let Ok(Piece::Data(piece)) = stream.receive_before_reply().await {
-            let len = whole.len() + piece.len();
-            if len > session.max_payload() {
-                return Err(session.too_large(len).with_outcome(Outcome::Unknown));
-            }
+            let fits = caller.session().check_size(whole.len() + piece.len());
+            fits.map_err(|error| error.with_outcome(Outcome::Unknown))?;
             whole.extend_from_slice(&piece);
         }
         let ended = stream.finish().await;
@@ -149,91 +159,4 @@ impl Export {
 fn with_deadline(request: &NatsMessage, timeout: Option<Duration>) -> ringbus::Message<'_> {
     let deadline = timeout.and_then(|timeout| std::time::Instant::now().checked_add(timeout));
     deadline.into_iter().fold(request.for_bus(), ringbus::Message::deadline)
-}
-
-/// The remote caller of one request.
-struct Caller<'a> {
-    session: &'a Session,
-    subject: Subject,
-    /// For acknowledgements and cancellations. A call that is answered quickly never needs one.
-    inbox: Option<Inbox<'a>>,
-    heartbeat_at: Instant,
-    sent: u64,
-    acked: u64,
-}
-
-impl<'a> Caller<'a> {
-    fn new(session: &'a Session, subject: Subject) -> Self {
-        Self {
-            session,
-            subject,
-            inbox: None,
-            heartbeat_at: Instant::now() + HEARTBEAT,
-            sent: 0,
-            acked: 0,
-        }
-    }
-
-    /// Waits for `work`, sending heartbeats meanwhile. Fails if the caller cancels or has gone.
-    async fn with_heartbeats<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let mut work = pin!(work);
-        loop {
-            tokio::select! {
-                biased;
-                result = &mut work => return result,
-                heard = self.ack_or_heartbeat() => heard?,
-            }
-        }
-    }
-
-    /// Receives one acknowledgement, or sends one heartbeat. Cancel-safe.
-    async fn ack_or_heartbeat(&mut self) -> Result<()> {
-        let inbox = self.inbox.as_mut();
-        let received = async { Some(inbox?.receive().await) };
-        let (message, _) = tokio::select! {
-            biased;
-            Some(received) = received => received?,
-            () = sleep_until(self.heartbeat_at) => {
-                let (status, pieces) = (Status::Working, self.sent);
-                return self.send_interim(&NatsMessage { status, pieces, ..NatsMessage::default() }).await;
-            }
-        };
-        if message.status != Status::Ok {
-            let error = Error::new(ErrorKind::Cancelled, "the caller has gone");
-            return Err(error.with_outcome(Outcome::Unknown));
-        }
-        self.acked = message.pieces.clamp(self.acked, self.sent);
-        Ok(())
-    }
-
-    async fn send_interim(&mut self, message: &NatsMessage) -> Result<()> {
-        let inbox = self.inbox.get_or_insert_with(|| self.session.inbox()).subject.clone();
-        let sent = self.session.publish(self.subject.clone(), Some(inbox), message).await;
-        self.heartbeat_at = Instant::now() + HEARTBEAT;
-        sent.map_err(|error| error.with_outcome(Outcome::Unknown))
-    }
-
-    async fn send(&mut self, piece: NatsMessage) -> Result<()> {
-        while self.sent - self.acked >= WINDOW {
-            self.ack_or_heartbeat().await?;
-        }
-        self.send_interim(&NatsMessage { status: Status::Piece, pieces: self.sent + 1, ..piece })
-            .await?;
-        self.sent += 1;
-        Ok(())
-    }
-
-    /// If the connection has gone, there is no way left to tell the caller anything.
-    async fn answer(self, answer: NatsMessage) {
-        let send = async |message| {
-            let message = NatsMessage { pieces: self.sent, ..message };
-            self.session.publish(self.subject.clone(), None, &message).await
-        };
-        let outcome = answer.outcome.unwrap_or(Outcome::Answered);
-        if let Err(error) = send(answer).await
-            && error.kind() == ErrorKind::Limit
-        {
-            _ = send(NatsMessage::of_error(&error.with_outcome(outcome))).await;
-        }
-    }
 }

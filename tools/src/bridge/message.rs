@@ -4,10 +4,14 @@ use std::borrow::Cow;
 use std::str::FromStr;
 use std::time::Duration;
 
-use async_nats::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use ringbus::{Body, Error, ErrorKind, Message, Outcome, Reply, Result};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::nats::Frame;
+use super::sequence::Sequence;
 
 const CODE: &str = "Ringbus-Code";
 const ID: &str = "Ringbus-Id";
@@ -17,14 +21,19 @@ const ORIGIN: &str = "Ringbus-Origin";
 const OUTCOME: &str = "Ringbus-Outcome";
 const PIECES: &str = "Ringbus-Pieces";
 const REASON: &str = "Ringbus-Reason";
+const SEQUENCE: &str = "Ringbus-Sequence";
 const STATUS: &str = "Ringbus-Status";
 const TIMEOUT: &str = "Ringbus-Timeout";
+const VERSION_HEADER: &str = "Ringbus-Version";
 /// How NATS's own service framework reports a failure.
 const SERVICE_ERROR: &str = "Nats-Service-Error";
 const SERVICE_ERROR_CODE: &str = "Nats-Service-Error-Code";
 
 /// Spaces too, since those at the ends of a header's value would be lost.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+/// The version from which a caller answers pings. A request with no version has version 1.
+pub const VERSION: u32 = 2;
 
 /// The pieces of a stream that may have been sent and not taken.
 pub const WINDOW: u64 = 8;
@@ -49,9 +58,13 @@ pub enum Status {
     Piece,
     /// A heartbeat: the call is still in progress.
     Working,
+    /// Asks a bridge for an empty reply.
+    Ping,
     Error(ErrorKind),
     /// From the NATS server: the request's subject had no subscriber.
     NoResponders,
+    /// From JetStream: the stream named in `reason` has stored the request, or failed to.
+    StreamAck,
 }
 
 const MODES: &[(&str, Mode)] = &[("stream", Mode::Stream), ("one-way", Mode::OneWay)];
@@ -65,6 +78,7 @@ const STATUSES: &[(&str, Status)] = &[
     ("failed", Status::Failed),
     ("piece", Status::Piece),
     ("working", Status::Working),
+    ("ping", Status::Ping),
     ("aborted", Status::Error(ErrorKind::Aborted)),
     ("cancelled", Status::Error(ErrorKind::Cancelled)),
     ("denied", Status::Error(ErrorKind::Denied)),
@@ -104,6 +118,8 @@ pub struct NatsMessage {
     pub pieces: u64,
     /// The bus on which an event was posted.
     pub origin: String,
+    pub sequence: Option<Sequence>,
+    pub version: u32,
 }
 
 impl NatsMessage {
@@ -139,11 +155,14 @@ impl NatsMessage {
         Some(Error::new(kind, &self.reason).with_outcome(self.outcome.unwrap_or(Outcome::Unknown)))
     }
 
-    pub fn headers(&self) -> Option<HeaderMap> {
+    /// The header block, which is empty if there are no headers. `None` if it exceeds `room` bytes.
+    pub fn headers(&self, room: usize) -> Option<Vec<u8>> {
         fn text(text: &str) -> Option<Cow<'_, str>> {
             (!text.is_empty()).then(|| utf8_percent_encode(text, ESCAPED).into())
         }
-        let status = word_for(STATUSES, self.status).filter(|_| self.status != Status::Ok);
+        // A header keeps such a body from being taken for JetStream's.
+        let is_implied = self.status == Status::Ok && acking_stream(&self.body).is_none();
+        let status = word_for(STATUSES, self.status).filter(|_| !is_implied);
         let milliseconds = self.timeout.map(|timeout| timeout.as_micros().div_ceil(1000));
         let values = [
             (CODE, (self.code != 0).then(|| self.code.to_string().into())),
@@ -157,27 +176,50 @@ impl NatsMessage {
             (STATUS, status.map(Cow::from)),
             (TIMEOUT, milliseconds.map(|count| count.to_string().into())),
         ];
-        let header = |(name, value): (_, Option<Cow<'_, str>>)| {
-            Some((HeaderName::from_static(name), HeaderValue::from_lossy(&value?)))
-        };
-        Some(values.into_iter().filter_map(header).collect::<HeaderMap>())
-            .filter(|all| !all.is_empty())
+        // A message works without these, so they are left out if it would not fit otherwise.
+        let optional = [
+            (SEQUENCE, self.sequence.as_ref().map(|sequence| sequence.to_string().into())),
+            (VERSION_HEADER, (self.version != 0).then(|| self.version.to_string().into())),
+        ];
+        let fitting = |block: Vec<u8>| (block.len() <= room).then_some(block);
+        fitting(header_block(values.iter().chain(&optional)))
+            .or_else(|| fitting(header_block(&values)))
     }
 
-    pub fn read(message: &async_nats::Message) -> Result<Self> {
-        let mut parsed = Self { body: message.payload.clone(), ..Self::default() };
-        if message.status == Some(StatusCode::NO_RESPONDERS) {
-            parsed.status = Status::NoResponders;
+    pub fn read(frame: &Frame) -> Result<Self> {
+        let mut message = Self { body: frame.body.clone(), ..Self::default() };
+        if frame.headers.is_empty() {
+            return Ok(message);
         }
-        for (name, values) in message.headers.iter().flat_map(HeaderMap::iter) {
-            let (name, value): (&str, _) = (name.as_ref(), values.first());
-            let value = value.map_or("", HeaderValue::as_str);
-            parsed.take_header(name, value).ok_or_else(|| {
-                let value = &value[..value.floor_char_boundary(64)];
-                Error::new(ErrorKind::Invalid, format!("the header {name} cannot be {value:?}"))
-            })?;
+        let invalid = |what: &str, text: &str| {
+            let text = &text[..text.floor_char_boundary(64)];
+            Error::new(ErrorKind::Invalid, format!("{what} cannot be {text:?}"))
+        };
+        let block = String::from_utf8_lossy(&frame.headers);
+        let mut lines = block.lines();
+        let first = lines.next().unwrap_or_default();
+        match first.strip_prefix("NATS/1.0").map(|rest| rest.split_whitespace().next()) {
+            Some(None) => {}
+            Some(Some("503")) => message.status = Status::NoResponders,
+            _ => return Err(invalid("the first line of the headers", first)),
         }
-        Ok(parsed)
+        // Backwards, so that the first of a repeated header wins. A line that starts with white
+        // space continues a value, and the bridge's own are never that long.
+        for line in lines.rev().filter(|line| line.starts_with(|c: char| !c.is_whitespace())) {
+            let (name, value) = line.split_once(':').ok_or_else(|| invalid("a header", line))?;
+            let taken = message.take_header(name, value.trim());
+            taken.ok_or_else(|| invalid(&format!("the header {name}"), value.trim()))?;
+        }
+        Ok(message)
+    }
+
+    /// As [`read`](Self::read), for a message to an inbox. A JetStream stream that covers a
+    /// request's subject also answers there.
+    pub fn read_answer(frame: &Frame) -> Result<Self> {
+        match frame.headers.is_empty().then(|| acking_stream(&frame.body)).flatten() {
+            Some(reason) => Ok(Self { status: Status::StreamAck, reason, ..Self::default() }),
+            None => Self::read(frame),
+        }
     }
 
     /// Returns `None` if the value is invalid. Headers of other names are ignored.
@@ -196,6 +238,8 @@ impl NatsMessage {
             () if is(OUTCOME) => self.outcome = Some(meaning_of(OUTCOMES, value)?),
             () if is(PIECES) => self.pieces = number(value)?,
             () if is(REASON) => self.reason = text(),
+            () if is(SEQUENCE) => self.sequence = Some(Sequence::parse(value)?),
+            () if is(VERSION_HEADER) => self.version = number(value)?,
             () if is(STATUS) => self.status = meaning_of(STATUSES, value)?,
             () if is(TIMEOUT) => self.timeout = Some(Duration::from_millis(number(value)?)),
             () if is(SERVICE_ERROR) => (self.status, self.reason) = (Status::Failed, value.into()),
@@ -204,6 +248,34 @@ impl NatsMessage {
         }
         Some(())
     }
+}
+
+fn header_block<'a>(
+    headers: impl IntoIterator<Item = &'a (&'static str, Option<Cow<'a, str>>)>,
+) -> Vec<u8> {
+    let mut block = String::new();
+    for (name, value) in headers {
+        let Some(value) = value else { continue };
+        let start = if block.is_empty() { "NATS/1.0\r\n" } else { "" };
+        block.extend([start, name, ": ", value, "\r\n"]);
+    }
+    if !block.is_empty() {
+        block.push_str("\r\n");
+    }
+    block.into()
+}
+
+/// The name of the stream, if `body` has the form of JetStream's acknowledgement of a message.
+fn acking_stream(body: &[u8]) -> Option<String> {
+    #[derive(Deserialize)]
+    struct Ack {
+        stream: String,
+        #[serde(rename = "seq")]
+        _sequence: IgnoredAny,
+    }
+    let starts_so = body.starts_with(br#"{"stream":"#) || body.starts_with(br#"{"error":{"#);
+    let ack = (starts_so && body.len() <= 2048).then(|| serde_json::from_slice::<Ack>(body));
+    Some(ack?.ok()?.stream)
 }
 
 #[cfg(test)]
@@ -225,13 +297,42 @@ mod tests {
                     id: 7,
                     ..NatsMessage::default()
                 };
-                let mut read = NatsMessage::default();
-                for (name, values) in sent.headers().unwrap().iter() {
-                    assert!(values[0].as_str().bytes().all(|byte| byte.is_ascii_graphic()));
-                    read.take_header(name.as_ref(), values[0].as_str()).unwrap();
-                }
-                assert_eq!(read, sent);
+                let frame = frame_of(&sent);
+                assert!(frame.headers.is_ascii());
+                assert_eq!(NatsMessage::read(&frame).unwrap(), sent);
             }
         }
+    }
+
+    fn frame_of(message: &NatsMessage) -> Frame {
+        let headers = message.headers(usize::MAX).unwrap().into();
+        Frame { headers, body: message.body.clone(), ..Frame::default() }
+    }
+
+    #[test]
+    fn an_acknowledgement_is_told_from_a_reply_with_the_same_body() {
+        for body in [
+            r#"{"stream":"S", "seq":1}"#,
+            r#"{"stream":"S","domain":"d","seq":7,"duplicate": true}"#,
+            r#"{"error":{"code":503,"description":"full"},"stream":"S","seq":0}"#,
+        ] {
+            let ack = NatsMessage::read_answer(&Frame { body: body.into(), ..Frame::default() });
+            assert_eq!(
+                ack.map(|it| (it.status, it.reason)).unwrap(),
+                (Status::StreamAck, "S".into())
+            );
+            let reply = NatsMessage { body: body.into(), ..NatsMessage::default() };
+            assert_eq!(NatsMessage::read_answer(&frame_of(&reply)).unwrap(), reply);
+        }
+        assert_eq!(acking_stream(br#"{"stream":"S"}"#), None);
+    }
+
+    #[test]
+    fn optional_headers_never_make_a_message_too_large() {
+        let plain = NatsMessage { mode: Mode::Stream, ..NatsMessage::default() };
+        let needed = plain.headers(usize::MAX).unwrap();
+        let versioned = NatsMessage { version: VERSION, ..plain };
+        assert_eq!(versioned.headers(needed.len() - 1), None);
+        assert_eq!(versioned.headers(needed.len()), Some(needed));
     }
 }

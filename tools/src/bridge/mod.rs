@@ -1,15 +1,21 @@
 //! `ringbus bridge`, which joins this bus to others through NATS.
 
+mod caller;
 mod connector;
+mod consumer;
 mod context;
 mod events;
 mod export;
+mod holds;
 mod import;
-mod losses;
 mod message;
+mod nats;
 mod options;
+mod route;
+mod sequence;
 mod servers;
 mod session;
+pub mod status;
 mod subject;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -30,17 +36,20 @@ use self::connector::Connector;
 use self::context::Context;
 use self::events::Pattern;
 pub use self::options::{Options, URLS_VARIABLE};
+use self::route::{Kind, Route};
 pub use self::servers::Urls;
 use crate::client;
 
 /// How long to wait for a supervisor that was started at the same time.
 const SUPERVISOR_WAIT: Duration = Duration::from_secs(2);
 const DRAIN_TIME: Duration = Duration::from_secs(30);
+/// How often each route logs what it has dropped.
+const LOG_PERIOD: Duration = Duration::from_secs(1);
 
 pub fn run(options: Options) -> Result<()> {
     let signals = client::stop_signals()?;
     options.check()?;
-    // The NATS client's own log is left out, because it may print secrets or unescaped text.
+    // The logs of other crates are left out, because they may print secrets or unescaped text.
     let own = Targets::new().with_target("ringbus", Level::INFO);
     let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).without_time();
     log.finish().with(own).init();
@@ -51,40 +60,56 @@ pub fn run(options: Options) -> Result<()> {
     }
     // With one thread, a request passes between the bus and the socket with no thread switch.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(bridge(options, signals))
+    let mut routes = Vec::new();
+    let result = runtime.block_on(bridge(options, signals, &mut routes));
+    // Dropping the tasks counts the messages that they still held.
+    runtime.shutdown_background();
+    routes.iter().for_each(|route| route.log_dropped());
+    result
 }
 
-async fn bridge(options: Options, signals: Signals) -> Result<()> {
+/// Fills `routes` as it starts them.
+async fn bridge(options: Options, signals: Signals, routes: &mut Vec<Arc<Route>>) -> Result<()> {
     let mut connector = Connector::new(&options)?;
-    let builder = Builder::new().name("ringbus bridge").relay();
+    let builder = Builder::new().name(status::CLIENT_NAME).relay();
     let endpoint = Endpoint::connect(&builder.wait_for_supervisor(SUPERVISOR_WAIT)).await?;
     client::stop_on_signal(signals, endpoint.stopper());
     // Connect before advertising the imports, so that their first calls do not fail.
     connector.try_servers().await?;
-    let (current, origin, closing) = (connector.current(), origin()?, Default::default());
-    let context = Arc::new(Context { options, endpoint, current, origin, closing });
+    let (link, origin, closing) = (connector.link(), origin()?, Default::default());
+    let context = Arc::new(Context { options, endpoint, link, origin, closing });
     tokio::spawn(connector.run());
 
     let (Context { options, endpoint, .. }, mut tasks) = (&*context, JoinSet::new());
-    for service in &options.export {
-        tasks.spawn(export::run(context.clone(), service.clone()));
+    for route in options.export.iter().map(|name| Route::new(Kind::Export, name)) {
+        routes.push(route.clone());
+        tasks.spawn(export::run(context.clone(), route));
     }
-    for pattern in Pattern::each(&options.import_events) {
+    for pattern in Pattern::each(Kind::ImportEvents, &options.import_events) {
+        routes.push(pattern.route.clone());
         tasks.spawn(events::import(context.clone(), pattern));
     }
-    for pattern in Pattern::each(&options.export_events) {
-        let events = endpoint.subscribe(&pattern.text).await?;
+    for pattern in Pattern::each(Kind::ExportEvents, &options.export_events) {
+        routes.push(pattern.route.clone());
+        let events = endpoint.subscribe(&pattern.route.name).await?;
         tasks.spawn(events::export(context.clone(), pattern, events));
     }
-    for service in &options.import {
-        import::advertise(&context, service).await?;
+    for route in options.import.iter().map(|name| Route::new(Kind::Import, name)) {
+        routes.push(route.clone());
+        import::advertise(&context, route).await?;
     }
+    tokio::spawn(log_drops(routes.clone()));
+    status::advertise(&context, routes.clone()).await;
 
     let imports = endpoint.run().await;
     context.closing.cancel();
     let rest = tokio::time::timeout(DRAIN_TIME, async {
         tasks.join_all().await;
-        endpoint.flush(DRAIN_TIME).await
+        let flushed = endpoint.flush(DRAIN_TIME).await;
+        if let Ok(session) = context.session() {
+            session.connection.round_trip().await;
+        }
+        flushed
     });
     let rest = rest.await.unwrap_or_else(|_| {
         Err(Error::new(
@@ -92,10 +117,14 @@ async fn bridge(options: Options, signals: Signals) -> Result<()> {
             "the bridge left with calls or events still in progress",
         ))
     });
-    if let Ok(session) = context.session() {
-        session.round_trip().await;
-    }
     imports.and(rest)
+}
+
+async fn log_drops(routes: Vec<Arc<Route>>) {
+    loop {
+        tokio::time::sleep(LOG_PERIOD).await;
+        routes.iter().for_each(|route| route.log_dropped());
+    }
 }
 
 /// An id for this bus: a hash of the boot id, which differs between hosts, and of the bus

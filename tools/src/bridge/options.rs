@@ -53,6 +53,9 @@ pub struct Options {
     /// How many calls to one service may be crossing at once
     #[arg(long, value_name = "N", default_value_t = 1024)]
     pub max_calls: usize,
+    /// How many bytes of large requests to one service, or of replies to one bridge, may be on their way
+    #[arg(long, value_name = "SIZE", default_value = "4MiB")]
+    pub max_bytes: ByteSize,
     /// How much of each imported pattern's events may wait for a slow subscriber
     #[arg(long, value_name = "SIZE", default_value = "64MiB")]
     pub event_buffer: ByteSize,
@@ -114,8 +117,14 @@ impl Options {
             "max_calls",
             "must be from 1 to 65536",
         )?;
+        let bytes = self.max_bytes.as_u64();
+        require((1..=MOST_BUFFER).contains(&bytes), "max_bytes", "must be from 1 to 2GiB")?;
         let buffer = self.event_buffer.as_u64();
         require((1..=MOST_BUFFER).contains(&buffer), "event_buffer", "must be from 1 to 2GiB")
+    }
+
+    pub fn has_tls_setting(&self) -> bool {
+        self.tls_ca.is_some() || self.tls_cert.is_some()
     }
 
     /// The files that it names, by their settings.
@@ -146,9 +155,12 @@ impl Options {
             format!("--max-calls={}", self.max_calls),
             format!("--event-buffer={}", self.event_buffer.as_u64()),
         ];
+        // Left out at its default, so that an upgrade finds the running bridge's command unchanged.
+        let max_bytes = (self.max_bytes != Self::default().max_bytes)
+            .then(|| format!("--max-bytes={}", self.max_bytes.as_u64()));
         let files = self.files().flat_map(|(key, path)| {
             [OsString::from(format!("--{}", key.replace('_', "-"))), path.into()]
         });
-        names.chain(settings).map(OsString::from).chain(files).collect()
+        names.chain(settings).chain(max_bytes).map(OsString::from).chain(files).collect()
     }
 }

@@ -3,8 +3,11 @@
 
 use std::fmt;
 
-use async_nats::{ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
+use serde_json::Value;
+use url::Url;
+
+const DEFAULT_PORT: u16 = 4222;
 
 /// URLs between commas, as they were written. Only [`reveal`](Self::reveal) shows their secrets.
 #[derive(Clone, Default)]
@@ -29,11 +32,14 @@ impl Urls {
         }
         let server =
             |url: &str| Server::parse(url.trim()).filter(|_| !several || url.contains("://"));
-        self.0.split(',').map(server).collect::<Option<_>>().ok_or_else(|| {
+        let mut servers: Vec<_> = self.0.split(',').map(server).collect::<Option<_>>().ok_or(
             "must be URLs such as nats://host:4222 or tls://user:password@host:4222; \
-             in a password, write any of , / ? # @ % as a percent escape"
-                .into()
-        })
+             in a password, write any of , / ? # @ % as a percent escape",
+        )?;
+        // Falling back to a server without TLS would send it the password in plain text.
+        let requires_tls = servers.iter().any(|server| server.requires_tls);
+        servers.iter_mut().for_each(|server| server.requires_tls = requires_tls);
+        Ok(servers)
     }
 }
 
@@ -44,38 +50,55 @@ impl fmt::Debug for Urls {
 }
 
 pub struct Server {
-    pub address: ServerAddr,
+    /// Without the login.
+    url: Url,
+    /// Whether any URL of its list starts with `tls://`.
+    pub requires_tls: bool,
     /// A user and a password, or a token alone.
     login: Option<(String, Option<String>)>,
 }
 
 impl Server {
     fn parse(url: &str) -> Option<Self> {
-        let given: ServerAddr = url.parse().ok()?;
+        let scheme = if url.contains("://") { "" } else { "nats://" };
+        let mut url = Url::parse(&format!("{scheme}{url}")).ok()?;
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let login = given.username().map(|user| (decode(user), given.password().map(decode)));
-        let mut url = given.clone().into_inner();
+        let user = Some(url.username()).filter(|user| !user.is_empty());
+        let login = user.map(|user| (decode(user), url.password().map(decode)));
         // With any of these, part of a password may have been taken for the host.
         let has_tail = url.path().len() > 1 || url.query().or(url.fragment()).is_some();
-        if has_tail || given.is_websocket() || given.host().is_empty() {
+        if has_tail || !matches!(url.scheme(), "nats" | "tls") || url.host_str()?.is_empty() {
             return None;
         }
         url.set_password(None).and(url.set_username("")).ok()?;
-        Some(Self { address: ServerAddr::from_url(url).ok()?, login })
+        Some(Self { requires_tls: url.scheme() == "tls", url, login })
     }
 
-    pub fn log_in(&self, options: ConnectOptions) -> ConnectOptions {
+    /// A name or an address, without the brackets of IPv6.
+    pub fn host(&self) -> &str {
+        self.url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.url.port().unwrap_or(DEFAULT_PORT)
+    }
+
+    /// Adds the URL's login to a `CONNECT`.
+    pub fn log_in(&self, connect: &mut Value) {
         match self.login.clone() {
-            Some((user, Some(password))) => options.user_and_password(user, password),
-            Some((token, None)) => options.token(token),
-            None => options,
+            Some((user, Some(password))) => {
+                connect["user"] = user.into();
+                connect["pass"] = password.into();
+            }
+            Some((token, None)) => connect["auth_token"] = token.into(),
+            None => {}
         }
     }
 }
 
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let url = self.address.as_url_str();
+        let url = self.url.as_str();
         let hidden = if self.login.is_some() { "://***@" } else { "://" };
         f.write_str(&url.replacen("://", hidden, 1))
     }

@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 
-use async_nats::Subject;
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
+
+use super::nats::Subject;
 
 /// What NATS would take for a separator or a wildcard. All that is not ASCII is escaped too.
 const SPECIAL: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'*').add(b'>');
@@ -32,8 +33,22 @@ pub fn of_event(prefix: &str, event: &str) -> Subject {
     subject.into()
 }
 
-pub fn event_of<'a>(prefix: &str, subject: &'a str) -> Option<Cow<'a, str>> {
-    percent_decode_str(subject.strip_prefix(prefix)?.strip_prefix(".event.")?).decode_utf8().ok()
+pub fn event_of<'a>(prefix: &str, subject: &'a [u8]) -> Option<Cow<'a, str>> {
+    let name = subject.strip_prefix(prefix.as_bytes())?.strip_prefix(b".event.")?;
+    percent_decode(name).decode_utf8().ok()
+}
+
+/// Whether a subscription to `pattern` gets the messages to `subject`.
+pub fn matches(pattern: &[u8], subject: &[u8]) -> bool {
+    let mut parts = subject.split(|&byte| byte == b'.');
+    for wanted in pattern.split(|&byte| byte == b'.') {
+        match parts.next() {
+            Some(_) if wanted == b">" => return true,
+            Some(part) if wanted == b"*" || wanted == part => {}
+            _ => return false,
+        }
+    }
+    parts.next().is_none()
 }
 
 #[cfg(test)]
@@ -50,14 +65,21 @@ mod tests {
             (".a..b", "%2Ea%2E%2Eb"),
             ("é\u{a0}", "%C3%A9%C2%A0"),
         ] {
-            assert_eq!(of_service("p", service).as_str(), format!("p.call.{tail}"));
+            assert_eq!(of_service("p", service), format!("p.call.{tail}"));
         }
     }
 
     #[test]
     fn a_pattern_keeps_its_wildcards_and_an_event_reads_back() {
-        assert_eq!(of_event("p", "*.a*.>").as_str(), "p.event.*.a%2A.>");
+        assert_eq!(of_event("p", "*.a*.>"), "p.event.*.a%2A.>");
         assert_eq!(event_of("p", &of_event("p", "é 1.%41")).unwrap(), "é 1.%41");
-        assert_eq!(event_of("p", "p.event.%FF"), None);
+        assert_eq!(event_of("p", b"p.event.%FF"), None);
+    }
+
+    #[test]
+    fn a_pattern_matches_as_in_nats() {
+        let matching = |pattern: &&str| matches(pattern.as_bytes(), b"a.b.c");
+        assert!(["a.b.c", "a.*.c", "a.>", "*.*.>"].iter().all(matching));
+        assert!(!["a.b", "a.*", "a.b.c.>", "a.b.cd", ""].iter().any(matching));
     }
 }

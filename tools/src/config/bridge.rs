@@ -50,6 +50,9 @@ pub fn read(section: &mut Section<'_>, folder: &Path) -> Checked<(Options, Serve
     options.tls_key = section.optional("tls_key", PathFrom(folder))?;
     section.read("timeout", Time, &mut options.timeout)?;
     section.read("max_calls", Count, &mut options.max_calls)?;
+    let mut max_bytes = options.max_bytes.as_u64() as usize;
+    section.read("max_bytes", Size, &mut max_bytes)?;
+    options.max_bytes = ByteSize(max_bytes as u64);
     let mut event_buffer = options.event_buffer.as_u64() as usize;
     section.read("event_buffer", Size, &mut event_buffer)?;
     options.event_buffer = ByteSize(event_buffer as u64);

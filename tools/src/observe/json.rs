@@ -3,11 +3,12 @@
 use ringbus::status::{ClientStatus, EventStatus, Latency, ServerStatus, ServiceStatus, Wait};
 use serde_json::{Value, json};
 
+use super::bridges::BridgeReading;
 use super::reading::{QueueReading, Reading};
 use super::sections::{self, sum};
 use super::text;
 
-pub fn status(Reading { status, queues }: &Reading) -> String {
+pub fn status(Reading { status, queues, bridges }: &Reading) -> String {
     let all = json!({
         "services": each(&status.services, service),
         "events": each(&status.events, event),
@@ -15,6 +16,7 @@ pub fn status(Reading { status, queues }: &Reading) -> String {
         "waits": each(&status.waits, wait),
         "servers": each(&status.servers, server),
         "queues": each(queues, queue),
+        "bridges": each(bridges, bridge),
     });
     // JSON may hold a bidirectional override as it is, but it ends up on terminals. Only a string
     // can have one, and there an escape means the same.
@@ -100,6 +102,25 @@ fn queue(queue: &QueueReading) -> Value {
         "waiting": figures.map(|it| it.waiting),
         "refused": figures.map(|it| it.refused),
         "dropped": figures.map(|it| it.dropped),
+    })
+}
+
+fn bridge(bridge: &BridgeReading) -> Value {
+    let figures = bridge.figures.as_ref().ok();
+    json!({
+        "client": bridge.client.to_string(),
+        "state": bridge.state(),
+        "error": bridge.error(),
+        "server": figures.and_then(|it| it.server.as_ref()),
+        "disconnects": figures.map(|it| it.disconnects),
+        "routes": each(bridge.routes(), |route| json!({
+            "kind": route.kind.key(),
+            "name": route.name,
+            "up": route.problem.is_none(),
+            "error": route.problem,
+            "dropped": route.dropped,
+            "last_drop": route.last_drop,
+        })),
     })
 }
 

@@ -17,6 +17,7 @@ use ringbus::status::{
     ClientStatus, EventStatus, Latency, ServerState, ServerStatus, ServiceStatus, Status,
 };
 
+use super::bridges::{self, BridgeReading};
 use super::reading::{QueueReading, Reading};
 use super::sections::{self, sum};
 
@@ -85,7 +86,7 @@ struct Bus(Reading);
 
 impl Collector for Bus {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (Self(Reading { status, queues }), out) = (self, &mut encoder);
+        let (Self(Reading { status, queues, bridges }), out) = (self, &mut encoder);
         group(out, "service", &status.services, |service| &service.name, SERVICE)?;
         durations(out, &status.services)?;
         group(out, "event", &status.events, |event| &event.name, EVENT)?;
@@ -95,6 +96,7 @@ impl Collector for Bus {
         let answered: Vec<_> = queues.iter().filter_map(|it| it.figures.as_ref().ok()).collect();
         group(out, "queue", answered.iter().copied(), |queue| &queue.name, QUEUE)?;
         ages(out, &answered)?;
+        bridges_and_routes(out, bridges)?;
         waits(out, status)
     }
 }
@@ -160,6 +162,41 @@ fn ages(encoder: &mut DescriptorEncoder<'_>, queues: &[&QueueStatus]) -> fmt::Re
     queues.iter().try_for_each(|QueueStatus { name, age, .. }| {
         let labels = [("queue", name.as_str())];
         family.encode_family(&labels)?.encode_gauge(&age.unwrap_or_default().as_secs_f64())
+    })
+}
+
+/// The bridges of a bus are added up, since they have no names to tell them apart.
+fn bridges_and_routes(encoder: &mut DescriptorEncoder<'_>, all: &[BridgeReading]) -> fmt::Result {
+    if all.is_empty() {
+        return Ok(());
+    }
+    let help = "Bridges, by the state of their connection to NATS.";
+    let mut family = encoder.encode_descriptor("bridges", help, None, Gauge)?;
+    for state in bridges::STATES {
+        let count = sum(all, |bridge| (bridge.state() == state).into());
+        gauge(&mut family.encode_family(&[("state", state)])?, count)?;
+    }
+    // A zero for a bridge that has not answered would look like a reset of the counter.
+    let answered: Vec<_> = all.iter().flat_map(|bridge| &bridge.figures).collect();
+    if answered.is_empty() {
+        return Ok(());
+    }
+    let help = "Connections to NATS that were lost.";
+    ConstCounter::new(sum(&answered, |bridge| bridge.disconnects))
+        .encode(encoder.encode_descriptor("bridge_disconnects", help, None, Counter)?)?;
+    let mut routes = BTreeMap::<_, Vec<_>>::new();
+    for route in answered.iter().flat_map(|bridge| &bridge.routes) {
+        routes.entry([("kind", route.kind.key()), ("name", &*route.name)]).or_default().push(route);
+    }
+    let help = "Bridges through which the service or the events can cross.";
+    let mut family = encoder.encode_descriptor("bridge_route_up", help, None, Gauge)?;
+    for (labels, routes) in &routes {
+        gauge(&mut family.encode_family(labels)?, sum(routes, |it| it.problem.is_none().into()))?;
+    }
+    let help = "Events and one-way requests that were lost, or may have been.";
+    let mut family = encoder.encode_descriptor("bridge_route_dropped", help, None, Counter)?;
+    routes.iter().try_for_each(|(labels, routes)| {
+        ConstCounter::new(sum(routes, |it| it.dropped)).encode(family.encode_family(labels)?)
     })
 }
 

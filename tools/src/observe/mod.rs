@@ -1,5 +1,6 @@
 //! The commands that show what a bus is doing.
 
+mod bridges;
 mod http;
 mod json;
 mod metrics;

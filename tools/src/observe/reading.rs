@@ -1,4 +1,4 @@
-//! A snapshot of a bus: the supervisor's status, and the status that each queue reports.
+//! A snapshot of a bus: the supervisor's status, and the status that each queue and bridge reports.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -8,16 +8,18 @@ use ringbus::queue::wire::{Operation, PREFIX};
 use ringbus::status::{ServiceStatus, Status};
 use ringbus::{Admin, Builder, Endpoint, Message, Result};
 
+use super::bridges::{self, BridgeReading};
 use crate::queue::SERVER_PREFIX;
 
-/// How long the queues have to answer, all together. A stuck queue must not block the rest.
-const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the queues, or the bridges, have to answer together. A stuck one must not block the rest.
+pub const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct Reading {
     pub status: Status,
     /// Sorted by name.
     pub queues: Vec<QueueReading>,
+    pub bridges: Vec<BridgeReading>,
 }
 
 #[derive(Debug)]
@@ -50,8 +52,10 @@ impl Reading {
             }
         }
         queues.sort_by(|a, b| a.name.cmp(&b.name));
+        let bridges = bridges::query(&status);
+        status.services.retain(|service| !bridges::is_status_service(&service.name));
         status.services.retain(|service| service.paused || !is_internal(&service.name));
-        Ok(Self { status, queues })
+        Ok(Self { status, queues, bridges })
     }
 }
 

@@ -6,6 +6,7 @@ use ringbus::ClientId;
 use ringbus::queue::QueueStatus;
 use ringbus::status::{Backlog, ClientStatus, Counts, ServiceStatus, Status};
 
+use super::bridges::BridgeReading;
 use super::reading::{QueueReading, Reading};
 use super::table::Column::{Number, Text};
 use super::table::Table;
@@ -19,6 +20,8 @@ pub fn report(reading: &Reading) -> String {
         bus.services(),
         bus.instances(),
         bus.queues(),
+        bus.bridges(),
+        bus.routes(),
         bus.servers(),
         bus.events(),
         bus.clients(),
@@ -64,20 +67,21 @@ pub fn percentile(counts: &Counts, fraction: f64) -> String {
 pub struct Sections<'a> {
     status: &'a Status,
     queues: &'a [QueueReading],
+    bridges: &'a [BridgeReading],
     clients: HashMap<ClientId, &'a ClientStatus>,
     /// The managed server to which an endpoint belongs.
     servers: HashMap<ClientId, &'a str>,
 }
 
 impl<'a> Sections<'a> {
-    pub fn new(Reading { status, queues }: &'a Reading) -> Self {
+    pub fn new(Reading { status, queues, bridges }: &'a Reading) -> Self {
         let clients = status.clients.iter().map(|client| (client.id, client)).collect();
         let mut servers = HashMap::new();
         for server in &status.servers {
             let ids = server.instances.iter().flat_map(|process| &process.clients);
             servers.extend(ids.map(|&id| (id, server.name.as_str())));
         }
-        Self { status, queues, clients, servers }
+        Self { status, queues, bridges, clients, servers }
     }
 
     /// An endpoint as an operator would look for it: by its name, or else its server's, and its
@@ -185,6 +189,47 @@ impl<'a> Sections<'a> {
             ]
         });
         Table::new("Queues", columns, rows)
+    }
+
+    pub fn bridges(&self) -> Table {
+        let columns =
+            [Text("BRIDGE"), Text("STATE"), Number("DISCONNECTS"), Number("DROPPED"), Text("NATS")];
+        let rows = self.bridges.iter().map(|bridge| {
+            let figures = bridge.figures.as_ref().ok();
+            let server = figures.and_then(|it| it.server.as_deref());
+            [
+                self.who(bridge.client),
+                bridge.state().into(),
+                figures.map_or(NOTHING.into(), |it| it.disconnects.to_string()),
+                figures.map_or(NOTHING.into(), |it| sum(&it.routes, |one| one.dropped).to_string()),
+                server.or(bridge.error()).unwrap_or(NOTHING).into(),
+            ]
+        });
+        Table::new("Bridges", columns, rows)
+    }
+
+    pub fn routes(&self) -> Table {
+        let columns = [
+            Text("NAME"),
+            Text("KIND"),
+            Text("STATE"),
+            Number("DROPPED"),
+            Text("BRIDGE"),
+            Text("LAST DROP"),
+        ];
+        let rows = self.bridges.iter().flat_map(|bridge| {
+            bridge.routes().iter().map(|route| {
+                [
+                    route.name.clone(),
+                    route.kind.key().into(),
+                    route.problem.as_deref().unwrap_or("up").into(),
+                    route.dropped.to_string(),
+                    self.who(bridge.client),
+                    route.last_drop.as_deref().unwrap_or(NOTHING).into(),
+                ]
+            })
+        });
+        Table::new("Routes", columns, rows)
     }
 
     pub fn servers(&self) -> Table {

@@ -18,6 +18,11 @@ impl Listener {
     pub fn next(&self) -> Notice {
         self.0.receive_timeout(self.1, LONG).unwrap().unwrap()
     }
+
+    /// The events that have arrived.
+    pub fn ready(&self) -> impl Iterator<Item = Notice> {
+        std::iter::from_fn(|| self.0.try_receive(self.1).unwrap())
+    }
 }
 
 #[test]
@@ -87,11 +92,11 @@ fn what_a_stuck_subscriber_has_no_room_for_is_dropped_and_counted() {
     };
     let mut heard = Vec::new();
     wait_until(|| {
-        let ready = std::iter::from_fn(|| listener.0.try_receive(listener.1).unwrap());
-        heard.extend(ready.map(|event| event.body().code()));
+        heard.extend(listener.ready().map(|event| event.body().code()));
         heard.len() + dropped() == POSTED as usize
     });
     assert!(heard.is_sorted() && heard[0] == 0);
+    assert_eq!(crate::status::dropped(&near), dropped() as u64);
 }
 
 #[test]

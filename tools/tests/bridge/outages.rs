@@ -14,7 +14,7 @@ use crate::rig::*;
 
 /// Calls "work" from four threads, each body once, while `disturb` runs. That is given a way to wait
 /// until calls are succeeding.
-fn under_load(host: &Host, disturb: impl FnOnce(&dyn Fn())) -> Vec<(String, Result<()>)> {
+pub fn under_load(host: &Host, disturb: impl FnOnce(&dyn Fn())) -> Vec<(String, Result<()>)> {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {

@@ -10,8 +10,9 @@ use crate::events::Listener;
 use crate::host::{Host, LONG};
 use crate::nats::Nats;
 use crate::rig::*;
+use crate::status;
 
-struct Plain(BufReader<TcpStream>);
+pub struct Plain(BufReader<TcpStream>);
 
 #[derive(Debug)]
 struct Received {
@@ -23,7 +24,7 @@ struct Received {
 }
 
 impl Plain {
-    fn subscribed(nats: &Nats, subject: &str) -> Self {
+    pub fn subscribed(nats: &Nats, subject: &str) -> Self {
         let socket = TcpStream::connect(("127.0.0.1", nats.port)).unwrap();
         socket.set_read_timeout(Some(LONG)).unwrap();
         let mut plain = Self(BufReader::new(socket));
@@ -55,7 +56,7 @@ impl Plain {
 
     fn receive(&mut self) -> Received {
         let line = self.line();
-        let mut words: Vec<_> = line.split_whitespace().collect();
+        let mut words: Vec<_> = line.split_ascii_whitespace().collect();
         let has_head = match words[0] {
             "HMSG" => true,
             "MSG" => false,
@@ -73,6 +74,17 @@ impl Plain {
         headers.sort();
         let (subject, reply) = (words[1].into(), words.get(3).unwrap_or(&"").to_string());
         Received { subject, reply, headers, body: text[head..total].into() }
+    }
+
+    /// Whether its server knows of a subscriber to `subject`. It must be subscribed to `inbox`.
+    pub fn finds_subscriber(&mut self, subject: &str, inbox: &str) -> bool {
+        self.publish(&format!("{subject} {inbox}"), &[], "");
+        self.publish(inbox, &[], "end");
+        let found = self.receive().body == "end";
+        if !found {
+            self.receive();
+        }
+        found
     }
 
     fn request(&mut self, subject: &str, headers: &[&str], body: &str) -> Received {
@@ -177,4 +189,51 @@ fn a_plain_client_hears_and_posts_events_but_only_under_the_names_allowed() {
     }
     assert_eq!(listener.next().event(), Some("in.fine"));
     bridge.wait_for_log("of the events \"in.*\" from NATS", 1);
+}
+
+#[test]
+fn odd_subjects_and_broken_headers_affect_only_their_own_messages() {
+    let Some(pair) = Pair::with("", &["--import-event=in.*"], echo) else { return };
+    let (mut plain, listener) = (Plain::subscribed(&pair.nats, "inbox.*"), Listener::on(&pair.far));
+    for broken in ["no colon", "Ringbus-Sequence: *", "Ringbus-Code: \u{1b}[2J"] {
+        plain.publish("ringbus.event.in.broken", &[broken], "");
+    }
+    plain.write("HPUB ringbus.event.in.broken 6 6\r\nHTTP\r\n\r\n");
+    for name in ["in.a\u{3000}b", "in.\u{a0}", "in.\u{2028}"] {
+        plain.publish(&format!("ringbus.event.{name}"), &["Other: \u{3000}", "\u{e9} x: y"], "");
+        assert_eq!(listener.next().event(), Some(name));
+    }
+    plain.publish("ringbus.call.work inbox.a\u{3000}b", &["Other: x"], "hello");
+    let reply = plain.receive();
+    assert_eq!((&*reply.subject, &*reply.body), ("inbox.a\u{3000}b", "hello"));
+    plain.publish("ringbus.call.work inbox.a", &["no colon"], "");
+    assert_eq!(plain.receive().headers[3], "Ringbus-Status: invalid");
+    assert_eq!(status::dropped(&pair.far), 4);
+    assert_eq!(status::bridge(&pair.far)["disconnects"], 0);
+}
+
+#[test]
+fn the_acknowledgement_of_a_jetstream_stream_is_never_taken_for_a_reply() {
+    const LIKE_AN_ACK: &str = r#"{"stream":"ALL", "seq":1}"#;
+    let host = Host::up("");
+    let config = format!("jetstream {{ store_dir: {:?} }}", host.path("streams"));
+    let Some(nats) = Nats::start(&config) else { return };
+    // Once it is full, it answers with errors.
+    let stream = r#"{"name":"ALL","subjects":["ringbus.>"],"max_msgs":3,"discard":"new"}"#;
+    let made = Plain::subscribed(&nats, "inbox").request("$JS.API.STREAM.CREATE.ALL", &[], stream);
+    assert!(!made.body.contains("error"), "{made:?}");
+    let importer = nats.bridge(&host, &["--import=work", "--timeout=100ms"]);
+    let client = host.connect();
+    for _ in 0..4 {
+        ends(client.call("work", ""), ErrorKind::TimedOut, Outcome::Unknown);
+    }
+    importer.wait_for_log("the JetStream stream \"ALL\" stores the requests to \"work\"", 1);
+    client.send("work", "").unwrap();
+    importer.wait_for_log("dropped 1 of the one-way requests", 1);
+
+    let far = Host::up("");
+    let _exporter = (serve(&far, "work", echo), nats.bridge(&far, &["--export=work"]));
+    for body in ["hello", LIKE_AN_ACK] {
+        assert_eq!(client.call_timeout("work", body, LONG).unwrap().body(), body);
+    }
 }

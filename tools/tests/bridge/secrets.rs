@@ -6,7 +6,8 @@ use std::process::Command;
 use ringbus::status::ServerState;
 
 use crate::host::{Host, LONG, stderr, wait_until};
-use crate::nats::{Nats, Process, bridge_to, find};
+use crate::nats::{Nats, Process, bridge_to, find, has_2_10};
+use crate::proxy::Proxy;
 use crate::rig::*;
 
 /// A call goes out through one bridge and comes back through another.
@@ -84,10 +85,10 @@ fn a_credentials_file_logs_in() {
     carries_a_call(&nats.url(), &[&format!("--credentials={}", host.path("user.creds").display())]);
 }
 
-#[test]
-fn tls_checks_both_sides_and_is_never_dropped_for_plain_text() {
-    let Some(openssl) = find("openssl") else { return };
-    let host = Host::up("");
+/// Makes certificates in the host's folder. Returns a server's configuration, with `more` in its
+/// `tls` block.
+fn certify(host: &Host, more: &str) -> Option<String> {
+    let openssl = find("openssl")?;
     let certify = |name: &str, more: &str| {
         let arguments = format!(
             "req -x509 -nodes -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256 \
@@ -104,9 +105,61 @@ fn tls_checks_both_sides_and_is_never_dropped_for_plain_text() {
                 -addext subjectAltName=IP:127.0.0.1";
     ["server", "client"].iter().for_each(|name| certify(name, leaf));
     let [cert, key, ca] = ["server.pem", "server.key", "ca.pem"].map(|name| host.path(name));
-    let config = format!(
-        "tls {{ cert_file: {cert:?}, key_file: {key:?}, ca_file: {ca:?}, verify: true, timeout: 30 }}"
-    );
+    let files = format!("cert_file: {cert:?}, key_file: {key:?}, ca_file: {ca:?}");
+    Some(format!("tls {{ {files}, {more} }}"))
+}
+
+#[test]
+fn one_tls_url_makes_tls_compulsory_for_every_server_of_the_list() {
+    let Some(mut down) = Nats::start("") else { return };
+    down.kill();
+    // With `trace` it logs each operation that it gets.
+    let Some(bare) = Nats::start("trace: true") else { return };
+    let (host, secure) = (Host::up(""), down.url().replace("nats:", "tls:"));
+    let plain = bare.url().replace("//", "//me:secret@");
+    for urls in [format!("{secure},{plain}"), format!("{plain},{secure}")] {
+        let log = bridge_to(&urls, &host, &["--import=work"]).log();
+        assert!(log.contains("does not offer it") && !log.contains("connected to"), "{log}");
+    }
+    assert!(!bare.server.log().contains("CONNECT"));
+    let _allowed = bridge_to(&plain, &host, &["--import=work"]);
+    bare.server.wait_for_log("CONNECT", 1);
+}
+
+#[test]
+fn a_server_that_wants_the_tls_handshake_first_needs_no_setting() {
+    let host = Host::up("");
+    if !has_2_10() {
+        return;
+    }
+    let ca = format!("--tls-ca={}", host.path("ca.pem").display());
+    for first in ["true", "auto"] {
+        let config = certify(&host, &format!("handshake_first: {first}, timeout: 30"));
+        let Some(nats) = config.and_then(|config| Nats::start(&config)) else { return };
+        carries_a_call(&nats.url().replace("nats:", "tls:"), &[&ca]);
+    }
+    // With neither a tls:// URL nor a setting, it learns of TLS from the server's hanging up.
+    let Some(nats) = certify(&host, "handshake_first: true").and_then(|it| Nats::start(&it)) else {
+        return;
+    };
+    let mut command = host.command(&["bridge", "--import=work", "--nats", &nats.url()]);
+    let bridge = Process::spawn(command.env("SSL_CERT_FILE", host.path("ca.pem")));
+    bridge.wait_for_log("connected to", 1);
+}
+
+#[test]
+fn a_server_whose_greeting_is_late_is_not_taken_for_one_that_wants_tls_first() {
+    let host = Host::up("");
+    let Some(nats) = certify(&host, "timeout: 30").and_then(|it| Nats::start(&it)) else { return };
+    let link = Proxy::delayed(nats.port, std::time::Duration::from_millis(350));
+    let ca = format!("--tls-ca={}", host.path("ca.pem").display());
+    bridge_to(&link.url(), &host, &["--import=work", &ca]).wait_for_log("connected to", 1);
+}
+
+#[test]
+fn tls_checks_both_sides_and_is_never_dropped_for_plain_text() {
+    let host = Host::up("");
+    let Some(config) = certify(&host, "verify: true, timeout: 30") else { return };
     let Some((nats, bare)) = Nats::start(&config).zip(Nats::start("")) else { return };
     let flag = |flag, name| format!("--tls-{flag}={}", host.path(name).display());
     let (ca, cert, key) =
@@ -162,6 +215,11 @@ fn a_mistake_in_the_flags_or_the_file_is_named_and_the_url_is_not() {
         ("--import=a --prefix=*", "import = ['a']\nprefix = '*'", "`prefix` must be"),
         ("--import=a --tls-cert=c", "import = ['a']\ntls_cert = 'c'", "needs `tls_key`"),
         ("--import=a --max-calls=0", "import = ['a']\nmax_calls = 0", "`max_calls` must be"),
+        (
+            "--import=a --max-bytes=3GiB",
+            "import = ['a']\nmax_bytes = '3GiB'",
+            "`max_bytes` must be",
+        ),
     ] {
         let words: Vec<_> =
             ["bridge", "--nats", URL].into_iter().chain(flags.split_whitespace()).collect();

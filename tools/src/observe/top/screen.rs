@@ -27,6 +27,8 @@ const PAGES: &[Page] = &[
     ("Clients", |_, bus| bus.clients()),
     ("Subscriptions", |_, bus| bus.events()),
     ("Queues", |_, bus| bus.queues()),
+    ("Bridges", |_, bus| bus.bridges()),
+    ("Routes", |_, bus| bus.routes()),
     ("Servers", |_, bus| bus.servers()),
     ("Held up", |_, bus| bus.waits()),
 ];

@@ -107,9 +107,17 @@ fn who_is_held_up_shows_under_the_services_and_every_page_draws_at_any_size() {
     reading.status.waits.push(serde_json::from_value(wait).unwrap());
     let (mut screen, _) = screen(reading);
     assert_eq!(draw(&mut screen, 80, 24)[22], "0-1 0-2 requests for a");
-    for title in
-        ["Instances", "Clients", "Subscriptions", "Queues", "Servers", "Held up", "Services"]
-    {
+    for title in [
+        "Instances",
+        "Clients",
+        "Subscriptions",
+        "Queues",
+        "Bridges",
+        "Routes",
+        "Servers",
+        "Held up",
+        "Services",
+    ] {
         press(&mut screen, KeyCode::Tab);
         for (width, height) in [(0, 0), (1, 1), (5, 3), (200, 2), (300, 90)] {
             draw(&mut screen, width, height);

@@ -118,3 +118,17 @@ fn a_reload_opens_and_closes_the_supervisors_listener_unless_its_address_is_take
     host.order(&["reload"]);
     wait_until(|| TcpListener::bind(&address).is_ok());
 }
+
+#[test]
+fn the_metrics_of_a_bridge_pass_promtool() {
+    // A server that hangs up on everyone.
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("nats://{}", server.local_addr().unwrap());
+    std::thread::spawn(move || server.incoming().for_each(drop));
+    let host = Host::up(&format!("[bridge]\nnats = '{url}'\nimport = ['{ODD}']"));
+    let text = crate::host::wait_for(|| {
+        Some(output(&host, &["metrics"])).filter(|text| text.contains("bridge_route_up{"))
+    });
+    assert!(text.contains("ringbus_bridges{state=\"disconnected\"} 1"), "{text}");
+    lint_metrics(&text);
+}
