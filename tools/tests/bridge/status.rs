@@ -196,3 +196,23 @@ fn an_export_whose_answers_are_refused_is_not_shown_as_up() {
     client.call_timeout("work", "", LONG).unwrap();
     wait_until_refused(&far, false);
 }
+
+#[test]
+fn each_bridge_of_a_bus_reports_for_itself_also_under_the_next_supervisor() {
+    let Some(nats) = Nats::start("") else { return };
+    let mut host = Host::up("");
+    let _instance = serve(&host, "work", echo);
+    let _bridges = ["--export=work", "--export-event=tick"].map(|flag| nats.bridge(&host, &[flag]));
+    let wait_until_up = |host: &Host| {
+        wait_until(|| {
+            let routes = bridges(host).into_iter().map(|bridge| bridge["routes"][0].clone());
+            let mut up: Vec<_> = routes.map(|it| format!("{} {}", it["name"], it["up"])).collect();
+            up.sort();
+            up == ["\"tick\" true", "\"work\" true"]
+        });
+    };
+    wait_until_up(&host);
+    host.crash();
+    host.start();
+    wait_until_up(&host);
+}
