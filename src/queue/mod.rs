@@ -13,6 +13,8 @@
 //! # Ok::<(), ringbus::Error>(())
 //! ```
 
+mod dead_letter;
+pub(crate) mod delay;
 #[doc(hidden)]
 pub mod wire;
 
@@ -21,7 +23,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use self::wire::{Ask, Envelopes, Offer, Operation, Target, Verdict};
+pub use self::dead_letter::dead_letter;
+use self::wire::{Ask, Envelopes, Offer, Operation, Query, Target, Verdict};
 use crate::blocking::EndpointRef;
 use crate::{
     Body, Conversation, Endpoint, Error, ErrorKind, Message, Piece, Reply, Result, Subscribe,
@@ -131,6 +134,13 @@ pub struct QueueStatus {
     pub refused: u64,
     /// The events and one-way requests that were refused in that time, with nobody to tell.
     pub dropped: u64,
+    /// The messages among `depth` that are not due yet, because of a delay or a failed try.
+    // The encoding of this type is released, so later fields travel in `wire::FullStatus`.
+    #[serde(skip)]
+    pub delayed: u64,
+    /// Why its file could not be written, until a message is stored again.
+    #[serde(skip)]
+    pub write_error: Option<String>,
 }
 
 impl<'e> Queue<'e> {
@@ -179,7 +189,7 @@ impl<'e> Queue<'e> {
             .subscribe(Subscribe::to(pattern).deliver_to(Operation::Enqueue.service(&self.name)))
     }
 
-    /// Waits for the oldest message that nobody holds.
+    /// Waits for the oldest message that is due and that nobody holds.
     ///
     /// # Errors
     /// [`Stopping`](ErrorKind::Stopping), in every form and outside a handler, from when the
@@ -266,10 +276,10 @@ impl<'e> Queue<'e> {
 
     /// The queue as it is now. Whoever may enqueue, dequeue or administer the bus may ask.
     pub fn status(&self, timeout: Duration) -> Result<QueueStatus> {
-        answer(
-            &self.name,
-            self.endpoint.call_timeout(&Operation::Status.service(&self.name), b"", timeout),
-        )
+        let (service, query) =
+            (Operation::Status.service(&self.name), Message::encode(&Query::Status)?);
+        let reply = self.endpoint.call_timeout(&service, query, timeout);
+        wire::decode_status(reply.map_err(|error| explain(&self.name, error))?.body())
     }
 
     fn ask<T: Typed>(&self, ask: &Ask) -> Result<T> {
@@ -331,7 +341,8 @@ impl Held<'_> {
         self.settle(&Verdict::Acknowledge)
     }
 
-    /// Counts a failed try. It is offered again, or after its last try becomes a dead letter.
+    /// Counts a failed try. It is offered again after the queue's `retry_delay`, or after its last
+    /// try becomes a dead letter.
     pub fn fail(self, reason: &str) -> Result<()> {
         self.settle(&Verdict::Fail(reason.into()))
     }

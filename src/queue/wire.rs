@@ -4,19 +4,25 @@
 //!
 //! | [`Operation`] | Request | Then |
 //! |---|---|---|
-//! | `Enqueue` | The message itself | The reply is its id. In a conversation, a [`Target`] comes first |
+//! | `Enqueue` | The message itself | The reply is its id. In a conversation, a [`Target`] or [`Options`] comes first |
 //! | `Dequeue` | An [`Ask`] | For `Take`: an [`Offer`], the body, a [`Verdict`] back, and an empty reply |
-//! | `Status` | Nothing | The reply is a [`QueueStatus`] |
+//! | `Status` | Nothing, or a [`Query`] | The reply is a [`QueueStatus`], or as the query says |
 //!
 //! A request that is [rejected](crate::Request::reject) has changed nothing.
+//!
+//! Version 2 adds [`Options`], [`Query`] and [`Verdict::DeadLetter`]. A service of version 1
+//! refuses the first, answers the second as if it were empty, and takes the third for a failed try.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Envelope, QueueStatus, Source};
-use crate::Typed;
 pub use crate::queue_operation::{Operation, PREFIX};
+use crate::{Body, Error, ErrorKind, Result, Typed};
+
+/// The label of a failure with which a service says that a message can never succeed.
+pub const DEAD_LETTER: &str = "ringbus.queue.DeadLetter/1";
 
 /// The service to which a message is to be fed.
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,6 +31,60 @@ pub struct Target {
     pub service: String,
     /// Whether its reply is stored.
     pub keep_reply: bool,
+}
+
+/// How a message is to be stored.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Options {
+    /// The service to feed it to, if it names its own.
+    pub target: Option<Target>,
+    /// How long after it is stored it is first offered.
+    pub delay: Duration,
+}
+
+/// A request at [`Operation::Status`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Query {
+    /// The reply is a [`FullStatus`].
+    Status,
+    /// Opens a conversation whose first piece is a [`BackupSize`]. Each empty piece from the client
+    /// then gets the next part of the file, and the one after the last part gets an empty reply.
+    Backup,
+}
+
+/// The bytes in a backup.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BackupSize(pub u64);
+
+/// A [`QueueStatus`], and the fields that its own encoding leaves out.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FullStatus {
+    status: QueueStatus,
+    delayed: u64,
+    write_error: Option<String>,
+}
+
+impl From<QueueStatus> for FullStatus {
+    fn from(status: QueueStatus) -> Self {
+        Self { delayed: status.delayed, write_error: status.write_error.clone(), status }
+    }
+}
+
+/// Reads the reply to [`Query::Status`] from a service of any version.
+pub fn decode_status(reply: &Body) -> Result<QueueStatus> {
+    if reply.label() != FullStatus::NAME {
+        return reply.decode();
+    }
+    let FullStatus { status, delayed, write_error } = reply.decode()?;
+    Ok(QueueStatus { delayed, write_error, ..status })
+}
+
+/// The error for asking the service of `queue` to do `what`, which its version cannot.
+pub fn too_old(queue: &str, what: &str) -> Error {
+    let message = format!(
+        "the service of queue {queue:?} is too old to {what}; restart it with a newer ringbus"
+    );
+    Error::new(ErrorKind::Protocol, message)
 }
 
 /// A request at [`Operation::Dequeue`].
@@ -60,6 +120,8 @@ pub enum Verdict {
     Fail(String),
     /// It was not tried.
     Release,
+    /// It can never succeed, for this reason.
+    DeadLetter(String),
 }
 
 /// Some dead letters, in order.
@@ -75,6 +137,7 @@ macro_rules! typed {
 }
 
 typed!(Target, Ask, Offer, Verdict, Envelopes, QueueStatus);
+typed!(Options, Query, BackupSize, FullStatus);
 
 #[cfg(test)]
 mod tests {
@@ -112,6 +175,8 @@ mod tests {
             waiting: 5,
             refused: 6,
             dropped: 7,
+            delayed: 8,
+            write_error: Some(name()),
         };
         let sources =
             [Source::Messages, Source::Calls(name()), Source::Replies(name()), Source::DeadLetters];
@@ -126,5 +191,21 @@ mod tests {
         ];
         let now = now.concat();
         assert!(now == include_str!("version-1.hex"), "they are now:\n{now}");
+    }
+
+    #[test]
+    fn every_body_that_version_2_added_has_its_label_and_bytes() {
+        let (name, delay) = (|| "n".to_owned(), Duration::from_millis(1500));
+        let status = QueueStatus { delayed: 8, write_error: Some(name()), ..Default::default() };
+        let now = [
+            line(Options { target: Some(Target { service: name(), keep_reply: true }), delay }),
+            [Query::Status, Query::Backup].map(line).concat(),
+            line(BackupSize(1)),
+            line(FullStatus::from(status)),
+            line(Verdict::DeadLetter(name())),
+            format!("{DEAD_LETTER}\n"),
+        ];
+        let now = now.concat();
+        assert!(now == include_str!("version-2.hex"), "they are now:\n{now}");
     }
 }

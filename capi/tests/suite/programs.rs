@@ -76,7 +76,8 @@ fn the_porting_headers() {
 
 #[test]
 fn durable_queues() {
-    let config = "[queues.orders]\npath = 'orders.db'\nmax_messages = 4\nmax_tries = 2";
+    let config = "[queues.orders]\npath = 'orders.db'\nmax_messages = 4\nmax_tries = 2\n\
+                  retry_delay = '0s'";
     let Some(bus) = Bus::up(config) else { return };
     let endpoint = bus.host.connect();
     let orders = Queue::new(&endpoint, "orders");

@@ -102,6 +102,8 @@ fn queue(queue: &QueueReading) -> Value {
         "waiting": figures.map(|it| it.waiting),
         "refused": figures.map(|it| it.refused),
         "dropped": figures.map(|it| it.dropped),
+        "delayed": figures.map(|it| it.delayed),
+        "write_error": figures.and_then(|it| it.write_error.as_ref()),
     })
 }
 

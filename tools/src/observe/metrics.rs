@@ -64,6 +64,10 @@ const QUEUE_UP: &[Metric<QueueReading>] =
 const QUEUE: &[Metric<QueueStatus>] = &[
     ("depth", Gauge, "Messages not acknowledged, without the dead letters.", |it| it.depth),
     ("held", Gauge, "Messages that a consumer or a service is working on.", |it| it.held),
+    ("delayed", Gauge, "Messages that are not due yet.", |it| it.delayed),
+    ("write_failing", Gauge, "1 if its file cannot be written.", |it| {
+        it.write_error.is_some().into()
+    }),
     ("dead_letters", Gauge, "Messages that have used up their tries.", |it| it.dead),
     ("size_bytes", Gauge, "What counts towards max_size.", |it| it.size),
     ("waiting", Gauge, "Consumers that wait for a message.", |it| it.waiting),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use ringbus::queue::QueueStatus;
-use ringbus::queue::wire::{Operation, PREFIX};
+use ringbus::queue::wire::{Operation, PREFIX, Query, decode_status};
 use ringbus::status::{ServiceStatus, Status};
 use ringbus::{Admin, Builder, Endpoint, Message, Result};
 
@@ -90,8 +90,9 @@ fn query(queues: &[&str]) -> Vec<QueueReading> {
 fn query_all(endpoint: &Endpoint, queues: &[&str]) -> Vec<Result<QueueStatus>> {
     let deadline = Instant::now() + QUERY_TIMEOUT;
     let begin = |queue: &&str| {
-        endpoint.begin(&Operation::Status.service(queue), Message::default().deadline(deadline))
+        let query = Message::encode(&Query::Status)?.deadline(deadline);
+        endpoint.begin(&Operation::Status.service(queue), query)
     };
     let calls: Vec<_> = queues.iter().map(begin).collect();
-    calls.into_iter().map(|call| endpoint.wait(call?)?.body().decode()).collect()
+    calls.into_iter().map(|call| decode_status(endpoint.wait(call?)?.body())).collect()
 }

@@ -185,7 +185,10 @@ impl<'a> Sections<'a> {
                 show(|it| it.waiting.to_string()),
                 show(|it| it.refused.to_string()),
                 show(|it| it.dropped.to_string()),
-                figures.as_ref().map_or_else(Clone::clone, |_| "up".into()),
+                figures.as_ref().map_or_else(Clone::clone, |it| match &it.write_error {
+                    Some(why) => format!("cannot write: {why}"),
+                    None => "up".into(),
+                }),
             ]
         });
         Table::new("Queues", columns, rows)

@@ -9,8 +9,7 @@ use ringbus::queue::wire::{Offer, Verdict};
 use ringbus::{Endpoint, Error, ErrorKind, Message, Piece, Result, Token};
 
 use super::operations;
-use super::rows::Stored;
-use super::store::{Change, Store};
+use super::store::{Change, Retry, Store, Stored};
 
 struct Waiter {
     token: Token,
@@ -32,6 +31,8 @@ pub struct Consumers {
     waiters: Vec<Waiter>,
     holders: Vec<(u64, Token)>,
     settled: Vec<Settlement>,
+    /// When the next delayed message that someone waits for is due.
+    next_due: Option<Instant>,
 }
 
 impl Consumers {
@@ -50,7 +51,9 @@ impl Consumers {
     /// The next time at which the loop must run, even if no request arrives.
     pub fn due(&self) -> Option<Instant> {
         let now = (!self.settled.is_empty()).then(Instant::now);
-        now.or_else(|| self.waiters.iter().filter_map(|waiter| waiter.until).min())
+        now.or_else(|| {
+            self.waiters.iter().filter_map(|waiter| waiter.until).chain(self.next_due).min()
+        })
     }
 
     /// Collects the holds that have ended, by a verdict or because the consumer has gone.
@@ -71,9 +74,10 @@ impl Consumers {
             let token = verdict.is_ok().then_some(token);
             let change = match verdict {
                 Ok(Verdict::Acknowledge) => Some(Change::Remove(id, None)),
-                Ok(Verdict::Fail(reason)) => Some(Change::Fail(id, reason)),
+                Ok(Verdict::Fail(reason)) => Some(Change::Fail(id, reason, Retry::Later)),
+                Ok(Verdict::DeadLetter(reason)) => Some(Change::Fail(id, reason, Retry::Never)),
                 Ok(Verdict::Release) => None,
-                Err(reason) => Some(Change::Fail(id, reason.into())),
+                Err(reason) => Some(Change::Fail(id, reason.into(), Retry::Later)),
             };
             self.settled.push(Settlement { id, token, change });
         }
@@ -90,9 +94,10 @@ impl Consumers {
         draining: bool,
     ) -> Result<()> {
         let (now, mut exhausted) = (Instant::now(), BTreeSet::new());
+        self.next_due = None;
         for waiter in take(&mut self.waiters) {
             if !exhausted.contains(&waiter.source) {
-                if draining && store.has_next(&waiter.source, held)? {
+                if draining && store.first(&waiter.source, held)?.is_some() {
                     self.waiters.push(waiter);
                     continue;
                 }
@@ -104,6 +109,8 @@ impl Consumers {
                     }
                     continue;
                 }
+                let due = store.next_due(&waiter.source)?;
+                self.next_due = due.into_iter().chain(self.next_due).min();
                 exhausted.insert(waiter.source.clone());
             }
             if waiter.until.is_some_and(|until| until <= now) {
@@ -134,7 +141,7 @@ impl Consumers {
             // The bus's limits have been lowered since it was stored. It must not block the rest.
             Err(error) => {
                 operations::refuse(token, &error);
-                let change = Some(Change::Fail(id, error.message().into()));
+                let change = Some(Change::Fail(id, error.message().into(), Retry::Later));
                 self.settled.push(Settlement { id, token: None, change });
             }
         }

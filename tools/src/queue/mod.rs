@@ -1,11 +1,13 @@
 //! Durable queues: the commands that use them, and the service that `ringbus up` runs for each.
 
+mod absence;
+mod backup;
 mod consumers;
-mod counts;
+mod deaths;
+mod drained;
 mod feeder;
 mod file;
 mod operations;
-mod rows;
 mod service;
 mod settings;
 mod store;
@@ -13,6 +15,8 @@ mod store;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
@@ -20,6 +24,7 @@ use ringbus::queue::wire::Operation;
 use ringbus::queue::{Envelope, OnReply, Queue, Source};
 use ringbus::{Endpoint, Error, ErrorKind, Result, Subscribe};
 use serde_json::json;
+use signal_hook::consts::SIGXFSZ;
 
 pub use self::settings::{SERVER_PREFIX, Settings, check_pattern, subscribed};
 use crate::client::{connect, read_body, stop_on_signal, stop_signals, within};
@@ -56,6 +61,13 @@ pub enum Manage {
         #[arg(long)]
         all: bool,
     },
+    /// Copy a running queue to a new file, as it is at one moment
+    Backup {
+        /// The queue
+        queue: String,
+        /// The file to make
+        file: PathBuf,
+    },
     #[command(hide = true)]
     Serve(Settings),
     #[command(hide = true)]
@@ -69,14 +81,18 @@ pub enum Manage {
 
 impl Command {
     pub fn run(self) -> Result<()> {
-        match self {
-            Self::Enqueue(enqueue) => enqueue.run(),
-            Self::Dequeue(dequeue) => dequeue.run(),
-            Self::Queue(Manage::Dead { queue }) => list_dead(&queue),
-            Self::Queue(Manage::Revive { queue, id, .. }) => revive(&queue, id),
-            Self::Queue(Manage::Serve(settings)) => service::run(&settings),
-            Self::Queue(Manage::Subscribe { name, event }) => subscribe(&name, &event),
-        }
+        // A write past `ulimit -f` is to fail with an error, and not kill the process.
+        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+        let (queue, result) = match &self {
+            Self::Enqueue(enqueue) => (&enqueue.queue, enqueue.run()),
+            Self::Dequeue(dequeue) => (&dequeue.queue, dequeue.run()),
+            Self::Queue(Manage::Dead { queue }) => (queue, list_dead(queue)),
+            Self::Queue(Manage::Revive { queue, id, .. }) => (queue, revive(queue, *id)),
+            Self::Queue(Manage::Backup { queue, file }) => (queue, back_up(queue, file)),
+            Self::Queue(Manage::Serve(settings)) => return service::run(settings),
+            Self::Queue(Manage::Subscribe { name, event }) => return subscribe(name, event),
+        };
+        result.map_err(|error| absence::explain(queue, error))
     }
 }
 
@@ -87,6 +103,9 @@ pub struct Enqueue {
     /// Give up after this long, such as 500ms or 2s
     #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
+    /// Do not offer the message until this long after it is stored, such as 30s or 2h
+    #[arg(long, value_name = "D", value_parser = humantime::parse_duration)]
+    delay: Option<Duration>,
     /// Have the queue call this service with the message
     #[arg(long, value_name = "NAME")]
     service: Option<String>,
@@ -96,16 +115,21 @@ pub struct Enqueue {
 }
 
 impl Enqueue {
-    fn run(self) -> Result<()> {
+    fn run(&self) -> Result<()> {
         let endpoint = connect("ringbus enqueue", Duration::ZERO, self.timeout)?;
         let queue = Queue::new(&endpoint, &self.queue);
         let body = read_body(io::stdin(), endpoint.max_message())?;
         let message = within(&body, self.timeout);
         let on_reply = if self.keep_reply { OnReply::Keep } else { OnReply::Discard };
-        match &self.service {
-            Some(service) => queue.enqueue_call(service, message, on_reply).map(drop),
-            None => queue.enqueue(message).map(drop),
-        }
+        let stored = match (&self.service, self.delay.filter(|delay| !delay.is_zero())) {
+            (None, None) => queue.enqueue(message),
+            (None, Some(delay)) => queue.enqueue_after(delay, message),
+            (Some(service), None) => queue.enqueue_call(service, message, on_reply),
+            (Some(service), Some(delay)) => {
+                queue.enqueue_call_after(delay, service, message, on_reply)
+            }
+        };
+        stored.map(drop)
     }
 }
 
@@ -128,13 +152,19 @@ pub struct Dequeue {
 }
 
 impl Dequeue {
-    fn run(self) -> Result<()> {
+    fn run(&self) -> Result<()> {
         let answer_timeout = self.timeout.filter(|timeout| !timeout.is_zero());
         let endpoint = connect("ringbus dequeue", Duration::ZERO, answer_timeout)?;
-        let source = (self.replies.map(Source::Replies).or(self.calls.map(Source::Calls)))
-            .unwrap_or(if self.dead { Source::DeadLetters } else { Source::Messages });
+        let source =
+            (self.replies.clone().map(Source::Replies).or(self.calls.clone().map(Source::Calls)))
+                .unwrap_or(if self.dead { Source::DeadLetters } else { Source::Messages });
         let held = Queue::new(&endpoint, &self.queue)
-            .dequeue_from(&source, self.timeout.unwrap_or(Duration::MAX))?
+            .dequeue_from(&source, self.timeout.unwrap_or(Duration::MAX))
+            .inspect_err(|error| {
+                if error.kind() == ErrorKind::Stopping {
+                    drained::note_refusal();
+                }
+            })?
             .ok_or_else(|| {
                 Error::new(ErrorKind::TimedOut, format!("queue {:?} has no message", self.queue))
             })?;
@@ -201,6 +231,12 @@ fn revive(queue: &str, id: Option<u64>) -> Result<()> {
         }
     };
     say(format_args!("put back {count} message{}", if count == 1 { "" } else { "s" }));
+    Ok(())
+}
+
+fn back_up(queue: &str, file: &Path) -> Result<()> {
+    let count = backup::save(&manager()?, queue, file)?;
+    say(format_args!("copied {count} message{} to {file:?}", if count == 1 { "" } else { "s" }));
     Ok(())
 }
 

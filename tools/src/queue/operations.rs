@@ -4,14 +4,17 @@
 //! user, so the checks here stop a caller from using it to do what the caller may not do itself.
 
 use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
 
 use ringbus::queue::Source;
-use ringbus::queue::wire::{Ask, Operation, Target};
+use ringbus::queue::wire::{Ask, Operation, Options, Query, Target};
 use ringbus::supervisor::Action;
 use ringbus::{Body, Endpoint, Error, ErrorKind, Message, Peer, Request, Result, Token, Typed};
 
-use super::rows::Metadata;
-use super::settings::check_fed;
+use super::settings::{YEAR, check_fed};
+use super::store::Metadata;
+
+const MAX_DELAY_YEARS: u32 = 100;
 
 pub enum Incoming {
     /// A one-way request has no token.
@@ -21,10 +24,12 @@ pub enum Incoming {
         event: Option<String>,
         token: Option<Token>,
     },
-    /// A message whose [`Target`] is still to come.
-    Call(Body, Token),
+    /// A message whose [`Options`] are still to come.
+    Opened(Body, Token),
     Ask(Ask, Token),
-    Status(Token),
+    /// The flag says whether the client can read a full status.
+    Status(Token, bool),
+    Backup(Token),
 }
 
 pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Incoming>> {
@@ -44,10 +49,18 @@ pub fn open(endpoint: &Endpoint, queue: &str) -> Result<Receiver<Incoming>> {
 fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Incoming> {
     let body = request.body();
     match operation {
-        Operation::Status => Ok(Incoming::Status(request.defer()?)),
-        // A conversation cannot be forwarded, so the body and the target come from the same user.
+        Operation::Status if body.label() != Query::NAME => {
+            Ok(Incoming::Status(request.defer()?, false))
+        }
+        Operation::Status => match body.decode()? {
+            Query::Status => Ok(Incoming::Status(request.defer()?, true)),
+            Query::Backup => {
+                check_backup(request).and_then(|()| request.defer()).map(Incoming::Backup)
+            }
+        },
+        // A conversation cannot be forwarded, so the body and the options come from the same user.
         Operation::Enqueue if request.is_conversation() => {
-            Ok(Incoming::Call(body.clone(), request.defer()?))
+            Ok(Incoming::Opened(body.clone(), request.defer()?))
         }
         Operation::Enqueue => Ok(Incoming::Message {
             body: body.clone(),
@@ -69,10 +82,34 @@ fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Inc
     }
 }
 
-pub fn check_target(endpoint: &Endpoint, caller: &Peer, body: &Body) -> Result<Target> {
-    let target: Target = body.decode()?;
-    check_fed(&target.service)?;
-    endpoint.check_access(caller, Action::Call, &target.service).map(|()| target)
+/// A backup has every message whatever the rules say, so it is for those who can read the file.
+fn check_backup(request: &Request<'_>) -> Result<()> {
+    if !request.is_conversation() {
+        return Err(Error::new(ErrorKind::Invalid, "use `ringbus queue backup` to make a backup"));
+    }
+    if ![0, nix::unistd::geteuid().as_raw()].contains(&request.caller().uid()) {
+        let message = "only the bus's own user and root may make a backup of a queue";
+        return Err(Error::new(ErrorKind::Denied, message));
+    }
+    Ok(())
+}
+
+/// Reads the piece that follows a message. A client of version 1 sends only a [`Target`].
+pub fn check_options(endpoint: &Endpoint, caller: &Peer, body: &Body) -> Result<Options> {
+    let options = if body.label() == Target::NAME {
+        Options { target: Some(body.decode()?), delay: Duration::ZERO }
+    } else {
+        body.decode()?
+    };
+    if options.delay > YEAR * MAX_DELAY_YEARS {
+        let message = format!("a message can be delayed by at most {MAX_DELAY_YEARS} years");
+        return Err(Error::new(ErrorKind::Invalid, message));
+    }
+    if let Some(Target { service, .. }) = &options.target {
+        check_fed(service)?;
+        endpoint.check_access(caller, Action::Call, service)?;
+    }
+    Ok(options)
 }
 
 /// A queue shows nobody an event or a reply that they could not have had directly. The rules may

@@ -5,19 +5,20 @@
 
 use std::collections::HashSet;
 use std::mem::take;
+use std::path::PathBuf;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use ringbus::queue::wire::{Ask, Envelopes, Target};
+use ringbus::queue::wire::{Ask, Envelopes, FullStatus, Options};
 use ringbus::queue::{QueueStatus, Source};
 use ringbus::{Body, Builder, Endpoint, Error, ErrorKind, Piece, Result, Token};
 
+use super::backup;
 use super::consumers::{Consumers, Settlement};
 use super::feeder::Feeder;
 use super::operations::{self, Incoming};
-use super::rows::Record;
 use super::settings::Settings;
-use super::store::{Change, Store};
+use super::store::{Change, Record, Store};
 use crate::client::{stop_on_signal, stop_signals};
 use crate::exit::say;
 
@@ -63,6 +64,7 @@ struct Service {
     /// the call was aborted, where the truth is that the service has gone.
     endpoint: Endpoint,
     name: String,
+    path: PathBuf,
     inbox: Receiver<Incoming>,
     store: Store,
     batch: Batch,
@@ -70,9 +72,11 @@ struct Service {
     held: HashSet<u64>,
     consumers: Consumers,
     feeder: Feeder,
-    /// The messages whose targets are still to come.
-    awaiting_target: Vec<(Body, Token)>,
-    status_requests: Vec<Token>,
+    /// The messages whose options are still to come.
+    awaiting_options: Vec<(Body, Token)>,
+    /// Each with whether its client can read a full status.
+    status_requests: Vec<(Token, bool)>,
+    backup: Option<backup::Sender>,
     refused: u64,
     dropped: u64,
 }
@@ -88,25 +92,33 @@ pub fn run(settings: &Settings) -> Result<()> {
         inbox: operations::open(&endpoint, &settings.name)?,
         endpoint,
         name: settings.name.clone(),
+        path: settings.path.clone(),
         store,
         batch: Batch::default(),
         held: HashSet::new(),
         consumers: Consumers::default(),
         feeder: Feeder::new(settings),
-        awaiting_target: Vec::new(),
+        awaiting_options: Vec::new(),
         status_requests: Vec::new(),
+        backup: None,
         refused: 0,
         dropped: 0,
     };
     service.serve()?;
-    service.drain()
+    let drained = service.drain();
+    if let Err(error) = service.store.file.close() {
+        say(format_args!("{}", error.about(&settings.path)));
+    }
+    drained
 }
 
 impl Service {
     fn serve(&mut self) -> Result<()> {
         loop {
             self.step(false)?;
-            let turn = match self.consumers.due().into_iter().chain(self.feeder.due()).min() {
+            let backup = self.backup.as_ref().map(backup::Sender::due);
+            let timers = [self.consumers.due(), self.feeder.due(), backup];
+            let turn = match timers.into_iter().flatten().min() {
                 Some(due) => {
                     self.endpoint.turn_timeout(due.saturating_duration_since(Instant::now()))
                 }
@@ -122,13 +134,14 @@ impl Service {
     fn drain(&mut self) -> Result<()> {
         let began = Instant::now();
         self.step(true)?;
-        while (self.consumers.any_holds() || self.feeder.is_calling())
+        while (self.consumers.any_holds() || self.feeder.is_calling() || self.backup.is_some())
             && began.elapsed() < DRAIN_TIMEOUT
         {
             std::thread::sleep(DRAIN_POLL);
             self.step(true)?;
         }
         self.consumers.evict();
+        self.backup.take().into_iter().for_each(backup::Sender::abandon);
         let began = Instant::now();
         loop {
             let drained = self.endpoint.drain(DRAIN_POLL);
@@ -156,6 +169,7 @@ impl Service {
         }
         self.poll()?;
         self.commit()?;
+        self.store.tick();
         self.consumers.serve(
             (&self.endpoint, &self.name),
             &self.store,
@@ -165,11 +179,18 @@ impl Service {
         if !draining {
             self.feeder.feed(&self.endpoint, &self.store, &mut self.held)?;
         }
+        if let Some(backup) = self.backup.take() {
+            let stepped = backup.step(&mut self.store.file, self.endpoint.max_message());
+            self.backup = stepped.map_err(|error| error.about(&self.path))?;
+        }
         if !self.status_requests.is_empty() {
             let status = self.status()?;
-            self.status_requests
-                .drain(..)
-                .for_each(|token| operations::answer(token, Ok(status.clone())));
+            for (token, is_full) in self.status_requests.drain(..) {
+                match status.clone() {
+                    status if is_full => operations::answer(token, Ok(FullStatus::from(status))),
+                    status => operations::answer(token, Ok(status)),
+                }
+            }
         }
         Ok(())
     }
@@ -180,7 +201,7 @@ impl Service {
                 let record = Record { event, ..Record::of(Source::Messages, uid, body) };
                 self.batch.push(Change::Insert(record), Requester::Producer(token));
             }
-            Incoming::Call(body, token) => self.awaiting_target.push((body, token)),
+            Incoming::Opened(body, token) => self.awaiting_options.push((body, token)),
             Incoming::Ask(Ask::Take(source, wait), token) => {
                 self.consumers.add(token, source, wait)
             }
@@ -191,26 +212,36 @@ impl Service {
                 let held = self.held.iter().copied().collect();
                 self.batch.push(Change::Revive(id, held), Requester::Reviver(token));
             }
-            Incoming::Status(token) => self.status_requests.push(token),
+            Incoming::Status(token, is_full) => self.status_requests.push((token, is_full)),
+            Incoming::Backup(token) if self.backup.is_some() => {
+                let why = "another backup of this queue is being made; try again after it";
+                operations::refuse(token, &Error::new(ErrorKind::Full, why));
+            }
+            Incoming::Backup(token) => {
+                let begun = backup::Sender::begin(token, &mut self.store.file);
+                self.backup = begun.map_err(|error| error.about(&self.path))?;
+            }
         }
         Ok(())
     }
 
-    /// Reads the replies, targets and verdicts that have arrived on open calls.
+    /// Reads the replies, options and verdicts that have arrived on open calls.
     fn poll(&mut self) -> Result<()> {
         for (id, change) in self.feeder.poll(&self.endpoint, &mut self.held)? {
             self.batch.push(change, Requester::Feeder(id));
         }
-        for (body, token) in take(&mut self.awaiting_target) {
+        for (body, token) in take(&mut self.awaiting_options) {
             match token.try_receive() {
-                Ok(None) => self.awaiting_target.push((body, token)),
-                Ok(Some(Piece::Data(target))) => {
-                    match operations::check_target(&self.endpoint, token.caller(), &target) {
-                        Ok(Target { service, keep_reply }) => {
-                            let call =
-                                Record::of(Source::Calls(service), token.caller().uid(), body);
-                            let call = Change::Insert(Record { keep_reply, ..call });
-                            self.batch.push(call, Requester::Producer(Some(token)));
+                Ok(None) => self.awaiting_options.push((body, token)),
+                Ok(Some(Piece::Data(options))) => {
+                    match operations::check_options(&self.endpoint, token.caller(), &options) {
+                        Ok(Options { target, delay }) => {
+                            let keep_reply = target.as_ref().is_some_and(|it| it.keep_reply);
+                            let subqueue =
+                                target.map_or(Source::Messages, |it| Source::Calls(it.service));
+                            let record = Record::of(subqueue, token.caller().uid(), body);
+                            let insert = Change::Insert(Record { keep_reply, delay, ..record });
+                            self.batch.push(insert, Requester::Producer(Some(token)));
                         }
                         Err(error) => operations::refuse(token, &error),
                     }
@@ -234,8 +265,13 @@ impl Service {
         let results = self.store.commit(&self.batch.changes)?;
         let Batch { changes, requesters, .. } = take(&mut self.batch);
         for ((change, requester), result) in changes.into_iter().zip(requesters).zip(results) {
-            if let (Change::Fail(id, reason), Ok(0)) = (&change, &result) {
-                say(format_args!("message {id} is a dead letter: {}", reason.escape_debug()));
+            match (&change, &result) {
+                (Change::Fail(id, reason, _), Ok(0)) => {
+                    say(format_args!("message {id} is a dead letter: {}", reason.escape_debug()));
+                    self.feeder.forget(*id);
+                }
+                (Change::Remove(id, _), Ok(_)) => self.feeder.forget(*id),
+                _ => {}
             }
             match requester {
                 Requester::Producer(Some(token)) => {
@@ -274,6 +310,7 @@ impl Service {
         (status.depth, status.dead, status.size) = (counts.depth(), counts.dead, counts.size);
         (status.held, status.waiting) = (self.held.len() as u64, self.consumers.waiting() as u64);
         (status.refused, status.dropped) = (self.refused, self.dropped);
+        (status.delayed, status.write_error) = (self.store.delayed()?, self.store.write_error());
         Ok(status)
     }
 }

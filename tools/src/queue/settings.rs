@@ -13,6 +13,9 @@ pub const SERVER_PREFIX: &str = "queue.";
 /// Leaves room for the prefixes of its services.
 const MAX_NAME: usize = 200;
 const MAX_CONCURRENCY: usize = 1024;
+/// How often the delay before a retry doubles.
+const MAX_DOUBLINGS: u64 = 6;
+pub const YEAR: Duration = Duration::from_secs(31_557_600);
 
 /// These reach the queue's service as arguments, so a reload restarts it if any has changed.
 #[derive(Debug, Clone, Args)]
@@ -35,6 +38,8 @@ pub struct Settings {
     pub concurrency: usize,
     #[arg(long, value_parser = humantime::parse_duration)]
     pub retry_delay: Duration,
+    #[arg(long)]
+    pub dead_letter_code: Option<usize>,
 }
 
 impl Settings {
@@ -50,7 +55,13 @@ impl Settings {
             service: None,
             concurrency: 1,
             retry_delay: Duration::from_secs(1),
+            dead_letter_code: None,
         }
+    }
+
+    /// How long a message waits once this many of its tries have failed.
+    pub fn delay_after(&self, tries: u64) -> Duration {
+        self.retry_delay.min(YEAR) * (1 << tries.saturating_sub(1).min(MAX_DOUBLINGS))
     }
 
     pub fn check(&self) -> Result<()> {
@@ -72,7 +83,7 @@ impl Settings {
             ("max_size", self.max_size == 0),
             ("max_messages", self.max_messages == Some(0)),
             ("max_tries", self.max_tries == 0),
-            ("retry_delay", self.retry_delay.is_zero()),
+            ("dead_letter_code", self.dead_letter_code == Some(0)),
         ];
         if let Some((key, _)) = zero.iter().find(|(_, is_zero)| *is_zero) {
             return Err(invalid(format!("`{key}` must be more than zero")));
@@ -97,6 +108,7 @@ impl Settings {
         ];
         flags.extend(self.max_messages.map(|most| format!("--max-messages={most}")));
         flags.extend(self.service.iter().map(|service| format!("--service={service}")));
+        flags.extend(self.dead_letter_code.map(|code| format!("--dead-letter-code={code}")));
         flags.into_iter().map(OsString::from).chain([path]).collect()
     }
 }

@@ -1,6 +1,7 @@
 //! The bus's rules as they apply to queues, tried as the user "nobody".
 
 use ringbus::queue::OnReply;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 
 use nix::unistd::User;
@@ -111,4 +112,14 @@ fn a_reload_reaches_a_consumer_that_is_waiting_already() {
     queue(&endpoint).enqueue("private").unwrap();
     assert_eq!(waiter.wait().unwrap().code(), Some(6));
     assert_eq!(empty(&endpoint), ["private"]);
+}
+
+#[test]
+fn only_those_who_can_read_the_file_can_back_it_up() {
+    let Some(host) = shared("", "") else { return };
+    let folder = host.path("open");
+    std::fs::create_dir(&folder).unwrap();
+    std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+    denied(&host, &format!("queue backup q {}/copy.db", folder.display()), "own user and root");
+    assert_eq!(std::fs::read_dir(folder).unwrap().count(), 0);
 }

@@ -78,7 +78,7 @@ fn a_consumer_that_dies_while_it_waits_costs_no_try() {
 
 #[test]
 fn a_message_that_has_used_its_tries_can_be_seen_and_put_back() {
-    let host = up("max_tries = 2");
+    let host = up("max_tries = 2\nretry_delay = '0s'");
     let endpoint = host.connect();
     let [a, b, _] = ["a", "b", "c"].map(|body| queue(&endpoint).enqueue(body).unwrap());
     drop(queue(&endpoint).dequeue().unwrap());
@@ -118,6 +118,25 @@ fn the_commands_pass_bytes_unchanged_and_exit_with_the_documented_codes() {
     host.order(&["enqueue", "q"]);
     let said = host.refusal(&["enqueue", "q"], 6);
     assert!(said.contains("refused the call") && said.contains("`max_messages` is 1"), "{said}");
+}
+
+#[test]
+fn a_mistyped_a_stopped_and_a_failed_queue_give_three_different_errors() {
+    let others = "[queues.orders]\npath = 'o.db'\n[queues.bad]\npath = 'ringbus.toml'\n";
+    let host = up(&format!("{others}{NO_RESTARTS}"));
+    host.server(ServerState::Failed);
+    host.order(&["scale", "queue.q", "0"]);
+    for (name, complaint) in [
+        ("ordres", "declares no queue \"ordres\"; did you mean \"orders\"?"),
+        ("q", "is stopped; start it with `ringbus scale queue.q 1`"),
+        ("bad", "has failed"),
+        ("bad", "is not a ringbus queue"),
+    ] {
+        for command in [&["enqueue"][..], &["dequeue"], &["queue", "dead"]] {
+            let said = host.refusal(&[command, &[name]].concat(), 3);
+            assert!(said.contains(complaint), "{said}");
+        }
+    }
 }
 
 #[test]

@@ -13,14 +13,18 @@ use rusqlite::Connection;
 use super::*;
 
 /// Written by the service at schema version 1. It must never be replaced.
-const VERSION_1: &[u8] = include_bytes!("version-1.db");
+pub const VERSION_1: &[u8] = include_bytes!("version-1.db");
 
 #[test]
 fn a_file_of_version_1_is_read() {
     let mut host = Host::new(QUEUE);
     fs::write(host.path("q.db"), VERSION_1).unwrap();
     host.start();
-    let endpoint = host.connect();
+    assert_has_the_messages_of_version_1(&host.connect());
+}
+
+/// Takes them all.
+pub fn assert_has_the_messages_of_version_1(endpoint: &Endpoint) {
     for (source, body, label, code, event, tries) in [
         (Source::Messages, "plain", "text", -7, None, 0),
         (Source::Messages, "posted", "", 0, Some("news"), 0),
@@ -28,14 +32,14 @@ fn a_file_of_version_1_is_read() {
         (Source::Replies("echo".into()), "reply", "", 0, None, 0),
         (Source::DeadLetters, "dead", "", 0, None, 1),
     ] {
-        let held = queue(&endpoint).dequeue_from(&source, LONG).unwrap().unwrap();
+        let held = queue(endpoint).dequeue_from(&source, LONG).unwrap().unwrap();
         assert_eq!(held.body(), body);
         assert_eq!((held.body().label(), held.body().code()), (label, code));
         assert_eq!((held.envelope().event.as_deref(), held.envelope().tries), (event, tries));
         assert_eq!(held.envelope().answers, (body == "reply").then_some(5));
         held.acknowledge().unwrap();
     }
-    assert_eq!(status(&endpoint).size, 0);
+    assert_eq!(status(endpoint).size, 0);
 }
 
 #[test]
@@ -52,7 +56,7 @@ fn a_damaged_foreign_or_newer_file_is_refused_and_left_untouched() {
     for (bytes, complaint) in [
         (b"a shopping list".to_vec(), "is not a ringbus queue"),
         (edited(b"", "PRAGMA journal_mode = WAL; CREATE TABLE t (x)"), "is not a ringbus queue"),
-        (edited(VERSION_1, "PRAGMA user_version = 2"), "has schema version 2"),
+        (edited(VERSION_1, "PRAGMA user_version = 3"), "has schema version 3"),
         (edited(VERSION_1, "DROP TABLE messages"), "is damaged"),
         (VERSION_1[..VERSION_1.len() / 2].to_vec(), "is damaged"),
         (overwritten, "is damaged"),
@@ -75,7 +79,7 @@ fn a_damaged_foreign_or_newer_file_is_refused_and_left_untouched() {
 fn a_file_is_private_and_serves_one_queue_at_a_time() {
     let host = up("");
     host.order(&["enqueue", "q"]);
-    for name in ["q.db", "q.db-wal"] {
+    for name in ["q.db", "q.db-wal", "q.db-mark"] {
         assert_eq!(fs::metadata(host.path(name)).unwrap().permissions().mode() & 0o777, 0o600);
     }
     let rival = Host::up(&format!("[queues.q]\npath = {:?}\nmax_restarts = 0", host.path("q.db")));

@@ -1,22 +1,33 @@
 //! Durable queues under `ringbus up`, and what their tests share.
 
 mod access;
+mod backups;
 mod consuming;
+mod damage;
+mod disks;
 mod feeding;
 mod files;
+mod migration;
 mod monitoring;
 mod restarts;
+mod retries;
+mod versions;
 
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
+use nix::sys::signal::Signal;
 use ringbus::Endpoint;
 use ringbus::queue::{Queue, QueueStatus};
-use ringbus::status::ProcessState;
+use ringbus::status::{ProcessState, ServerState};
 
-use crate::host::{Host, LONG, is_root, run_with, signal, skip, stderr, wait_for, wait_until};
+use crate::host::{
+    Host, LONG, RINGBUS, is_root, run_with, signal, skip, stderr, wait_for, wait_until,
+};
 
 /// Declares the queue "q". More of its keys can follow.
 const QUEUE: &str = "[queues.q]\npath = 'q.db'\n";
+const NO_RESTARTS: &str = "max_restarts = 0\n";
 
 /// A bus whose queue has these keys too.
 fn up(keys: &str) -> Host {
@@ -49,4 +60,19 @@ fn service_pid(host: &Host, former: u32) -> u32 {
         let ready = server.instances.into_iter().find(|one| one.state == ProcessState::Ready);
         ready.map(|process| process.pid).filter(|&pid| pid != former)
     })
+}
+
+/// Kills the service of a queue that has [`NO_RESTARTS`], and waits until it has gone.
+fn kill_service(host: &Host) {
+    signal(service_pid(host, 0), Signal::SIGKILL);
+    host.server(ServerState::Failed);
+}
+
+/// Builds failing_disk.c, and returns the library to preload.
+fn failing_disk(host: &Host) -> PathBuf {
+    let (library, mut compiler) = (host.path("failing_disk.so"), Command::new("cc"));
+    compiler.args(["-shared", "-fPIC", "-x", "c", "-", "-o"]).arg(&library);
+    let built = run_with(compiler, include_bytes!("failing_disk.c"));
+    assert!(built.status.success(), "{}", stderr(&built));
+    library
 }

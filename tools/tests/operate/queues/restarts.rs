@@ -10,6 +10,7 @@ use nix::sys::signal::Signal;
 use ringbus::{ErrorKind, Outcome};
 
 use super::*;
+use crate::host::Running;
 
 const TIRELESS: &str = "backoff = '1ms'\nmax_backoff = '1ms'\nmax_restarts = 1000\n";
 
@@ -73,7 +74,9 @@ fn two_hundred_kills_under_load_lose_no_acknowledged_message() {
     // Read from the file, which is far quicker than a sync for each.
     host.order(&["scale", "queue.q", "0"]);
     let file = rusqlite::Connection::open(host.path("q.db")).unwrap();
-    let mut left = file.prepare("SELECT CAST(body AS TEXT) FROM messages WHERE dead = 0").unwrap();
+    let mut left = file
+        .prepare("SELECT CAST(body AS TEXT) FROM messages WHERE id NOT IN (SELECT id FROM states)")
+        .unwrap();
     for body in left.query_map([], |row| row.get::<_, String>(0)).unwrap().map(Result::unwrap) {
         assert!(!removed.contains(&body), "an acknowledged message is still there");
         seen.insert(body);
@@ -198,6 +201,34 @@ fn a_managed_consumer_is_drained_and_not_signalled() {
     wait_until(|| status(&endpoint).waiting == 1);
     host.order(&["scale", "consumer", "0"]);
     host.wait_for_log("the endpoint has been asked to leave");
+}
+
+/// Runs `script` as a managed server, and drains it while it waits for a message.
+fn drain_script(script: &str) -> Host {
+    let mut host = Host::new("");
+    host.script("consume", &format!("export TMPDIR={:?}\n{script}", host.path("")));
+    let command = host.path("consume");
+    host.configure(&format!("{QUEUE}[servers.c]\ncommand = [{command:?}]\ndrain_timeout = '1h'"));
+    host.start();
+    let endpoint = host.connect();
+    wait_until(|| status(&endpoint).waiting == 1);
+    let _scale = Running::start(&host, "scale", host.command(&["scale", "c", "0"]));
+    host.server(ServerState::Stopped);
+    host
+}
+
+#[test]
+fn a_managed_loop_that_ignores_the_drain_is_ended_without_waiting_for_the_timeout() {
+    for body in ["$RINGBUS dequeue q", "message=$($RINGBUS dequeue q | cat)"] {
+        drain_script(&format!("while true; do {body}; done"));
+    }
+}
+
+#[test]
+fn a_managed_loop_that_heeds_the_drain_is_left_to_clean_up() {
+    let host =
+        drain_script("while $RINGBUS dequeue q; do :; done; $RINGBUS dequeue q; touch $0.end");
+    assert!(host.path("consume.end").exists());
 }
 
 #[test]

@@ -1,14 +1,14 @@
-//! How a message is written to a row of the file, and read from one.
+//! How a message is written to the rows of the file, and read from them.
 
 use std::rc::Rc;
 use std::sync::LazyLock;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ringbus::Message;
 use ringbus::queue::{Envelope, Source};
 use rusqlite::{Connection, Row, params};
 
-use super::file::FileError;
+use crate::queue::file::FileError;
 
 /// Multi-row inserts, by row count. Executing a statement costs more than inserting a small row.
 static INSERTS: LazyLock<[(usize, String); 3]> = LazyLock::new(|| {
@@ -24,11 +24,13 @@ static INSERTS: LazyLock<[(usize, String); 3]> = LazyLock::new(|| {
     })
 });
 
+/// A query whose rows [`metadata`] reads. The argument has any more columns, and the rest.
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT id, kind, service, keep_reply, dead, tries, failure, stored, uid, event, \
-             length(body), answers",
+            "SELECT id, messages.kind, messages.service, keep_reply, state, ifnull(tries, 0), \
+             failure, stored, uid, event, length(body), answers, ifnull(due, 0), \
+             ifnull(call_at, 0)",
             $rest
         )
     };
@@ -36,7 +38,18 @@ macro_rules! select {
 pub(super) use select;
 
 /// The column after those of `select!`.
-const MORE: usize = 12;
+const MORE: usize = 14;
+
+/// The values of the column `states.state`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Ready = 0,
+    /// It was enqueued with a delay.
+    Delayed = 1,
+    /// A consumer has failed it, and it is offered again after the retry delay.
+    Retrying = 2,
+    Dead = 3,
+}
 
 /// A message to be stored.
 #[derive(Clone)]
@@ -45,6 +58,7 @@ pub struct Record {
     pub keep_reply: bool,
     /// For a kept reply, the id of the call.
     pub answers: Option<u64>,
+    pub delay: Duration,
     pub uid: u32,
     pub event: Option<String>,
     pub label: String,
@@ -55,7 +69,16 @@ pub struct Record {
 impl Record {
     pub fn of(subqueue: Source, uid: u32, body: ringbus::Body) -> Self {
         let (label, code, body) = (body.label().into(), body.code(), Rc::new(body));
-        Self { subqueue, keep_reply: false, answers: None, uid, event: None, label, code, body }
+        let (keep_reply, answers, delay, event) = Default::default();
+        Self { subqueue, keep_reply, answers, delay, uid, event, label, code, body }
+    }
+
+    /// `None` if it needs no row in `states`.
+    pub fn state(&self) -> Option<State> {
+        if !self.delay.is_zero() {
+            return Some(State::Delayed);
+        }
+        (self.subqueue != Source::Messages).then_some(State::Ready)
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -69,7 +92,12 @@ pub struct Metadata {
     /// The subqueue that it belongs to while it is not a dead letter.
     pub subqueue: Source,
     pub keep_reply: bool,
-    pub dead: bool,
+    /// `None` if it has no row in `states`.
+    pub state: Option<State>,
+    /// When it is offered, if it is delayed or retrying.
+    pub due: SystemTime,
+    /// When its service may be called with it again.
+    pub call_at: SystemTime,
 }
 
 pub struct Stored {
@@ -85,9 +113,35 @@ impl Stored {
     }
 }
 
+/// A time as the file holds it.
+pub fn micros(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros().try_into().unwrap_or(i64::MAX)
+}
+
+pub fn time(row: &Row<'_>, column: usize) -> rusqlite::Result<SystemTime> {
+    Ok(UNIX_EPOCH + Duration::from_micros(unsigned(row, column)?))
+}
+
 /// Writes the records in order, and returns their ids.
-pub fn insert(connection: &Connection, mut records: &[&Record]) -> rusqlite::Result<Vec<u64>> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
+pub fn insert(connection: &Connection, records: &[&Record]) -> rusqlite::Result<Vec<u64>> {
+    let now = SystemTime::now();
+    let ids = insert_messages(connection, records, micros(now))?;
+    for (record, &id) in records.iter().zip(&ids) {
+        let Some(state) = record.state() else { continue };
+        let due = if state == State::Delayed { micros(now + record.delay) } else { 0 };
+        let (kind, service) = columns(&record.subqueue);
+        let sql =
+            "INSERT OR FAIL INTO states (id, kind, service, state, due) VALUES (?, ?, ?, ?, ?)";
+        connection.prepare_cached(sql)?.execute((id as i64, kind, service, state as i64, due))?;
+    }
+    Ok(ids)
+}
+
+fn insert_messages(
+    connection: &Connection,
+    mut records: &[&Record],
+    now: i64,
+) -> rusqlite::Result<Vec<u64>> {
     let mut ids = Vec::with_capacity(records.len());
     for (rows, sql) in &*INSERTS {
         while let Some((chunk, rest)) = records.split_at_checked(*rows) {
@@ -134,7 +188,7 @@ pub fn metadata(row: &Row<'_>) -> rusqlite::Result<Metadata> {
     envelope.service = Some(service.clone()).filter(|service| !service.is_empty());
     (envelope.id, envelope.size) = (unsigned(row, 0)?, unsigned(row, 10)?);
     (envelope.tries, envelope.failure) = (row.get(5)?, row.get(6)?);
-    envelope.stored = std::time::UNIX_EPOCH + Duration::from_micros(unsigned(row, 7)?);
+    envelope.stored = time(row, 7)?;
     (envelope.uid, envelope.event) = (row.get(8)?, row.get(9)?);
     envelope.answers = row.get::<_, Option<i64>>(11)?.map(|id| id as u64);
     let subqueue = match row.get(1)? {
@@ -143,7 +197,16 @@ pub fn metadata(row: &Row<'_>) -> rusqlite::Result<Metadata> {
         2 => Source::Replies(service),
         other => return Err(rusqlite::Error::IntegralValueOutOfRange(1, other)),
     };
-    Ok(Metadata { envelope, subqueue, keep_reply: row.get(3)?, dead: row.get(4)? })
+    let state = match row.get(4)? {
+        None => None,
+        Some(0) => Some(State::Ready),
+        Some(1) => Some(State::Delayed),
+        Some(2) => Some(State::Retrying),
+        Some(3) => Some(State::Dead),
+        Some(other) => return Err(rusqlite::Error::IntegralValueOutOfRange(4, other)),
+    };
+    let (due, call_at) = (time(row, 12)?, time(row, 13)?);
+    Ok(Metadata { envelope, subqueue, keep_reply: row.get(3)?, state, due, call_at })
 }
 
 pub fn stored(row: &Row<'_>) -> Result<Stored, FileError> {
@@ -154,6 +217,31 @@ pub fn stored(row: &Row<'_>) -> Result<Stored, FileError> {
         return Err(FileError::damaged(format_args!("message {id} does not match its checksum")));
     }
     Ok(stored)
+}
+
+/// The sums over the table `messages`.
+#[derive(Default)]
+pub struct Totals {
+    pub messages: u64,
+    /// Those that are neither calls nor replies.
+    pub plain: u64,
+    pub bytes: u64,
+}
+
+/// Reads every message, and checks it against its checksum. It works on every schema version.
+pub fn check_messages(connection: &Connection) -> Result<Totals, FileError> {
+    // The columns of `select!`, with constants for those of `states`.
+    let sql = "SELECT id, kind, service, keep_reply, NULL, 0, NULL, stored, uid, event, \
+               length(body), answers, 0, 0, label, code, checksum, body FROM messages";
+    let (mut all, mut totals) = (connection.prepare(sql)?, Totals::default());
+    let mut rows = all.query([])?;
+    while let Some(row) = rows.next()? {
+        let Metadata { subqueue, envelope, .. } = stored(row)?.metadata;
+        totals.messages += 1;
+        totals.plain += u64::from(subqueue == Source::Messages);
+        totals.bytes += envelope.size;
+    }
+    Ok(totals)
 }
 
 /// SQLite checks its b-trees but not the values in them, so each message has a checksum.

@@ -1,0 +1,304 @@
+//! A queue's file: opens it, or refuses it without changing a byte, and manages its WAL.
+//!
+//! The file is in WAL mode only while its service runs. A stopped queue and a backup are in rollback
+//! mode, which shows in the header. That tells a restored copy from a file that has lost its WAL,
+//! and shows that a WAL beside the copy is not its own.
+
+mod error;
+mod mark;
+mod schema;
+mod wal;
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
+use rusqlite::{Connection, OpenFlags};
+
+pub use self::error::{FileError, WriteFailure, file_size_limit, past_file_size_limit};
+use self::mark::Mark;
+use crate::exit::say;
+
+const MAGIC: &[u8] = b"SQLite format 3\0";
+/// Fields of SQLite's header.
+const JOURNAL_MODE: Range<usize> = 18..20;
+const USER_VERSION: Range<usize> = 60..64;
+const APPLICATION_ID: Range<usize> = 68..72;
+const ROLLBACK_MODE: [u8; 2] = [1, 1];
+/// How long to wait for the lock, which a killed instance holds until it has exited.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
+/// SQLite's default: it checkpoints when the WAL has this many pages.
+const CHECKPOINT_PAGES: i64 = 1000;
+/// The size past which the WAL is checkpointed and truncated.
+const WAL_SIZE_LIMIT: u64 = 8 << 20;
+
+pub struct QueueFile {
+    pub connection: Connection,
+    /// For snapshots. It must close after the connection, because closing any descriptor of a file
+    /// releases the process's locks on it.
+    raw: File,
+    wal: PathBuf,
+    mark: Mark,
+    in_wal_mode: bool,
+    has_snapshot: bool,
+}
+
+/// What is learnt of a file before SQLite sees it.
+struct Found {
+    raw: File,
+    is_empty: bool,
+    /// Whether no service of this version was running on it when it was last written or copied.
+    is_at_rest: bool,
+}
+
+impl QueueFile {
+    /// Opens the file, which is made if there is none, and locks it until it is dropped.
+    /// `check_messages` must work on every version, and nothing is written before it accepts the
+    /// file. `load` gets its result and the current version, and can still refuse a file of that.
+    pub fn open<M, T>(
+        path: &Path,
+        check_messages: impl FnOnce(&Connection) -> Result<M, FileError>,
+        load: impl FnOnce(&Connection, M) -> Result<T, FileError>,
+    ) -> Result<(Self, T), FileError> {
+        let companions = || (beside(path, "-wal"), Mark::new(beside(path, "-mark")));
+        let (wal, mark) = companions();
+        let (had_wal, acknowledged) = (wal.exists(), mark.read());
+        let Found { raw, is_empty, is_at_rest } = inspect(path, &wal, &mark, acknowledged)?;
+        // Again, since a link that was dangling can now be followed.
+        let (wal, mark) = companions();
+        let (connection, acknowledged) = (connect(path)?, acknowledged.unwrap_or(0));
+        let mut file = Self { connection, raw, wal, mark, in_wal_mode: false, has_snapshot: false };
+
+        let checked = (file.check(if is_at_rest { 0 } else { acknowledged }))
+            .and_then(|version| Ok((version, check_messages(&file.connection)?)));
+        let loaded = checked.and_then(|(version, messages)| {
+            if version < schema::VERSION {
+                // A rollback journal need not hold new pages, so this takes less room than a WAL.
+                file.set_journal_mode("DELETE")?;
+                schema::migrate(&file.connection)?;
+                say(format_args!("migrated {path:?} to schema version {}", schema::VERSION));
+            }
+            load(&file.connection, messages)
+        });
+        // Reading creates an empty WAL. The lock is held, so no other process is using it.
+        if loaded.is_err() && !had_wal && fs::metadata(&file.wal).is_ok_and(|wal| wal.len() == 0) {
+            _ = fs::remove_file(&file.wal);
+        }
+        let loaded = loaded?;
+
+        let last_id = schema::last_id(&file.connection)?;
+        if last_id < acknowledged {
+            schema::set_last_id(&file.connection, acknowledged)?;
+            say(format_args!(
+                "{path:?} is {}: it lacks the messages after id {last_id}, and ids go on from \
+                 {acknowledged}",
+                if is_empty { "new" } else { "an older copy" }
+            ));
+        }
+        file.mark.write(last_id.max(acknowledged));
+        file.connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        // On a full disk the queue still starts, and the first write that fits makes the switch.
+        if let Err(error @ FileError::Unusable(_)) = file.enter_wal_mode() {
+            return Err(error);
+        }
+        Ok((file, loaded))
+    }
+
+    /// Takes the lock, and returns the version of a sound file that has reached the id `at_least`.
+    fn check(&self, at_least: u64) -> Result<i32, FileError> {
+        self.connection.pragma_update(None, "synchronous", "FULL")?;
+        // Also if this read has rolled back a creation that a kill interrupted.
+        if self.number("page_count")? == 0 {
+            schema::create(&self.connection)?;
+        } else {
+            self.connection.execute_batch("BEGIN EXCLUSIVE; COMMIT")?;
+        }
+        wal::check(&self.wal, self.number("page_size")? as usize)?;
+        let (version, last_id) =
+            (schema::check(&self.connection)?, schema::last_id(&self.connection)?);
+        if last_id < at_least {
+            return Err(FileError::damaged(format_args!(
+                "it ends at message {last_id}, but {:?} says that {at_least} was acknowledged, so \
+                 {:?} is damaged, cut short or missing",
+                self.mark.path(),
+                self.wal
+            )));
+        }
+        Ok(version)
+    }
+
+    pub fn number(&self, pragma: &str) -> Result<u64, FileError> {
+        Ok(self.connection.pragma_query_value(None, pragma, |row| row.get::<_, i64>(0))? as u64)
+    }
+
+    fn set_journal_mode(&self, mode: &str) -> Result<(), FileError> {
+        // To the statement's end, which is where it commits and can fail.
+        let mut statement = self.connection.prepare(&format!("PRAGMA journal_mode = {mode}"))?;
+        let mut rows = statement.query([])?;
+        while rows.next()?.is_some() {}
+        Ok(())
+    }
+
+    /// Must have succeeded before any message is written.
+    pub fn enter_wal_mode(&mut self) -> Result<(), FileError> {
+        Errno::clear();
+        if !self.in_wal_mode {
+            self.set_journal_mode("WAL")?;
+            // SQLite can report success without a change, as it does after a failed switch.
+            let mut mode = ROLLBACK_MODE;
+            self.raw.read_exact_at(&mut mode, JOURNAL_MODE.start as u64)?;
+            if mode == ROLLBACK_MODE {
+                return Err(FileError::Unusable("cannot be put in WAL mode".into()));
+            }
+            self.in_wal_mode = true;
+        }
+        Ok(())
+    }
+
+    /// Records that the messages up to `id` are synced, before their producers are told.
+    pub fn mark(&mut self, id: u64) {
+        self.mark.write(id);
+    }
+
+    pub fn wal_size(&self) -> u64 {
+        fs::metadata(&self.wal).map_or(0, |wal| wal.len())
+    }
+
+    /// Moves the WAL's pages into the file, and empties it. This ends a snapshot.
+    pub fn checkpoint(&mut self) -> Result<(), FileError> {
+        self.end_snapshot()?;
+        Errno::clear();
+        Ok(self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?)
+    }
+
+    /// Checkpoints a WAL that has grown large. Either a large message did that, or SQLite's own
+    /// checkpoints are failing, which it does not report.
+    pub fn trim_wal(&mut self) -> Result<(), FileError> {
+        if self.has_snapshot || self.wal_size() <= WAL_SIZE_LIMIT {
+            return Ok(());
+        }
+        self.checkpoint()
+    }
+
+    /// Makes the main file a consistent copy of the queue as it is now, and returns its size. It
+    /// stays so until the snapshot ends, because new commits go only to the WAL.
+    pub fn begin_snapshot(&mut self) -> Result<u64, FileError> {
+        self.enter_wal_mode()?;
+        self.checkpoint()?;
+        self.connection.pragma_update(None, "wal_autocheckpoint", 0)?;
+        self.has_snapshot = true;
+        Ok(self.number("page_count")? * self.number("page_size")?)
+    }
+
+    pub fn has_snapshot(&self) -> bool {
+        self.has_snapshot
+    }
+
+    /// Reads part of the snapshot, with the header of a file at rest.
+    pub fn read_snapshot(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.raw.read_exact_at(buffer, offset)?;
+        for (at, byte) in JOURNAL_MODE.zip(ROLLBACK_MODE) {
+            let index = (at as u64).checked_sub(offset);
+            if let Some(place) = index.and_then(|index| buffer.get_mut(index as usize)) {
+                *place = byte;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn end_snapshot(&mut self) -> Result<(), FileError> {
+        if std::mem::take(&mut self.has_snapshot) {
+            self.connection.pragma_update(None, "wal_autocheckpoint", CHECKPOINT_PAGES)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the file at rest. If this fails, the next start recovers it as after a kill.
+    pub fn close(&mut self) -> Result<(), FileError> {
+        self.in_wal_mode = false;
+        self.set_journal_mode("DELETE")
+    }
+}
+
+/// Checks a copy that nothing else has open, without writing to it or beside it.
+pub fn check_copy<M>(
+    path: &Path,
+    check_messages: impl FnOnce(&Connection) -> Result<M, FileError>,
+) -> Result<M, FileError> {
+    let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    schema::check(&connection)?;
+    check_messages(&connection)
+}
+
+/// SQLite follows a link, and keeps its other files beside the real one.
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.canonicalize().unwrap_or_else(|_| path.into()).into_os_string();
+    name.push(suffix);
+    name.into()
+}
+
+/// Checks the header without SQLite, which would run recovery on another program's database, or
+/// apply the wrong WAL to a copy, just by reading it.
+fn inspect(
+    path: &Path,
+    wal: &Path,
+    mark: &Mark,
+    acknowledged: Option<u64>,
+) -> Result<Found, FileError> {
+    let found = fs::metadata(path).ok();
+    if found.as_ref().is_some_and(|found| !found.is_file()) {
+        return Err(FileError::foreign());
+    }
+    let has_wal = || fs::metadata(wal).is_ok_and(|wal| wal.len() > 0);
+    match (found.map(|found| found.len()), acknowledged) {
+        // SQLite would delete such a WAL, and the messages in it.
+        (None | Some(0), _) if has_wal() => {
+            let how = format_args!("it is missing or empty, and {wal:?} is not");
+            return Err(FileError::damaged(how));
+        }
+        (Some(0), Some(id @ 1..)) => {
+            let how =
+                format_args!("it is empty, but {:?} says that it held message {id}", mark.path());
+            return Err(FileError::damaged(how));
+        }
+        // Removing the file is how to start afresh. Without this, a kill during the creation would
+        // leave the case above.
+        (None, _) => mark.remove()?,
+        _ => {}
+    }
+    // Owner only: reading the file directly would bypass the access rules.
+    let mut options = File::options();
+    let raw = options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let mut header = Vec::new();
+    (&raw).take(APPLICATION_ID.end as u64).read_to_end(&mut header)?;
+    if header.is_empty() {
+        return Ok(Found { raw, is_empty: true, is_at_rest: true });
+    }
+    if !header.starts_with(MAGIC) || header.get(APPLICATION_ID) != Some(&schema::APPLICATION_ID) {
+        return Err(FileError::foreign());
+    }
+    // Version 1 is always in WAL mode, but it has no mark: one beside it belongs to a later file.
+    let is_at_rest = header[JOURNAL_MODE] == ROLLBACK_MODE
+        || acknowledged.is_some() && header[USER_VERSION] == 1i32.to_be_bytes();
+    if is_at_rest && has_wal() {
+        return Err(FileError::Unusable(format!(
+            "is a restored copy, and was left as it is: {wal:?} belongs to the file that it \
+             replaced, so move that away"
+        )));
+    }
+    Ok(Found { raw, is_empty: false, is_at_rest })
+}
+
+fn connect(path: &Path) -> Result<Connection, FileError> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(path, flags)?;
+    connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    connection.busy_timeout(LOCK_TIMEOUT)?;
+    connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+    Ok(connection)
+}

@@ -1,0 +1,32 @@
+-- Makes version 2 of a queue's file out of version 1. A new file is made the same way.
+--
+-- SQLite rewrites a whole row to change one column, so a row of `messages` is now written once and
+-- never updated. Whatever changes during a message's life is in `states`. A plain message that is
+-- neither delayed nor has failed has no row there, so it costs one insert and no index entry.
+CREATE TABLE states (
+    id       INTEGER PRIMARY KEY,  -- as in `messages`
+    kind     INTEGER NOT NULL,     -- `kind` and `service` are repeated for the index
+    service  TEXT    NOT NULL,
+    state    INTEGER NOT NULL,     -- 0: ready, 1: delayed, 2: failed by a consumer, 3: dead
+    due      INTEGER NOT NULL,     -- for states 1 and 2, when it is offered; otherwise 0
+    call_at  INTEGER NOT NULL DEFAULT 0,  -- after a failed call, when the service is called again
+    tries    INTEGER NOT NULL DEFAULT 0,
+    failure  TEXT
+) STRICT;  -- Times are microseconds since 1970.
+
+DROP INDEX live;
+DROP INDEX dead_letters;
+-- The indexes come before the rows, so that filling them needs no sort and no temporary file.
+CREATE INDEX live ON states (kind, service, state, due) WHERE state <> 3;
+CREATE INDEX dead_letters ON states (id) WHERE state = 3;
+
+INSERT INTO states (id, kind, service, state, due, tries, failure)
+SELECT id, kind, service, iif(dead, 3, 0), 0, tries, failure FROM messages
+WHERE kind > 0 OR dead OR tries > 0;
+
+-- Dropping these would rewrite every body, for which a full queue has no room on its disk.
+ALTER TABLE messages RENAME COLUMN dead TO unused_1;
+ALTER TABLE messages RENAME COLUMN tries TO unused_2;
+ALTER TABLE messages RENAME COLUMN failure TO unused_3;
+
+PRAGMA user_version = 2;

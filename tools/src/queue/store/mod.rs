@@ -1,0 +1,216 @@
+//! The messages of one queue on disk, and which of them is next. Only counts are kept in memory.
+
+mod commit;
+mod counts;
+mod rows;
+mod space;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use ringbus::Result;
+use ringbus::queue::{Envelope, Source};
+use rusqlite::{CachedStatement, OptionalExtension};
+
+pub use self::commit::{Change, Retry};
+use self::counts::Counts;
+pub use self::rows::{Metadata, Record, Stored};
+use self::rows::{State, columns, metadata, micros, select, stored, unsigned};
+pub use self::space::MAX_BODY;
+use self::space::WriteErrors;
+use super::file::{self, FileError, QueueFile};
+use super::settings::Settings;
+
+const PAGE_OF_DEAD_LETTERS: i64 = 256;
+/// Due times are on the wall clock and timers are not, so a long wait is cut into steps, in case
+/// the clock is set forward or the host is suspended.
+const CLOCK_CHECK: Duration = Duration::from_secs(60);
+
+/// # Errors
+/// An error from any method means that the file cannot be trusted. The service must exit, and the
+/// next instance recovers the file or refuses it.
+pub struct Store {
+    pub file: QueueFile,
+    settings: Settings,
+    counts: Counts,
+    /// The time by which messages are due. It is fixed between ticks, so that every message is
+    /// either due or counted in [`next_due`](Self::next_due).
+    now: SystemTime,
+    write_errors: WriteErrors,
+    /// The file size limit that `max_page_count` was last set for.
+    size_limit: Option<u64>,
+}
+
+/// Checks a backup as a start would, and returns how many messages it has.
+pub fn check_copy(path: &Path) -> Result<u64, FileError> {
+    file::check_copy(path, |connection| {
+        let counts = Counts::load(connection, rows::check_messages(connection)?)?;
+        Ok(counts.depth() + counts.dead)
+    })
+}
+
+impl Store {
+    pub fn open(settings: &Settings) -> Result<Self> {
+        let (file, counts) = QueueFile::open(&settings.path, rows::check_messages, Counts::load)
+            .map_err(|error| error.about(&settings.path))?;
+        // Room for every statement of the store.
+        file.connection.set_prepared_statement_cache_capacity(32);
+        let (now, write_errors) = (SystemTime::now(), WriteErrors::default());
+        Ok(Self { file, settings: settings.clone(), counts, now, write_errors, size_limit: None })
+    }
+
+    pub fn counts(&self) -> &Counts {
+        &self.counts
+    }
+
+    /// Why writes are failing, if they are.
+    pub fn write_error(&self) -> Option<String> {
+        self.write_errors.current.clone()
+    }
+
+    /// Reads the clock, which makes the messages available whose time has come.
+    pub fn tick(&mut self) {
+        self.now = SystemTime::now();
+    }
+
+    /// The oldest message of `source` that is due and not `held`.
+    pub fn next(&self, source: &Source, held: &HashSet<u64>) -> Result<Option<Stored>> {
+        self.first(source, held)?.map(|id| self.load(id)).transpose()
+    }
+
+    /// The id of the message that [`next`](Self::next) would give.
+    pub fn first(&self, source: &Source, held: &HashSet<u64>) -> Result<Option<u64>> {
+        self.read(|| Ok(self.heads(source, held, micros(self.now))?.into_iter().flatten().min()))
+    }
+
+    pub fn load(&self, id: u64) -> Result<Stored> {
+        self.read(|| {
+            let mut one = self.statement(select!(
+                ", label, code, checksum, body FROM messages LEFT JOIN states USING (id) \
+                 WHERE id = ?"
+            ))?;
+            let mut rows = one.query([id as i64])?;
+            stored(rows.next()?.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
+        })
+    }
+
+    /// When to look again for a message of `source` that is not due yet.
+    pub fn next_due(&self, source: &Source) -> Result<Option<Instant>> {
+        if !self.counts.has_states(source) {
+            return Ok(None);
+        }
+        self.read(|| {
+            let sql = "SELECT due FROM states INDEXED BY live WHERE state <> 3 \
+                       AND kind = ? AND service = ? AND state = ? AND due > ? ORDER BY due LIMIT 1";
+            let ((kind, service), mut times) = (columns(source), Vec::new());
+            for state in [State::Delayed, State::Retrying] {
+                let values = (kind, service, state as i64, micros(self.now));
+                let due = self.statement(sql)?.query_row(values, |row| rows::time(row, 0));
+                times.extend(due.optional()?);
+            }
+            let wait = |due: SystemTime| due.duration_since(SystemTime::now()).unwrap_or_default();
+            Ok(times.into_iter().min().map(|due| Instant::now() + wait(due).min(CLOCK_CHECK)))
+        })
+    }
+
+    /// How many messages are not due yet.
+    pub fn delayed(&self) -> Result<u64> {
+        self.read(|| {
+            let sql = "SELECT count(*) FROM states INDEXED BY live WHERE state <> 3 \
+                       AND kind = ? AND service = ? AND state IN (1, 2) AND due > ?";
+            let mut delayed = 0;
+            for (kind, service) in self.counts.subqueues.keys().map(columns) {
+                let values = (kind, service, micros(self.now));
+                delayed += self.statement(sql)?.query_row(values, |row| unsigned(row, 0))?;
+            }
+            Ok(delayed)
+        })
+    }
+
+    /// How long the oldest message has waited. One that was enqueued with a delay waits from when
+    /// it is due.
+    pub fn age(&self) -> Result<Option<Duration>> {
+        self.read(|| {
+            let mut age = None;
+            for subqueue in self.counts.subqueues.keys() {
+                for id in self.heads(subqueue, &HashSet::new(), i64::MAX)?.into_iter().flatten() {
+                    let Metadata { state, due, envelope, .. } = self.metadata(id)?;
+                    age = age.max(match state {
+                        Some(State::Delayed) => due.elapsed().ok(),
+                        _ => Some(envelope.age()),
+                    });
+                }
+            }
+            Ok(age)
+        })
+    }
+
+    pub fn dead_letters(&self, after: u64) -> Result<Vec<Envelope>> {
+        self.read(|| {
+            let page = self.dead_after(after, PAGE_OF_DEAD_LETTERS)?;
+            Ok(page.into_iter().map(|metadata| metadata.envelope).collect())
+        })
+    }
+
+    fn dead_after(&self, after: u64, most: i64) -> rusqlite::Result<Vec<Metadata>> {
+        let mut list = self.statement(select!(
+            " FROM states INDEXED BY dead_letters CROSS JOIN messages USING (id) \
+             WHERE state = 3 AND id > ? ORDER BY id LIMIT ?"
+        ))?;
+        list.query_map([after.try_into().unwrap_or(i64::MAX), most], metadata)?.collect()
+    }
+
+    fn read<T>(&self, read: impl FnOnce() -> Result<T, FileError>) -> Result<T> {
+        read().map_err(|error| error.about(&self.settings.path))
+    }
+
+    fn statement(&self, sql: &str) -> rusqlite::Result<CachedStatement<'_>> {
+        self.file.connection.prepare_cached(sql)
+    }
+
+    /// For each state, the first message of `source` that is due by `time` and not `held`. Within a
+    /// state, messages are in order of due time and then of id. So a message becomes available
+    /// without a write, and those that are not due are never scanned.
+    fn heads(
+        &self,
+        source: &Source,
+        held: &HashSet<u64>,
+        time: i64,
+    ) -> rusqlite::Result<[Option<u64>; 4]> {
+        let first_free = |rows: rusqlite::Rows<'_>| {
+            let mut ids = rows.mapped(|row| unsigned(row, 0));
+            ids.find(|id| !id.as_ref().is_ok_and(|id| held.contains(id))).transpose()
+        };
+        let mut heads = [None; 4];
+        if *source == Source::DeadLetters {
+            let sql = "SELECT id FROM states INDEXED BY dead_letters WHERE state = 3 ORDER BY id";
+            heads[0] = first_free(self.statement(sql)?.query([])?)?;
+        } else if *source == Source::Messages {
+            heads[0] = self.counts.first_fresh(held, |id| self.fresh_after(id))?;
+        }
+        if self.counts.has_states(source) {
+            let sql = "SELECT id FROM states INDEXED BY live WHERE state <> 3 \
+                       AND kind = ? AND service = ? AND state = ? AND due <= ? ORDER BY due, id";
+            let ((kind, service), mut ids) = (columns(source), self.statement(sql)?);
+            let states = [State::Ready, State::Delayed, State::Retrying];
+            for (head, state) in heads[1..].iter_mut().zip(states) {
+                *head = first_free(ids.query((kind, service, state as i64, time))?)?;
+            }
+        }
+        Ok(heads)
+    }
+
+    fn fresh_after(&self, id: u64) -> rusqlite::Result<u64> {
+        let sql = "SELECT id FROM messages WHERE id > ? AND kind = 0 \
+                   AND NOT EXISTS (SELECT 1 FROM states WHERE states.id = messages.id) ORDER BY id";
+        self.statement(sql)?.query_row([id as i64], |row| unsigned(row, 0))
+    }
+
+    fn metadata(&self, id: u64) -> rusqlite::Result<Metadata> {
+        let sql = select!(" FROM messages LEFT JOIN states USING (id) WHERE id = ?");
+        self.statement(sql)?.query_row([id as i64], metadata)
+    }
+}
