@@ -12,7 +12,9 @@ use crate::version::{Peer, VERSIONS, Version};
 pub const ORDERS: &str = "[queues.orders]\npath = 'orders.db'\nmax_tries = 2\n";
 
 fn up(version: Version) -> Host {
-    Host::up(version, &format!("{ORDERS}{}", Peer::blocking(version).table("app")))
+    // `fill` expects a failed message back at once. The release always does that, and refuses "0s".
+    let retry = if version == Current { "retry_delay = '0s'\n" } else { "" };
+    Host::up(version, &format!("{ORDERS}{retry}{}", Peer::blocking(version).table("app")))
 }
 
 /// Returns the client, which holds one message until its input is closed.
