@@ -174,9 +174,13 @@ fn messages_that_crash_a_worker_become_dead_letters_and_it_is_not_given_up() {
 #[test]
 fn messages_that_were_open_when_a_worker_died_are_retried_singly() {
     // Until the first death the good ones never finish, and the bad one waits for them to start.
-    let script = "if [ $body = poison ]; then
-                      until [ -e a -a -e b -a -e c ]; do sleep 0.01; done; kill -9 $PPID
-                  elif [ ! -e $body ]; then
+    // After it, each one stays open for a while, so that any company would be noticed.
+    let script = "if [ -e died ]; then
+                      mkdir open || touch overlapped
+                      sleep 0.1; rmdir open; [ $body != poison ] || kill -9 $PPID
+                  elif [ $body = poison ]; then
+                      until [ -e a -a -e b -a -e c ]; do sleep 0.01; done; touch died; kill -9 $PPID
+                  else
                       touch $body; while kill -0 $PPID; do sleep 0.01; done
                   fi";
     let host = with_worker("max_tries = 1\nconcurrency = 4", script);
@@ -184,4 +188,5 @@ fn messages_that_were_open_when_a_worker_died_are_retried_singly() {
     let ids = ["a", "poison", "b", "c"].map(|body| queue(&endpoint).enqueue(body).unwrap());
     wait_until(|| status(&endpoint).depth == 0);
     assert_eq!(dead_ids(&endpoint), [ids[1]]);
+    assert!(!host.path("overlapped").exists());
 }
