@@ -9,8 +9,6 @@ use nix::unistd::geteuid;
 use crate::error::{Error, ErrorKind, Result};
 
 const SYSTEM: &str = "/run/ringbus";
-/// What fits in a Unix socket address.
-const MAX_SOCKET_PATH: usize = 107;
 
 /// The directory of the bus that [`connect`](crate::connect) joins: `RINGBUS_DIR`, else
 /// `/run/ringbus` if it exists, else `$XDG_RUNTIME_DIR/ringbus`, else a folder of this user's in
@@ -29,15 +27,8 @@ fn temporary() -> PathBuf {
 
 /// The supervisor's socket in `directory`, as a path that survives a change of working directory.
 pub(crate) fn socket(directory: &Path) -> Result<PathBuf> {
-    let path = std::path::absolute(directory.join("socket"))
-        .map_err(|cause| Error::system(format_args!("find {directory:?}"), cause))?;
-    if path.as_os_str().len() > MAX_SOCKET_PATH {
-        return Err(Error::invalid(format!(
-            "{path:?} is longer than the {MAX_SOCKET_PATH} bytes that a socket's path can have; \
-             choose a shorter bus directory"
-        )));
-    }
-    Ok(path)
+    std::path::absolute(directory.join("socket"))
+        .map_err(|cause| Error::system(format_args!("find {directory:?}"), cause))
 }
 
 /// Anyone can make a folder in the temporary directory, so a bus there must belong to this user.

@@ -6,11 +6,13 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use nix::errno::Errno;
+use nix::fcntl::{OFlag, open};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::socket::{
     self, AddressFamily, Backlog, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr, sockopt,
 };
+use nix::sys::stat::Mode;
 
 pub use crate::ancillary::Attachment;
 use crate::fork::{self, Fd};
@@ -54,6 +56,22 @@ impl AsFd for Socket {
     }
 }
 
+/// Calls `act` with an address for `path`. An address holds only 107 bytes, so a longer path is
+/// reached through a descriptor of its folder, by way of /proc.
+fn with_address(path: &Path, act: impl FnOnce(&UnixAddr) -> nix::Result<()>) -> io::Result<()> {
+    let (folder, name) = match (UnixAddr::new(path), path.parent(), path.file_name()) {
+        (Err(Errno::ENAMETOOLONG), Some(folder), Some(name)) => (folder, name),
+        (address, ..) => return Ok(act(&address?)?),
+    };
+    let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
+    let folder = open(folder, flags, Mode::empty())?;
+    let short = Path::new("/proc/thread-self/fd").join(folder.as_raw_fd().to_string());
+    if !short.exists() {
+        return Err(io::Error::other("a socket path of over 107 bytes needs /proc to be mounted"));
+    }
+    Ok(act(&UnixAddr::new(&short.join(name))?)?)
+}
+
 impl Socket {
     /// The two ends of a link's socket, which keeps message boundaries.
     pub fn pair() -> io::Result<(Fd, Fd)> {
@@ -70,7 +88,7 @@ impl Socket {
     /// Listens for streams at `path`.
     pub fn listen(path: &Path) -> io::Result<Self> {
         let listener = Self::stream()?;
-        socket::bind(listener.raw(), &UnixAddr::new(path)?)?;
+        with_address(path, |address| socket::bind(listener.raw(), address))?;
         socket::listen(&listener, Backlog::MAXALLOWABLE)?;
         Ok(listener)
     }
@@ -78,7 +96,7 @@ impl Socket {
     /// Connects to the listener at `path`. A full backlog gives `WouldBlock`.
     pub fn connect(path: &Path) -> io::Result<Self> {
         let stream = Self::stream()?;
-        socket::connect(stream.raw(), &UnixAddr::new(path)?)?;
+        with_address(path, |address| socket::connect(stream.raw(), address))?;
         Ok(stream)
     }
 

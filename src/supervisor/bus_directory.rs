@@ -81,9 +81,14 @@ impl Drop for BusDirectory {
 // The access rules decide who gets in, and can be reloaded, so the modes let every user connect
 // whatever the umask. A directory that exists keeps its mode.
 fn make_directory(directory: &Path) -> io::Result<()> {
-    if !directory.is_dir() {
-        DirBuilder::new().recursive(true).mode(0o755).create(directory)?;
-        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
+    let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.is_dir();
+    let missing: Vec<_> = directory.ancestors().take_while(is_missing).collect();
+    for folder in missing.into_iter().rev() {
+        match DirBuilder::new().mode(0o755).create(folder) {
+            Ok(()) => fs::set_permissions(folder, Permissions::from_mode(0o755))?,
+            Err(_) if folder.is_dir() => {}
+            Err(cause) => return Err(cause),
+        }
     }
     Ok(())
 }
