@@ -46,6 +46,7 @@ mod sync;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 pub mod trace;
+mod wildcard;
 mod wire;
 
 pub use admin::Admin;

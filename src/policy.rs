@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
-use crate::name;
 use crate::queue_operation::Operation;
+use crate::{name, wildcard};
 
 /// The limits and access rules of a bus. Start from the default and change what you need.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,9 +155,58 @@ impl Rule {
             && name::matches(&self.pattern, &later.pattern)
             && !parts.any(|parts| parts == ("*", ">"))
     }
+
+    /// Whether the `later` rules keep out everyone whom this one was meant to keep out.
+    fn is_backed_by(&self, later: &[Self]) -> bool {
+        let meant = wildcard::literal_prefix(&self.pattern);
+        let effective = |other: &&Self| {
+            other.action == self.action && wildcard::find_false_wildcard(&other.pattern).is_none()
+        };
+        for other in later.iter().filter(effective) {
+            let prefix = wildcard::literal_prefix(&other.pattern);
+            let overlaps = meant.starts_with(prefix) || prefix.starts_with(meant);
+            if overlaps && !self.allow.cover(&other.allow) {
+                return false;
+            }
+            if meant.starts_with(prefix) && other.pattern.strip_prefix(prefix) == Some(">") {
+                return true;
+            }
+        }
+        self.allow.everyone
+    }
+}
+
+impl Access {
+    /// Checks the pattern of the rule at `index`, if there is one.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Invalid`] if it is malformed, or if it has a
+    /// [false wildcard](crate::supervisor::check_wildcards) that leaves names open to users whom
+    /// the rule was meant to keep out.
+    pub fn check_rule(&self, index: usize) -> Result<()> {
+        let Some((rule, later)) = self.rules.get(index..).and_then(<[_]>::split_first) else {
+            return Ok(());
+        };
+        name::check_pattern(&rule.pattern)?;
+        match wildcard::check_wildcards(&rule.pattern) {
+            Err(error) if !rule.is_backed_by(later) => {
+                Err(Error::invalid(format!("the rule would protect nothing: {error}")))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 impl Users {
+    /// Whether these users are certain to include all of `other`.
+    fn cover(&self, other: &Self) -> bool {
+        let within = |all: &[u32], some: &[u32]| some.iter().all(|id| all.contains(id));
+        self.everyone
+            || (!other.everyone
+                && within(&self.uids, &other.uids)
+                && within(&self.gids, &other.gids))
+    }
+
     fn include(&self, peer: &Peer) -> bool {
         self.everyone
             || self.uids.contains(&peer.uid())
@@ -166,7 +215,8 @@ impl Users {
 }
 
 impl Policy {
-    /// Checks that the limits are in range and that the patterns are well formed.
+    /// Checks that the limits are in range, that the patterns are well formed, and that each access
+    /// rule passes its [check](Access::check_rule).
     ///
     /// # Errors
     /// [`ErrorKind::Invalid`], naming the first setting that is not.
@@ -191,7 +241,7 @@ impl Policy {
                 return Err(Error::invalid("`time_limit` must be more than zero"));
             }
         }
-        self.access.rules.iter().try_for_each(|rule| name::check_pattern(&rule.pattern))
+        (0..self.access.rules.len()).try_for_each(|index| self.access.check_rule(index))
     }
 }
 

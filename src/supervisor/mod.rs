@@ -45,8 +45,10 @@ pub use self::event_loop::Hooks;
 use self::event_loop::{Command, EventLoop};
 use crate::error::{Error, Result};
 pub use crate::policy::{Access, Action, Limits, Policy, Rule, ServiceLimits, Users};
+pub use crate::wildcard::check_wildcards;
 
 /// A supervisor that holds its directory and is ready to run. Endpoints can connect already.
+///
 pub struct Supervisor {
     event_loop: EventLoop,
     handle: Handle,

@@ -296,3 +296,9 @@ fn calls_go_round_a_stuck_instance_while_there_is_another() {
     assert!(rig.is_stale(caller));
     assert_eq!(rig.targets(caller, service("x")), [first, second]);
 }
+
+#[test]
+fn a_policy_with_a_false_wildcard_in_a_rule_is_refused() {
+    let error = forbidding(Action::Call, "pay*").check().unwrap_err();
+    assert!(error.kind() == ErrorKind::Invalid && error.message().contains("\"pay.>\""), "{error}");
+}
