@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::{CString, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::unistd::{Uid, User, getgrouplist};
@@ -15,6 +15,9 @@ use crate::policy::{Policy, within};
 
 /// The most instances that one server can have.
 pub(super) const MAX_INSTANCES: usize = 1024;
+
+/// Fewer descriptors than this are too few to load a program and join the bus.
+const MIN_OPEN_FILES: usize = 16;
 
 /// Everything that a reload can change. A [`Policy`] converts into one with no servers.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -64,6 +67,10 @@ pub struct Server {
     pub directory: Option<PathBuf>,
     /// Whom it runs as, if not the supervisor's user. Only root can change user.
     pub user: Option<Account>,
+    /// Its soft limit on open descriptors, if not the one that the supervisor was started with.
+    pub open_files: Option<usize>,
+    /// Its file mode creation mask. Default `0o022`.
+    pub umask: u32,
     /// How many processes to run. Default 1.
     pub instances: usize,
     /// How many there may be while requests queue up, if more than `instances`.
@@ -87,11 +94,18 @@ pub struct Server {
     pub backoff: Duration,
     /// The longest such delay. Default 10 s.
     pub max_backoff: Duration,
-    /// The restarts in a row after which the server is given up. Default 5.
+    /// The restarts in a row after which the server is given up, or [`Self::UNLIMITED`]. Default 5.
     pub max_restarts: usize,
+    /// The folder given to [`Self::follow_link`], and where it led when it was last resolved.
+    link: Option<(PathBuf, PathBuf)>,
 }
 
 impl Server {
+    /// As `max_restarts`, has the server restarted for ever.
+    pub const UNLIMITED: usize = usize::MAX;
+    /// The `umask` of a server that sets none.
+    pub const DEFAULT_UMASK: u32 = 0o022;
+
     /// One instance of `command`, with the default settings.
     pub fn new(
         name: impl Into<String>,
@@ -103,6 +117,8 @@ impl Server {
             env: BTreeMap::new(),
             directory: None,
             user: None,
+            open_files: None,
+            umask: Self::DEFAULT_UMASK,
             instances: 1,
             max_instances: None,
             grow_at: 1,
@@ -115,7 +131,38 @@ impl Server {
             backoff: Duration::from_millis(100),
             max_backoff: Duration::from_secs(10),
             max_restarts: 5,
+            link: None,
         }
+    }
+
+    /// Says that `folder` is reached through a symbolic link that may be moved, such as `current`.
+    /// A program and a `directory` under it are resolved together at each start, and a reload
+    /// replaces the instances that were started while the link led elsewhere.
+    pub fn follow_link(&mut self, folder: &Path) {
+        let target = folder.canonicalize().unwrap_or_else(|_| folder.into());
+        self.link = Some((folder.into(), target));
+    }
+
+    /// This server with the paths that a process started now would have.
+    pub(super) fn resolved(&self) -> Self {
+        let mut server = self.clone();
+        if let Some((folder, _)) = &self.link {
+            server.follow_link(folder);
+        }
+        server.with_link_applied()
+    }
+
+    fn with_link_applied(mut self) -> Self {
+        let Some((folder, target)) = self.link.take() else { return self };
+        let apply = |path: &Path| match path.strip_prefix(&folder) {
+            Ok(rest) => target.components().chain(rest.components()).collect(),
+            Err(_) => path.to_owned(),
+        };
+        if let Some(program) = self.command.first_mut() {
+            *program = apply(Path::new(program)).into();
+        }
+        self.directory = self.directory.as_deref().map(apply);
+        self
     }
 
     /// Checks that the settings are in range. It does not look for the program.
@@ -134,6 +181,10 @@ impl Server {
             if key.is_empty() || key.contains(['=', '\0']) || value.contains('\0') {
                 return Err(Error::invalid(format!("`env` cannot set {key:?} to {value:?}")));
             }
+        }
+        within("open_files", self.open_files, MIN_OPEN_FILES, 1 << 30)?;
+        if self.umask > 0o777 {
+            return Err(Error::invalid("`umask` must be from 000 to 777, in octal"));
         }
         // An elastic server needs one instance, since it grows by the requests that wait at one.
         let least = usize::from(self.most() > self.instances);
@@ -170,14 +221,23 @@ impl Server {
     /// A hash of the settings whose change requires new processes. The ledger holds it for the next
     /// supervisor, which may be of a later release, so the way it is computed must never change.
     pub(super) fn fingerprint(&self) -> u64 {
+        if self.link.is_some() {
+            return self.clone().with_link_applied().fingerprint();
+        }
         let command: Vec<_> = self.command.iter().map(|word| word.as_bytes()).collect();
         let directory = self.directory.as_ref().map(|path| path.as_os_str().as_bytes());
         let user = self.user.as_ref().map(|Account { name, home, credentials: ids }| {
             (name, home.as_os_str().as_bytes(), ids.uid, ids.gid, &ids.groups)
         });
         let bytes = postcard::to_allocvec(&(command, &self.env, directory, user));
+        let mut bytes = bytes.unwrap_or_default();
+        // Settings that the first release lacks count only when they are set.
+        let added = (self.open_files, self.umask);
+        if added != (None, Self::DEFAULT_UMASK) {
+            bytes.extend(postcard::to_allocvec(&added).unwrap_or_default());
+        }
         // FNV-1a.
-        bytes.unwrap_or_default().into_iter().fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
+        bytes.into_iter().fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
             (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01B3)
         })
     }

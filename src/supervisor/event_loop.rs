@@ -31,6 +31,8 @@ const FIRST_CONN: Conn = 2;
 const BUDGET: usize = 64;
 /// The delay before a system call is retried after it failed for lack of a resource.
 const RETRY_DELAY: Duration = Duration::from_millis(50);
+/// How often [`Hooks::waiting`] is called.
+const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
 
 /// What the program that runs a supervisor adds to it. The methods run on the supervisor's thread,
 /// so no endpoint can connect or get a route until they return.
@@ -48,6 +50,10 @@ pub trait Hooks: Send {
 
     /// Called once, when the bus starts to go down.
     fn closing(&mut self) {}
+
+    /// Called every two seconds while the bus's start, its shutdown or an operator's order waits
+    /// for these servers, and then once with none.
+    fn waiting(&mut self, _servers: &[&str]) {}
 }
 
 impl Hooks for () {}
@@ -82,6 +88,10 @@ pub(super) struct EventLoop {
     listen_again_at: u64,
     /// Whether the last attempt to accept failed, so that one shortage is logged once.
     accept_failing: bool,
+    /// When to call [`Hooks::waiting`], or `NEVER` while nothing is awaited.
+    progress_at: u64,
+    /// Whether its last call named any servers.
+    progress_reported: bool,
     finished: bool,
 }
 
@@ -116,6 +126,8 @@ impl EventLoop {
             readable: BTreeSet::new(),
             listen_again_at: NEVER,
             accept_failing: false,
+            progress_at: NEVER,
+            progress_reported: false,
             finished: false,
         })
     }
@@ -124,10 +136,11 @@ impl EventLoop {
         let mut ready = Vec::new();
         self.handle(Input::Timer);
         while !self.finished {
+            self.report_progress();
             let flushed = self.connections.flush(&self.poller, &mut self.readable);
             let retry = if flushed { NEVER } else { clock::after(RETRY_DELAY) };
             let timer = self.state.next_timer().min(self.listen_again_at).min(retry);
-            let timer = timer.min(self.processes.next_timer());
+            let timer = timer.min(self.processes.next_timer()).min(self.progress_at);
             let timeout =
                 if self.readable.is_empty() { clock::until(timer) } else { Some(Duration::ZERO) };
             match self.poller.wait(timeout, &mut ready) {
@@ -168,6 +181,21 @@ impl EventLoop {
             self.bus_directory.mark_unused();
         }
         Ok(())
+    }
+
+    fn report_progress(&mut self) {
+        let awaited = self.state.manager.awaited();
+        if awaited.is_empty() {
+            self.progress_at = NEVER;
+            if std::mem::take(&mut self.progress_reported) {
+                self.hooks.waiting(&[]);
+            }
+        } else if self.progress_at == NEVER {
+            self.progress_at = clock::after(PROGRESS_PERIOD);
+        } else if clock::now() >= self.progress_at {
+            (self.progress_at, self.progress_reported) = (clock::after(PROGRESS_PERIOD), true);
+            self.hooks.waiting(&awaited);
+        }
     }
 
     fn run_commands(&mut self) {
@@ -291,7 +319,7 @@ impl EventLoop {
             }
             Effect::Start(serial, server) => {
                 self.inputs.push_back(match self.processes.start(&self.poller, serial, &server) {
-                    Ok((pid, badge)) => Input::Started(serial, pid, badge),
+                    Ok(record) => Input::Started(record),
                     Err(exit) => Input::Exited(serial, exit),
                 });
             }

@@ -14,6 +14,7 @@
 mod bus_directory;
 mod config;
 mod connections;
+mod diagnosis;
 mod event_loop;
 mod ledger;
 mod manager;
@@ -49,6 +50,8 @@ pub use crate::wildcard::check_wildcards;
 
 /// A supervisor that holds its directory and is ready to run. Endpoints can connect already.
 ///
+/// If the process ignores SIGCHLD, starting a managed server restores that signal's default action.
+/// The kernel would otherwise discard the server's exit status.
 pub struct Supervisor {
     event_loop: EventLoop,
     handle: Handle,

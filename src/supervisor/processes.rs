@@ -13,7 +13,7 @@ use std::time::Duration;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::poll::{Interest, Poller};
-use ringbus_ipc::process::{Process, Search, Signal};
+use ringbus_ipc::process::{Process, Search, Setup, Signal, SpawnError};
 
 use super::config::Server;
 use super::ledger::Ledger;
@@ -28,7 +28,17 @@ const SEARCH_PERIOD: Duration = Duration::from_millis(500);
 /// What a server that runs as another user keeps of the supervisor's environment.
 const KEPT_VARIABLES: [&str; 4] = ["PATH", "LANG", "LC_ALL", "TZ"];
 /// Variables that systemd sets for the supervisor alone, and that servers must not act on.
-const SERVICE_MANAGER_VARIABLES: [&str; 3] = ["NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"];
+const SERVICE_MANAGER_VARIABLES: [&str; 9] = [
+    "FDSTORE",
+    "JOURNAL_STREAM",
+    "LISTEN_FDNAMES",
+    "LISTEN_FDS",
+    "LISTEN_PID",
+    "NOTIFY_SOCKET",
+    "SYSTEMD_EXEC_PID",
+    "WATCHDOG_PID",
+    "WATCHDOG_USEC",
+];
 const MAX_LAST_OUTPUT: usize = 200;
 
 #[derive(Debug)]
@@ -140,56 +150,74 @@ impl Processes {
         Ok(adopted)
     }
 
-    /// Returns the new process's number and badge.
     pub fn start(
         &mut self,
         poller: &Poller,
         serial: Serial,
         server: &Server,
-    ) -> Result<(u32, Badge), Exit> {
-        self.try_start(poller, serial, server).map_err(|cause| {
+    ) -> Result<ProcessRecord, Exit> {
+        self.try_start(poller, serial, &server.resolved()).map_err(|cause| {
             self.ledger.remove(serial);
-            let how = format!("could not be started: {}", explain(server, &cause));
-            Exit { clean: false, how, last_output: None }
+            Exit { clean: false, how: format!("could not be started: {cause}"), last_output: None }
         })
     }
 
+    /// An error names the step that failed.
     fn try_start(
         &mut self,
         poller: &Poller,
         serial: Serial,
         server: &Server,
-    ) -> io::Result<(u32, Badge)> {
-        self.watch_output(poller)?;
+    ) -> Result<ProcessRecord, String> {
+        let watching = |cause| format!("the supervisor cannot watch it: {cause}");
+        self.watch_output(poller).map_err(watching)?;
         let mut random = [0; size_of::<Badge>()];
-        File::open("/dev/urandom")?.read_exact(&mut random)?;
+        (File::open("/dev/urandom").and_then(|mut source| source.read_exact(&mut random)))
+            .map_err(|cause| format!("the supervisor cannot read /dev/urandom: {cause}"))?;
         let (badge, fingerprint) = (Badge::from_ne_bytes(random), server.fingerprint());
         let (name, started) = (server.name.clone(), clock::now());
-        let process_record =
-            ProcessRecord { serial, server: name, pid: 0, badge, fingerprint, started };
-        let (record, writer) = self.ledger.enter(&process_record)?;
-        let reader = self.ledger.open_output(serial)?;
-        // The lock goes with the descriptor, and so is held for as long as the process lives.
-        writer.try_lock()?;
+        let record = ProcessRecord { serial, server: name, pid: 0, badge, fingerprint, started };
 
         let mut command = command(server, &self.bus, badge);
-        command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+        let (record_file, output) = self.create_files(&record, &mut command).map_err(|cause| {
+            format!("the supervisor cannot write to {:?}: {cause}", self.ledger.folder)
+        })?;
         let own = nix::unistd::geteuid().as_raw();
         let user = server.user.as_ref().filter(|user| user.uid() != own);
         if let Some(user) = user {
             // So that it can open /dev/stderr by name. If this fails, the start is about to as well.
-            _ = fchown(&reader, Some(user.uid()), None);
+            _ = fchown(&output, Some(user.uid()), None);
         }
-        let process = Process::spawn(command, user.map(|user| user.credentials.clone()), record)?;
+        let setup = Setup {
+            credentials: user.map(|user| user.credentials.clone()),
+            open_files: server.open_files.map(|count| count as u64),
+            umask: server.umask,
+        };
+        let process =
+            Process::spawn(command, setup, record_file).map_err(|cause| explain(server, &cause))?;
         if let Err(cause) = poller.add(process.as_fd(), PROCESS_KEY | serial, Interest::READ) {
             process.finish();
-            return Err(cause);
+            return Err(watching(cause));
         }
-        let pid = process.pid();
-        let entry = Entry::new(&process_record, Some(process), reader);
+        let record = ProcessRecord { pid: process.pid(), ..record };
+        let entry = Entry::new(&record, Some(process), output);
         tracing::info!("{} is started", entry.label);
         self.entries.insert(serial, entry);
-        Ok((pid, badge))
+        Ok(record)
+    }
+
+    /// Creates a process's files in the ledger, and directs the output of `command` there. Returns
+    /// the file of its record, and the reading side of its output.
+    fn create_files(
+        &self,
+        record: &ProcessRecord,
+        command: &mut Command,
+    ) -> io::Result<(File, File)> {
+        let (record_file, writer) = self.ledger.enter(record)?;
+        // The lock goes with the descriptor, and so is held for as long as the process lives.
+        writer.try_lock()?;
+        command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+        Ok((record_file, self.ledger.open_output(record.serial)?))
     }
 
     pub fn signal(&self, serial: Serial, signal: Signal) {
@@ -261,16 +289,20 @@ fn command(server: &Server, bus: &Path, badge: Badge) -> Command {
     command
 }
 
-/// The system says only why a start failed, and not at which step.
-fn explain(server: &Server, cause: &io::Error) -> String {
-    match (&server.directory, &server.user) {
-        (Some(directory), _) if !directory.is_dir() => {
-            format!("its `directory` {directory:?} is not there")
+/// The kernel's error alone is often misleading, so this prefers what a look at the host shows.
+fn explain(server: &Server, error: &SpawnError) -> String {
+    use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied};
+    match error {
+        SpawnError::Watch(_) => error.to_string(),
+        SpawnError::Limit(_) => format!("{error}; lower `open_files`, or raise the hard limit"),
+        SpawnError::Credentials(_) if nix::unistd::geteuid().is_root() => error.to_string(),
+        SpawnError::Credentials(_) => {
+            format!("{error}; only a supervisor that is root can do that")
         }
-        (_, Some(user)) if cause.raw_os_error() == Some(nix::libc::EPERM) => {
-            format!("only a supervisor that is root can run it as {:?}", user.name)
-        }
-        _ => format!("{:?}: {cause}", server.command[0]),
+        SpawnError::Exec(cause) => match (cause.kind(), server.check_host()) {
+            (NotFound | NotADirectory | PermissionDenied, Err(problem)) => problem.to_string(),
+            _ => format!("{:?}: {cause}", server.command[0]),
+        },
     }
 }
 

@@ -21,7 +21,7 @@ use super::traces::Traces;
 use crate::error::{Refusal, Result};
 use crate::identity::ClientId;
 use crate::policy::{BusPolicy, Policy};
-use crate::protocol::{Address, Badge, FromSupervisor, Order, Report, ToSupervisor};
+use crate::protocol::{Address, FromSupervisor, Order, Report, ToSupervisor};
 
 #[derive(Debug)]
 pub(super) enum Input {
@@ -37,8 +37,8 @@ pub(super) enum Input {
     Policy(Policy),
     /// Answers [`Effect::Reload`], with a configuration that has been checked.
     Reloaded(Option<Conn>, Result<Config>),
-    /// Answers [`Effect::Start`], with the process id. A failed start is answered by `Exited`.
-    Started(Serial, u32, Badge),
+    /// Answers [`Effect::Start`], with the new process. A failed start is answered by `Exited`.
+    Started(ProcessRecord),
     Exited(Serial, Exit),
     /// Answers [`Effect::Sample`].
     Loads(HashMap<ClientId, Load>),
@@ -152,7 +152,7 @@ impl State {
             Input::LinkFailed { opener, acceptor } => router.link_failed(opener, acceptor),
             Input::Policy(policy) => router.set_policy(policy),
             Input::Reloaded(conn, config) => self.reloaded(now, conn, config),
-            Input::Started(serial, pid, badge) => manager.started(serial, pid, badge),
+            Input::Started(record) => manager.started(&record),
             Input::Exited(serial, exit) => manager.exited(now, router.registry(), serial, exit),
             Input::Loads(loads) => manager.sample(now, router.registry(), &loads),
             Input::Down => self.close(),

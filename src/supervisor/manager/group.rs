@@ -17,6 +17,8 @@ use crate::supervisor::registry::Registry;
 
 /// A process that became ready and lived this long resets the count of failures in a row.
 pub(super) const HEALTHY_TIME: u64 = 10_000_000_000;
+/// An order stops waiting for a server that is never given up after this many restarts in a row.
+const RESTARTS_AWAITED: usize = 5;
 
 /// What the supervisor means to do with a server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +41,14 @@ struct PendingRestart {
     failures: usize,
 }
 
+/// Why an order cannot be carried out.
+#[derive(Debug)]
+pub(super) struct OrderError {
+    pub message: String,
+    /// Whether the server is restarted for ever, so that the order must not wait for the end.
+    pub keeps_failing: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Group {
     pub server: Arc<Server>,
@@ -51,7 +61,7 @@ pub(super) struct Group {
     /// What its processes have been seen to offer.
     pub known: Offers,
     /// Why the last order failed. The manager passes it to the operators who wait for this server.
-    pub error: Option<String>,
+    pub error: Option<OrderError>,
     pending_restarts: Vec<PendingRestart>,
     given_up: bool,
     restarts: u64,
@@ -101,8 +111,9 @@ impl Group {
         self.pending_restarts.is_empty() && self.processes.iter().all(is_steady)
     }
 
-    pub fn has_failed_before(&self) -> bool {
-        self.reason.is_some()
+    /// Whether it has become ready, or has failed at least once.
+    pub fn has_begun(&self) -> bool {
+        self.is_steady() || self.reason.is_some()
     }
 
     pub fn clients(&self) -> impl Iterator<Item = ClientId> {
@@ -221,19 +232,28 @@ impl Group {
             self.pending_restarts.clear();
             let times =
                 if failures == 1 { "once".into() } else { format!("{failures} times in a row") };
-            error = Some(format!("was given up after failing {times}; the last one {reason}"));
+            error = Some(format!(
+                "was given up after failing {times}; the last one {reason}; to keep trying, set \
+                 max_restarts = \"unlimited\""
+            ));
             self.known.clear();
         } else {
             let delay = nanos(server.backoff).saturating_mul(1 << (failures - 1).min(32));
             let until = context.now.saturating_add(delay.min(nanos(server.max_backoff)));
             self.pending_restarts.push(PendingRestart { until, failures });
         }
+        let keeps_failing = server.max_restarts == Server::UNLIMITED && failures > RESTARTS_AWAITED;
+        if keeps_failing && error.is_none() {
+            let state = format!("has failed {failures} times in a row, and is still being retried");
+            error = Some(format!("{state}; the last one {reason}"));
+        }
         // If an instance that was healthy ends, a server that was given up is tried again.
         self.given_up = exhausted || (self.given_up && !healthy);
         self.restarts += 1;
         if let Some(error) = &error {
             context.actions.push(Action::Warn(format!("{name} {error}")));
-            self.error = Some(format!("server {name:?} {error}"));
+            self.error =
+                Some(OrderError { message: format!("server {name:?} {error}"), keeps_failing });
         }
         if exhausted || !self.given_up {
             self.reason = Some(error.unwrap_or(reason));
@@ -286,6 +306,7 @@ impl Group {
                 self.record_offers(index, context);
             }
         }
+        self.processes[index].check_drain_answered(self.server.drain_timeout, context);
         let process = &self.processes[index];
         let late = context.now >= process.deadline;
         let mut escalate = |group: &mut Self, signal, warning| {

@@ -105,11 +105,18 @@ struct Waiter {
     conn: Conn,
     server: Option<String>,
     errors: Vec<String>,
+    /// The servers that keep failing and are never given up, and so may never be steady.
+    abandoned: Vec<String>,
 }
 
 impl Waiter {
     fn concerns(&self, name: &str) -> bool {
         self.server.as_deref().is_none_or(|server| server == name)
+            && !self.abandoned.iter().any(|server| server == name)
+    }
+
+    fn waits_for(&self, group: &Group) -> bool {
+        self.concerns(&group.server.name) && !group.is_steady()
     }
 }
 
@@ -193,9 +200,22 @@ impl ProcessManager {
         self.stage == Stage::Closing
     }
 
-    pub fn started(&mut self, serial: Serial, pid: u32, badge: Badge) {
-        if let Some((group, index)) = locate(&mut self.groups, |process| process.serial == serial) {
-            (group.processes[index].pid, group.processes[index].badge) = (pid, Some(badge));
+    /// The servers that the bus's start, its shutdown or an operator's order is waiting for.
+    pub fn awaited(&self) -> Vec<&str> {
+        let is_awaited = |group: &&Group| match self.stage {
+            Stage::Starting => !group.has_begun(),
+            Stage::Running => self.waiters.iter().any(|waiter| waiter.waits_for(group)),
+            Stage::Closing => true,
+        };
+        self.groups.values().filter(is_awaited).map(|group| &*group.server.name).collect()
+    }
+
+    pub fn started(&mut self, record: &ProcessRecord) {
+        if let Some((group, index)) = locate(&mut self.groups, |p| p.serial == record.serial) {
+            let process = &mut group.processes[index];
+            (process.pid, process.badge) = (record.pid, Some(record.badge));
+            // It differs from the server's if a link in its paths has moved since the last reload.
+            process.fingerprint = record.fingerprint;
         }
     }
 
@@ -224,7 +244,8 @@ impl ProcessManager {
                     self.actions.push(Action::Drain(client));
                 }
             }
-            EndpointEvent::Changed | EndpointEvent::Draining => {}
+            EndpointEvent::Changed => {}
+            EndpointEvent::Draining => process.serves |= process.phase == Phase::Draining,
             EndpointEvent::Consumes => _ = process.consumers.insert(client),
             EndpointEvent::Overran => {
                 _ = process.stuck.entry(client).or_insert(now + OVERRUN_GRACE)
@@ -298,7 +319,7 @@ impl ProcessManager {
 
     /// Answers `conn` once `server`, or with `None` every server, is steady.
     pub fn wait_until_steady(&mut self, conn: Conn, server: Option<String>) {
-        self.waiters.push(Waiter { conn, server, errors: Vec::new() });
+        self.waiters.push(Waiter { conn, server, errors: Vec::new(), abandoned: Vec::new() });
     }
 
     pub fn close(&mut self) {
@@ -347,8 +368,10 @@ impl ProcessManager {
         for (name, group) in &mut self.groups {
             group.reconcile(context!(self, now, registry));
             if let Some(error) = group.error.take() {
-                let waiters = self.waiters.iter_mut().filter(|waiter| waiter.concerns(name));
-                waiters.for_each(|waiter| waiter.errors.push(error.clone()));
+                for waiter in self.waiters.iter_mut().filter(|waiter| waiter.concerns(name)) {
+                    waiter.errors.push(error.message.clone());
+                    waiter.abandoned.extend(error.keeps_failing.then(|| name.clone()));
+                }
             }
         }
         self.groups.retain(|_, g| g.intent == Intent::Declared || !g.processes.is_empty());
@@ -360,8 +383,7 @@ impl ProcessManager {
             self.actions.extend((self.sample_at != NEVER).then_some(Action::Sample));
             self.sample_at = now + SAMPLE_PERIOD;
         }
-        let has_begun = |group: &Group| group.is_steady() || group.has_failed_before();
-        if self.stage == Stage::Starting && self.groups.values().all(has_begun) {
+        if self.stage == Stage::Starting && self.groups.values().all(Group::has_begun) {
             self.stage = Stage::Running;
             self.actions.push(Action::Ready);
         } else if self.is_closing() && self.groups.is_empty() {
@@ -371,9 +393,8 @@ impl ProcessManager {
     }
 
     fn answer_waiters(&mut self) {
-        let is_steady = |waiter: &mut Waiter| {
-            self.groups.iter().all(|(name, group)| !waiter.concerns(name) || group.is_steady())
-        };
+        let is_steady =
+            |waiter: &mut Waiter| !self.groups.values().any(|group| waiter.waits_for(group));
         for Waiter { conn, errors, .. } in self.waiters.extract_if(.., is_steady) {
             let failure = Error::new(ErrorKind::Aborted, errors.join("; "));
             let result = if errors.is_empty() { Ok(()) } else { Err(failure.into()) };

@@ -16,6 +16,8 @@ use crate::supervisor::registry::Registry;
 pub(super) const QUIET_TIME: u64 = 1_000_000_000;
 /// How long a handler that has overrun gets to return before its process is killed.
 pub(super) const OVERRUN_GRACE: u64 = 1_000_000_000;
+/// How long a process that only calls gets to show that it is draining, before it gets SIGTERM.
+pub(super) const DRAIN_ANSWER_TIME: u64 = 2_000_000_000;
 /// How long a process gets to obey a signal.
 pub(super) const SIGNAL_GRACE: u64 = 5_000_000_000;
 
@@ -49,6 +51,8 @@ pub(super) struct Process {
     pub phase: Phase,
     /// When the phase must be over.
     pub deadline: u64,
+    /// When it must have shown that it is draining, or `NEVER`.
+    pub answer_by: u64,
     /// When its offers will have been the same for long enough, or `NEVER` once they have.
     pub quiet_at: u64,
     pub clients: BTreeSet<ClientId>,
@@ -73,6 +77,7 @@ impl Process {
             serves: false,
             phase: Phase::Starting,
             deadline: now.saturating_add(nanos(start_timeout)),
+            answer_by: NEVER,
             quiet_at: now + QUIET_TIME,
             clients: BTreeSet::new(),
             consumers: BTreeSet::new(),
@@ -90,7 +95,7 @@ impl Process {
     }
 
     pub fn next_timer(&self) -> u64 {
-        self.deadline.min(self.quiet_at).min(self.kill_at())
+        self.deadline.min(self.quiet_at).min(self.answer_by).min(self.kill_at())
     }
 
     pub fn offers(&self, registry: &Registry) -> Offers {
@@ -115,20 +120,45 @@ impl Process {
         }
     }
 
-    /// Asks it to leave: through the bus if it serves or consumes there, and else with a signal.
+    fn needs_drain(&self) -> bool {
+        self.serves || !self.consumers.is_empty()
+    }
+
+    /// Asks it to leave: through the bus if it is there, and else with SIGTERM.
+    ///
+    /// A process that only calls may be waiting in `run` to hear of this, or may only know signals.
+    /// The supervisor cannot tell which, so it asks through the bus first. `run` answers by
+    /// withdrawing its services, even if it has none, and silence leads to SIGTERM.
     pub fn retire(&mut self, drain_timeout: Duration, context: &mut Context<'_>) {
-        if self.serves || !self.consumers.is_empty() {
+        let may_reconnect = self.adopted && self.phase == Phase::Starting;
+        if self.needs_drain() || may_reconnect || !self.clients.is_empty() {
             self.phase = Phase::Draining;
             context.actions.extend(self.clients.iter().copied().map(Action::Drain));
+            if !self.needs_drain() {
+                self.answer_by = context.now + DRAIN_ANSWER_TIME;
+            }
         } else {
             self.signal(Signal::Terminate, context);
         }
         self.deadline = context.now.saturating_add(nanos(drain_timeout));
     }
 
+    /// Sends SIGTERM if it has not answered the request to drain in time. It then has
+    /// `drain_timeout` to obey, as has a process that is not on the bus.
+    pub fn check_drain_answered(&mut self, drain_timeout: Duration, context: &mut Context<'_>) {
+        if context.now >= self.answer_by {
+            self.answer_by = NEVER;
+            if !self.needs_drain() {
+                self.signal(Signal::Terminate, context);
+                self.deadline = context.now.saturating_add(nanos(drain_timeout));
+            }
+        }
+    }
+
     pub fn signal(&mut self, signal: Signal, context: &mut Context<'_>) {
         self.phase = if signal == Signal::Kill { Phase::Killed } else { Phase::Terminated };
         self.deadline = context.now + SIGNAL_GRACE;
+        self.answer_by = NEVER;
         self.stuck.clear();
         context.actions.push(Action::Signal(self.serial, signal));
     }

@@ -70,6 +70,71 @@ fn restarts_back_off_and_a_crash_loop_is_given_up_with_its_reason() {
 }
 
 #[test]
+fn a_server_can_be_retried_for_ever_and_orders_do_not_wait_for_ever() {
+    let mut rig = Rig::new(app(|app| app.max_restarts = 0));
+    rig.exit(1, 3);
+    assert!(rig.server().reason.unwrap().contains(r#"set max_restarts = "unlimited""#));
+
+    let order = rig.reload(app(|app| {
+        (app.max_restarts, app.provides) = (Server::UNLIMITED, vec!["x".into()]);
+    }));
+    for failures in 1..100 {
+        rig.exit(rig.running()[0], 3);
+        assert_eq!(rig.server().state, ServerState::Backoff);
+        let error = rig.outcome(order).map(|outcome| outcome.unwrap_err().message);
+        assert_eq!(
+            error.map(|it| it.contains("still being retried")),
+            (failures == 6).then_some(true)
+        );
+        rig.pass(10_000);
+    }
+    rig.serve(rig.running()[0], &["x"]);
+    assert_eq!(rig.server().state, ServerState::Running);
+}
+
+#[test]
+fn the_start_each_order_and_the_shutdown_name_the_servers_that_they_wait_for() {
+    let mut rig = Rig::new(app(|app| app.provides = vec!["x".into()]));
+    assert_eq!(rig.state.manager.awaited(), ["app"]);
+    rig.serve(1, &["x"]);
+    assert!(rig.state.manager.awaited().is_empty());
+    rig.restart();
+    rig.serve(2, &["x"]);
+    assert_eq!(rig.state.manager.awaited(), ["app"]);
+    rig.exit(1, 0);
+    assert!(rig.state.manager.awaited().is_empty());
+    rig.handle(Input::Down);
+    assert_eq!(rig.state.manager.awaited(), ["app"]);
+}
+
+#[test]
+fn a_process_that_only_calls_is_drained_if_it_answers_and_else_terminated() {
+    for (answers, sigterm_after) in [(true, 30_000), (false, 2000)] {
+        let mut rig = Rig::new(app(|_| ()));
+        let conn = rig.serve(1, &[]);
+        rig.pass(1000);
+        rig.handle(Input::Down);
+        assert!(rig.is_drained(1));
+        if answers {
+            rig.change(conn, Change::WithdrawAll).unwrap();
+        }
+        rig.handle(Input::Disconnected(conn));
+        rig.pass(sigterm_after - 1);
+        assert_eq!(rig.signals, []);
+        rig.pass(1);
+        assert_eq!(rig.signals, [(1, Terminate)]);
+    }
+}
+
+#[test]
+fn only_a_changed_limit_or_umask_changes_the_fingerprint_of_the_first_release() {
+    let fingerprint = |adjust: fn(&mut Server)| app(adjust).servers[0].fingerprint();
+    assert_eq!(fingerprint(|_| ()), 0xDE33_961B_3061_867C);
+    assert_ne!(fingerprint(|app| app.umask = 0o77), fingerprint(|_| ()));
+    assert_ne!(fingerprint(|app| app.open_files = Some(64)), fingerprint(|_| ()));
+}
+
+#[test]
 fn failures_far_apart_or_all_at_once_are_no_crash_loop() {
     let mut rig = Rig::serving(app(|app| (app.instances, app.max_restarts) = (8, 1)));
     for _ in 0..3 {

@@ -100,8 +100,8 @@ impl Rig {
                         let server = server.name.clone();
                         let process_record =
                             ProcessRecord { serial, server, pid, badge, fingerprint, started };
-                        self.processes.insert(serial, (process_record, Vec::new()));
-                        inputs.push_back(Input::Started(serial, pid, badge));
+                        self.processes.insert(serial, (process_record.clone(), Vec::new()));
+                        inputs.push_back(Input::Started(process_record));
                     }
                     Effect::Sample => {
                         self.samples += 1;

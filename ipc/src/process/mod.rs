@@ -1,6 +1,8 @@
 //! Starting processes that can outlive this one, and signalling them with no risk that their
 //! number has passed to another.
 
+mod inherited;
+
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -10,8 +12,9 @@ use std::process::{Child, Command, ExitStatus};
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::stat::Mode;
+use nix::sys::stat::{Mode, umask};
 
+pub use self::inherited::{normalize, start_clean};
 use crate::fork::Fd;
 
 /// Sends a signal to the group that the process leads. Linux has had it since 6.9.
@@ -26,6 +29,59 @@ pub struct Credentials {
     pub gid: u32,
     /// Its other groups.
     pub groups: Vec<u32>,
+}
+
+/// The state in which a new process starts, apart from what its `Command` says.
+#[derive(Debug, Clone, Default)]
+pub struct Setup {
+    /// Whom it runs as, if not this process's user.
+    pub credentials: Option<Credentials>,
+    /// Its soft descriptor limit, if not the one that this process had before [`normalize`].
+    pub open_files: Option<u64>,
+    /// Its file mode creation mask.
+    pub umask: u32,
+}
+
+/// The step at which a start failed, and the system's error.
+#[derive(Debug, thiserror::Error)]
+pub enum SpawnError {
+    /// No pidfd could be opened.
+    #[error("the supervisor cannot watch processes, because pidfd_open fails: {0}{hint}", hint = pidfd_hint(.0))]
+    Watch(io::Error),
+    /// The descriptor limit was refused.
+    #[error("its descriptor limit cannot be set: {0}")]
+    Limit(io::Error),
+    /// The user or the groups were refused.
+    #[error("its user and groups cannot be set: {0}")]
+    Credentials(io::Error),
+    /// The fork, the change of directory or the exec failed.
+    #[error(transparent)]
+    Exec(io::Error),
+}
+
+fn pidfd_hint(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
+            "; it needs Linux 5.3 or later, and a seccomp filter or sandbox must allow it"
+        }
+        _ => "",
+    }
+}
+
+// A child can report only one number to its parent, so it adds the step to the error number.
+const LIMIT_FAILED: i32 = 1 << 16;
+const CREDENTIALS_FAILED: i32 = 2 << 16;
+
+impl SpawnError {
+    fn decode(cause: io::Error) -> Self {
+        let code = cause.raw_os_error().unwrap_or(0);
+        let errno = io::Error::from_raw_os_error(code & 0xffff);
+        match code & !0xffff {
+            LIMIT_FAILED => Self::Limit(errno),
+            CREDENTIALS_FAILED => Self::Credentials(errno),
+            _ => Self::Exec(cause),
+        }
+    }
 }
 
 /// How to end a process.
@@ -57,39 +113,39 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts `command` in a session of its own, out of reach of this process's terminal.
+    /// Starts `command` in a session of its own, out of reach of this process's terminal. It has
+    /// no signal ignored or blocked, and no descriptor but the standard three. If this process
+    /// ignores SIGCHLD, it stops doing so.
     ///
     /// The new process first writes to `record` a line by which to [find](Self::find) it, so the
     /// line is there even if this process dies meanwhile. Without /proc, it writes nothing.
-    pub fn spawn(
-        mut command: Command,
-        credentials: Option<Credentials>,
-        record: File,
-    ) -> io::Result<Self> {
+    pub fn spawn(mut command: Command, setup: Setup, record: File) -> Result<Self, SpawnError> {
+        // Tried first, so that a program that could not be watched is never run.
+        Self::open(std::process::id()).map_err(SpawnError::Watch)?;
+        inherited::make_children_waitable();
         let pid_scope = pid_scope();
         let prepare = move || {
             if let Ok(pid_scope) = &pid_scope {
                 _ = describe_self(pid_scope, &record);
             }
-            // SAFETY: only `setgroups` takes a pointer, which is to as many groups as it is told.
-            unsafe {
-                Errno::result(libc::setsid())?;
-                if let Some(Credentials { uid, gid, groups }) = &credentials {
-                    Errno::result(libc::setgroups(groups.len() as _, groups.as_ptr()))?;
-                    Errno::result(libc::setgid(*gid))?;
-                    Errno::result(libc::setuid(*uid))?;
-                }
-            }
-            Ok(())
+            // SAFETY: the call takes no pointers.
+            Errno::result(unsafe { libc::setsid() })?;
+            inherited::reset_signals();
+            inherited::close_others_on_exec();
+            umask(Mode::from_bits_truncate(setup.umask));
+            let at = |step| move |errno| io::Error::from_raw_os_error(step | errno as i32);
+            // Before the user changes, since only root may raise the hard limit.
+            inherited::set_descriptor_limit(setup.open_files).map_err(at(LIMIT_FAILED))?;
+            setup.credentials.iter().try_for_each(assume).map_err(at(CREDENTIALS_FAILED))
         };
         // SAFETY: the closure makes system calls, and takes no lock and allocates nothing.
-        let mut child = unsafe { command.pre_exec(prepare) }.spawn()?;
+        let mut child = unsafe { command.pre_exec(prepare) }.spawn().map_err(SpawnError::decode)?;
         // The number is the child's until we wait for it.
         match Self::open(child.id()) {
             Ok(process) => Ok(Self { child: Some(child), ..process }),
             Err(cause) => {
                 _ = child.kill().and_then(|()| child.wait());
-                Err(cause)
+                Err(SpawnError::Watch(cause))
             }
         }
     }
@@ -146,7 +202,8 @@ impl Process {
                 libc::syscall(libc::SYS_pidfd_send_signal, fd, number, info, flags)
             })
         };
-        if send(PIDFD_SIGNAL_PROCESS_GROUP) != Err(Errno::EINVAL) {
+        // An older kernel gives EINVAL, and a seccomp filter any error that it likes.
+        if matches!(send(PIDFD_SIGNAL_PROCESS_GROUP), Ok(_) | Err(Errno::ESRCH)) {
             return;
         }
         if self.child.is_some() {
@@ -176,6 +233,16 @@ fn pid_scope() -> io::Result<String> {
     Ok(format!("{} {}", boot.trim(), fs::read_link("/proc/self/ns/pid")?.display()))
 }
 
+/// This runs between a fork and an exec, and so must not allocate.
+fn assume(Credentials { uid, gid, groups }: &Credentials) -> Result<(), Errno> {
+    // SAFETY: only `setgroups` takes a pointer, which is to as many groups as it is told.
+    unsafe {
+        Errno::result(libc::setgroups(groups.len() as _, groups.as_ptr()))?;
+        Errno::result(libc::setgid(*gid))?;
+        Errno::result(libc::setuid(*uid)).map(drop)
+    }
+}
+
 /// When a process started, from its /proc/PID/stat. With its number, that tells it from all others.
 fn start_time(stat: &[u8]) -> Option<u64> {
     // The fields follow the program's name, which may itself contain spaces and parentheses.
@@ -202,7 +269,8 @@ mod tests {
         let mut command = Command::new("sleep");
         command.arg("60");
         let (reader, writer) = io::pipe().unwrap();
-        let process = Process::spawn(command, None, OwnedFd::from(writer).into()).unwrap();
+        let process =
+            Process::spawn(command, Setup::default(), OwnedFd::from(writer).into()).unwrap();
         (process, io::read_to_string(reader).unwrap())
     }
 
