@@ -5,6 +5,8 @@ use std::process::ExitCode;
 
 use ringbus::{Error, ErrorKind};
 
+use crate::stdio::Blocking;
+
 pub const HELP: &str = "\
 Exit codes:
   0  success
@@ -35,13 +37,17 @@ pub fn report(result: Result<(), Error>) -> ExitCode {
 /// Writes a line to standard error.
 pub fn say(line: std::fmt::Arguments<'_>) {
     // There is nowhere left to report a closed standard error.
-    _ = writeln!(io::stderr(), "ringbus: {line}");
+    _ = writeln!(Blocking(io::stderr().lock()), "ringbus: {line}");
+}
+
+pub fn warn(warning: impl std::fmt::Display) {
+    say(format_args!("warning: {warning}"));
 }
 
 /// Writes to standard output. Returns false if its reader has gone, as `head` does, which is no
 /// failure but a reason to stop.
 pub fn print(bytes: impl AsRef<[u8]>) -> Result<bool, Error> {
-    let mut output = io::stdout().lock();
+    let mut output = Blocking(io::stdout().lock());
     match output.write_all(bytes.as_ref()).and_then(|()| output.flush()) {
         Ok(()) => Ok(true),
         Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(false),

@@ -11,10 +11,12 @@ mod manual;
 mod observe;
 mod operate;
 mod queue;
+mod stdio;
+mod values;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// A message broker for the processes of one Linux host.
 ///
@@ -53,7 +55,20 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    exit::report(match Arguments::parse().command {
+    ringbus_ipc::process::normalize();
+    exit::report(parse().and_then(run))
+}
+
+fn parse() -> ringbus::Result<Command> {
+    let mut definition = Arguments::command();
+    let matches = definition.get_matches_mut();
+    values::check_flags(&definition, &matches)?;
+    let arguments = Arguments::from_arg_matches(&matches);
+    Ok(arguments.unwrap_or_else(|error| error.format(&mut definition).exit()).command)
+}
+
+fn run(command: Command) -> ringbus::Result<()> {
+    match command {
         Command::Demo(demo) => demo.run(),
         Command::Client(command) => command.run(),
         Command::Operate(command) => command.run(),
@@ -63,5 +78,5 @@ fn main() -> ExitCode {
         Command::Bench(options) => bench::run(&options),
         Command::Completions { shell } => manual::completions(Arguments::command(), shell),
         Command::Man => manual::page(Arguments::command()),
-    })
+    }
 }

@@ -1,9 +1,12 @@
 //! Reads a body from a stream, and no more of it than the bus could carry.
 
 use std::io::Read;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use ringbus::{Error, ErrorKind, Message, Result};
+
+use crate::stdio::Blocking;
 
 /// `body` as a message whose `timeout` runs from now.
 pub fn within(body: &[u8], timeout: Option<Duration>) -> Message<'_> {
@@ -12,9 +15,9 @@ pub fn within(body: &[u8], timeout: Option<Duration>) -> Message<'_> {
 }
 
 /// Reads one byte too many at most, which is enough for the bus to refuse the body.
-pub fn read_body(input: impl Read, max_message: usize) -> Result<Vec<u8>> {
+pub fn read_body(input: impl Read + AsFd, max_message: usize) -> Result<Vec<u8>> {
     let mut body = Vec::new();
-    match input.take(max_message as u64 + 1).read_to_end(&mut body) {
+    match Blocking(input).take(max_message as u64 + 1).read_to_end(&mut body) {
         Ok(len) if len > max_message => Err(Error::new(
             ErrorKind::Limit,
             format!(

@@ -9,6 +9,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
+use ringbus::supervisor::check_wildcards;
 use ringbus::{Builder, Endpoint, ErrorKind, Outcome, Piece, Result, Subscribe};
 
 pub use self::input::{read_body, within};
@@ -132,6 +133,7 @@ pub struct Listen {
 impl Listen {
     fn run(self) -> Result<()> {
         let endpoint = connect("ringbus listen", self.wait, None)?;
+        check_wildcards(&self.event).unwrap_or_else(exit::warn);
         let terms = Subscribe::to(&self.event);
         let subscription = endpoint.subscribe(if self.lossy { terms.lossy() } else { terms })?;
         say(format_args!("listening for {:?}", self.event));

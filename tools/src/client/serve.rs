@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use clap::Args;
 use ringbus::{Builder, Message, Request, Result, Workers};
+use ringbus_ipc::process::start_clean;
 
 use super::input::read_body;
 use super::signals::{stop_on_signal, stop_signals};
-use crate::exit::say;
+use crate::exit::{say, warn};
+use crate::values::pattern_as_name;
 
 /// What a shell reports for a command that it cannot run, and adds to a fatal signal's number.
 const CANNOT_RUN: i64 = 127;
@@ -42,13 +44,14 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
+        pattern_as_name(&self.name).into_iter().for_each(warn);
         let signals = stop_signals()?;
         let builder = Builder::new().name("ringbus serve").wait_for_supervisor(self.wait);
         let workers = Workers::spawn(&builder, self.threads.into(), |endpoint| {
             let command = self.command.clone();
             endpoint.advertise(&self.name, move |request| match command.split_first() {
                 Some((program, arguments)) => {
-                    execute(Command::new(program).args(arguments), request)
+                    execute(start_clean(Command::new(program).args(arguments)), request)
                 }
                 None => request.reply(Message::like(request.body())),
             })
@@ -64,7 +67,10 @@ fn execute(command: &mut Command, request: &Request<'_>) -> Result<()> {
     let mut child = match command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn() {
         Ok(child) => child,
         Err(cause) => {
-            let reason = format!("cannot run {program:?}: {cause}");
+            let words = program.to_string_lossy().split_whitespace().count();
+            let is_unsplit = words > 1 && cause.kind() == std::io::ErrorKind::NotFound;
+            let fix = if is_unsplit { "; no shell splits it, so leave out the quotes" } else { "" };
+            let reason = format!("cannot run {program:?}: {cause}{fix}");
             return request.fail(Message::default().code(CANNOT_RUN).reason(&reason));
         }
     };

@@ -10,8 +10,12 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use nix::unistd::Group;
-use ringbus::supervisor::{Account, Users};
+use ringbus::supervisor::{Account, Server, Users};
 use toml::de::DeValue;
+
+use super::text::shorten;
+use super::warnings;
+use crate::values;
 
 pub type Parsed<T> = Result<T, String>;
 
@@ -22,6 +26,11 @@ pub trait Kind {
 
     /// The value in TOML, such that it reads back the same.
     fn write(&self, value: &Self::Value) -> String;
+
+    /// Why a value that has been read is unlikely to do what its writer meant.
+    fn warning(&self, _value: &DeValue<'_>) -> Option<String> {
+        None
+    }
 }
 
 /// `text` as a TOML string, with nothing in it that could drive a terminal.
@@ -47,7 +56,7 @@ fn list(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
 
 pub fn describe(value: &DeValue<'_>) -> String {
     match value {
-        DeValue::String(text) => format!("the string {}", quote(text)),
+        DeValue::String(text) => format!("the string {}", quote(&shorten(text))),
         DeValue::Integer(number) => format!("the number {number}"),
         DeValue::Float(number) => format!("the number {number}"),
         DeValue::Boolean(flag) => flag.to_string(),
@@ -104,6 +113,44 @@ impl Kind for Count {
     }
 }
 
+/// A count of restarts, or no limit to them.
+pub struct Restarts;
+
+impl Kind for Restarts {
+    type Value = usize;
+
+    fn read(&self, value: &DeValue<'_>) -> Parsed<usize> {
+        if value.as_str() == Some("unlimited") {
+            return Ok(Server::UNLIMITED);
+        }
+        Count.read(value).map_err(|problem| problem + r#", or "unlimited""#)
+    }
+
+    fn write(&self, &count: &usize) -> String {
+        if count == Server::UNLIMITED { quote("unlimited") } else { count.to_string() }
+    }
+}
+
+/// A file mode creation mask. A decimal number is refused, since 27 would be meant as octal.
+pub struct Umask;
+
+impl Kind for Umask {
+    type Value = u32;
+
+    fn read(&self, value: &DeValue<'_>) -> Parsed<u32> {
+        let octal = value.as_integer().filter(|number| number.radix() == 8);
+        let digits = value.as_str().or(octal.map(|number| number.as_str()));
+        match digits.and_then(|digits| u32::from_str_radix(digits, 8).ok()) {
+            Some(mask) => Ok(mask),
+            None => wrong(value, "octal digits in quotes", r#"one such as "027""#),
+        }
+    }
+
+    fn write(&self, mask: &u32) -> String {
+        format!("\"{mask:03o}\"")
+    }
+}
+
 pub struct Size;
 
 impl Kind for Size {
@@ -132,8 +179,10 @@ impl Kind for Time {
     type Value = Duration;
 
     fn read(&self, value: &DeValue<'_>) -> Parsed<Duration> {
-        if let Some(Ok(time)) = value.as_str().map(humantime::parse_duration) {
-            return Ok(time);
+        if let Some(text) = value.as_str()
+            && let Ok(time) = humantime::parse_duration(text)
+        {
+            return values::check_duration(text).map(|()| time);
         }
         match word(value).and_then(|text| text.trim().parse::<u64>().ok()) {
             Some(bare) => wrong(value, "a duration", format_args!(r#""{bare}s" or "{bare}ms""#)),
@@ -207,6 +256,11 @@ impl Kind for PathFrom<'_> {
     fn write(&self, path: &PathBuf) -> String {
         quote(&path.to_string_lossy())
     }
+
+    fn warning(&self, value: &DeValue<'_>) -> Option<String> {
+        let written = value.as_str()?;
+        warnings::unexpanded_path(written, &self.resolve(written))
+    }
 }
 
 /// A program and its arguments. A program with a slash in its name starts from this folder.
@@ -226,6 +280,19 @@ impl Kind for CommandFrom<'_> {
 
     fn write(&self, command: &Vec<OsString>) -> String {
         list(command.iter().map(|word| word.to_string_lossy()))
+    }
+
+    fn warning(&self, value: &DeValue<'_>) -> Option<String> {
+        let written = words(value, "").ok()?;
+        let (program, arguments) = written.split_first()?;
+        let parts: Vec<&str> = program.split_whitespace().collect();
+        // Quotes and variables would need more than splitting.
+        let is_unsplit =
+            parts.len() > 1 && !parts[0].contains('=') && !program.contains(['"', '\'']);
+        (is_unsplit && !PathFrom(self.0).resolve(program).exists()).then(|| {
+            let split = list(parts.into_iter().chain(arguments.iter().map(String::as_str)));
+            format!("no shell splits {program:?} at its spaces; write command = {split}")
+        })
     }
 }
 

@@ -1,5 +1,6 @@
 //! Reads the configuration file. An error names its line and the likely fix.
 
+mod access;
 mod bridge;
 mod built_in;
 mod kinds;
@@ -9,20 +10,22 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod text;
+mod warnings;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::Read;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use nix::unistd::{AccessFlags, access};
-use ringbus::supervisor::{Config, Policy, Server};
+use ringbus::supervisor::{Config, Policy, Server, check_wildcards};
 use ringbus::{Error, ErrorKind, Result};
 use toml::de::DeTable;
 
 use self::section::{Checked, Fault, Section};
+use self::warnings::Warning;
 use crate::queue::SERVER_PREFIX;
+use crate::values::pattern_as_name;
 
 /// Far more than any configuration, and little enough to read by mistake.
 const MAX_FILE: u64 = 16 << 20;
@@ -35,10 +38,12 @@ pub struct Settings {
     pub metrics: Option<SocketAddr>,
     /// Every setting as it is in effect, in the form of a file.
     pub effective: String,
-    /// What is allowed, and would fail on this host as it is now.
+    /// What is allowed, but would fail on this host as it is now, or is probably a mistake.
     pub warnings: Vec<String>,
     /// Whether the file holds nothing but white space and comments.
     pub is_blank: bool,
+    /// Whether a table of `[servers]` leaves out `umask`.
+    pub uses_default_umask: bool,
 }
 
 pub fn load(path: &Path) -> Result<Settings> {
@@ -47,7 +52,7 @@ pub fn load(path: &Path) -> Result<Settings> {
     let folder = File::open(path)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
         .and_then(|_| std::path::absolute(path))
-        .and_then(|path| path.parent().unwrap_or(&path).canonicalize())
+        .and_then(|path| keep_links(path.parent().unwrap_or(&path)))
         .map_err(|cause| invalid(format!("cannot read {}: {cause}", path.display())))?;
     if bytes.len() as u64 > MAX_FILE {
         return Err(invalid(format!("{} is too large to be a configuration", path.display())));
@@ -56,15 +61,33 @@ pub fn load(path: &Path) -> Result<Settings> {
         .map_err(|(line, message)| invalid(format!("{}, line {line}: {message}", path.display())))
 }
 
+/// `folder` in its canonical form, unless that would resolve a symbolic link, which may yet move.
+fn keep_links(folder: &Path) -> std::io::Result<PathBuf> {
+    if is_linked(folder) { Ok(folder.into()) } else { folder.canonicalize() }
+}
+
+/// Where `path` leads, even if the file itself is yet to be made.
+fn real_path(path: &Path) -> PathBuf {
+    let in_real_folder = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    path.canonicalize().ok().or_else(in_real_folder).unwrap_or_else(|| path.into())
+}
+
+fn is_linked(folder: &Path) -> bool {
+    folder.ancestors().any(Path::is_symlink)
+}
+
 /// Relative paths start from `folder`. An error comes with its line.
 fn parse(bytes: &[u8], folder: &Path) -> Result<Settings, (usize, String)> {
     let text = text::decode(bytes)?;
-    let mut reader = Reader { text: &text, folder, settings: Settings::default() };
+    let mut reader =
+        Reader { text: &text, folder, settings: Settings::default(), warnings: BTreeMap::new() };
     let root = DeTable::parse(&text).map_err(|error| syntax_fault(&text, &error));
     reader.settings.is_blank = root.as_ref().is_ok_and(|root| root.get_ref().is_empty());
     match root.and_then(|root| reader.read(Section::root(root.get_ref()))) {
-        Ok(()) => Ok(reader.settings),
-        Err(Fault { offset, message }) => Err((text::line_at(&text, offset), message)),
+        Ok(()) => Ok(reader.into_settings()),
+        Err(Fault { offset, message }) => {
+            Err((text::line_at(&text, offset), text::printable(&message)))
+        }
     }
 }
 
@@ -96,15 +119,27 @@ struct Reader<'a> {
     text: &'a str,
     folder: &'a Path,
     settings: Settings,
+    /// By the offset of the value. Each has only its first, which is the most specific.
+    warnings: BTreeMap<usize, String>,
 }
 
 impl Reader<'_> {
+    fn into_settings(self) -> Settings {
+        let (mut line, mut counted) = (1, 0);
+        let locate = |(offset, warning): (usize, String)| {
+            line += text::line_at(&self.text[counted..], offset - counted) - 1;
+            counted = offset;
+            format!("line {line}: {}", text::printable(&warning))
+        };
+        Settings { warnings: self.warnings.into_iter().map(locate).collect(), ..self.settings }
+    }
+
     fn read(&mut self, mut root: Section<'_>) -> Checked {
         let mut limits = root.table("limits")?;
         let services = root.named_tables("services")?;
-        let servers = root.named_tables("servers")?;
+        let mut servers = root.named_tables("servers")?;
         let queues = root.named_tables("queues")?;
-        let bridge = root.table("bridge")?;
+        let mut bridge = root.table("bridge")?;
         let access = root.table("access")?;
         let mut metrics = root.table("metrics")?;
         root.finish(tables_with_key)?;
@@ -112,12 +147,21 @@ impl Reader<'_> {
         self.settings.config.policy.limits = tables::limits(&mut limits)?;
         self.finish(&limits)?;
         self.check(&limits, |_| ())?;
+        self.warn(&limits, warnings::limits(&self.settings.config.policy.limits));
         self.services(services)?;
-        servers.into_iter().try_for_each(|(name, section)| self.server(name, section))?;
+        servers.iter_mut().try_for_each(|(name, section)| self.server(name, section))?;
+        let queue_names: Vec<_> = queues.iter().map(|&(name, _)| name).collect();
         self.queues(queues)?;
-        self.bridge(bridge)?;
-        self.access(access)?;
+        self.bridge(&mut bridge)?;
+        self.access(access, &queue_names)?;
+        for (name, section) in
+            servers.iter().map(|(name, it)| (*name, it)).chain([("bridge", &bridge)])
+        {
+            self.check_admitted(name, section);
+        }
         self.settings.metrics = tables::metrics(&mut metrics)?;
+        let unavailable = self.settings.metrics.and_then(warnings::listen_address);
+        self.warn(&metrics, unavailable.map(|text| ("listen", text)));
         self.finish(&metrics)
     }
 
@@ -125,6 +169,7 @@ impl Reader<'_> {
         let effective = &mut self.settings.effective;
         effective.extend((!effective.is_empty()).then_some('\n'));
         effective.push_str(&section.finish(tables_with_key)?);
+        self.warn(section, section.warnings.clone());
         Ok(())
     }
 
@@ -145,17 +190,21 @@ impl Reader<'_> {
             let service = tables::service(&mut section, pattern)?;
             self.finish(&section)?;
             self.check(&section, |policy| policy.services.push(service.clone()))?;
+            self.warn(
+                &section,
+                check_wildcards(pattern).err().map(|error| ("", error.to_string())),
+            );
             self.settings.config.policy.services.push(service);
         }
         Ok(())
     }
 
-    fn server(&mut self, name: &str, mut section: Section<'_>) -> Checked {
-        let server = tables::server(&mut section, name, self.folder)?;
-        self.finish(&section)?;
+    fn server(&mut self, name: &str, section: &mut Section<'_>) -> Checked {
+        let mut server = tables::server(section, name, self.folder)?;
+        self.finish(section)?;
         if server.command.is_empty() {
-            let message =
-                format!("{} needs a program; write command = [\"./{name}\"]", section.header());
+            let (header, name) = (text::shorten(&section.header()), text::shorten(name));
+            let message = format!("{header} needs a program; write command = [\"./{name}\"]");
             return Err(section.fault("command", message));
         }
         // `status` takes such a server for a queue.
@@ -163,49 +212,85 @@ impl Reader<'_> {
             let message = format!("names that start with {SERVER_PREFIX:?} are for queues");
             return Err(section.fault("", message + "; rename that server"));
         }
-        if let Some((key, warning)) = start_problem(&server) {
-            self.warn(&section, key, &warning);
+        if is_linked(self.folder) {
+            server.follow_link(self.folder);
         }
-        self.declare(&section, server)
+        self.settings.uses_default_umask |= !section.has("umask");
+        self.declare(section, server.clone())?;
+        self.warn(section, warnings::server(&server));
+        self.warn_of_patterns(section, &["provides"], &[]);
+        Ok(())
     }
 
     fn queues(&mut self, queues: Vec<(&str, Section<'_>)>) -> Checked {
-        let mut files = HashMap::new();
+        let (mut files, mut real_files) = (HashMap::new(), HashMap::new());
+        // A queue keeps the file that it was loaded with: a restart must not find another.
+        let folder = self.folder.canonicalize().unwrap_or_else(|_| self.folder.into());
         for (name, mut section) in queues {
-            let declared = queue::read(&mut section, name, self.folder)?;
+            let declared = queue::read(&mut section, name, &folder)?;
             self.finish(&section)?;
             declared.check().map_err(|error| section.blame("", &error))?;
-            declared.servers().into_iter().try_for_each(|server| self.declare(&section, server))?;
+            for mut server in declared.servers() {
+                // The server that holds its subscriptions is restarted like the queue itself.
+                tables::restarts(&mut section, &mut server)?;
+                self.declare(&section, server)?;
+            }
             let queue = declared.settings;
             if let Some(other) = files.insert(queue.path.clone(), name) {
                 let message = format!("queue {other:?} has this file; give each queue its own");
                 return Err(section.fault("path", message));
             }
-            if let Some(folder) = queue.path.parent().filter(|folder| !folder.is_dir()) {
-                self.warn(&section, "path", &format!("there is no folder {folder:?}"));
+            if let Some(other) = real_files.insert(real_path(&queue.path), name) {
+                let text = format!("this is another name for the file of queue {other:?}");
+                self.warn(&section, [("path", text)]);
             }
+            self.warn(&section, warnings::new_file(&queue.path).map(|text| ("path", text)));
+            let is_inside = |path: &&str| Path::new(path).is_relative() && !path.starts_with("..");
+            if is_linked(self.folder) && section.strings("path").iter().any(is_inside) {
+                let text = format!(
+                    "{:?} leads through a symbolic link, and a reload after that has moved would \
+                     leave this queue's messages behind; write an absolute path",
+                    self.folder
+                );
+                self.warn(&section, [("path", text)]);
+            }
+            self.warn_of_patterns(&section, &["service"], &["events"]);
             let feeds = &mut self.settings.config.policy.feeds;
             feeds.extend(queue.service.map(|service| (queue.name, service)));
         }
         Ok(())
     }
 
-    fn bridge(&mut self, mut section: Section<'_>) -> Checked {
+    fn bridge(&mut self, section: &mut Section<'_>) -> Checked {
         if section.is_absent() {
             return Ok(());
         }
-        let (options, server) = bridge::read(&mut section, self.folder)?;
-        self.finish(&section)?;
+        let (options, mut server) = bridge::read(section, self.folder)?;
+        tables::restarts(section, &mut server)?;
+        self.finish(section)?;
         options.check().map_err(|error| section.blame("", &error))?;
         for (key, path) in options.files().filter(|(_, path)| !path.exists()) {
-            self.warn(&section, key, &format!("there is no file {path:?}"));
+            self.warn(section, [(key, format!("there is no file {path:?}"))]);
         }
-        self.declare(&section, server)
+        self.warn_of_patterns(section, &["export", "import"], &["export_events", "import_events"]);
+        if is_linked(self.folder) && options.files().any(|(_, path)| path.starts_with(self.folder))
+        {
+            // So that a reload restarts it when the link has moved, and it reads the new files.
+            server.directory = Some(self.folder.into());
+            server.follow_link(self.folder);
+        }
+        self.declare(section, server)
     }
 
     /// Adds a managed server that `section` asks for.
     fn declare(&mut self, section: &Section<'_>, server: Server) -> Checked {
         server.check().map_err(|error| section.blame("", &error))?;
+        if let Err(error) = server.check_host() {
+            // No error: the file may be for another host, and must not keep the whole bus down.
+            let Fault { offset, message } = section.blame("", &error);
+            self.warnings.entry(offset).or_insert(message);
+        }
+        self.warn(section, warnings::backoff(&server));
         let servers = &mut self.settings.config.servers;
         if servers.iter().any(|other| other.name == server.name) {
             let message = format!("{} needs the server name {:?}", section.header(), server.name);
@@ -215,38 +300,36 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn warn(&mut self, section: &Section<'_>, key: &str, warning: &str) {
-        let line = text::line_at(self.text, section.fault(key, "").offset);
-        self.settings.warnings.push(format!("line {line}: {warning}"));
+    fn warn(&mut self, section: &Section<'_>, warnings: impl IntoIterator<Item = Warning>) {
+        for (key, text) in warnings {
+            self.warnings.entry(section.fault(key, "").offset).or_insert(text);
+        }
     }
 
-    fn access(&mut self, mut section: Section<'_>) -> Checked {
-        let mut access = tables::access(&mut section)?;
-        let tables = section.listed_tables("rules")?;
-        self.finish(&section)?;
-        for mut section in tables {
-            let rules = tables::rules(&mut section)?;
-            self.finish(&section)?;
-            if rules.first().is_none_or(|(_, rule)| rule.pattern.is_empty()) {
-                let message = "a rule needs a `name`, and who may use it; \
-                               write something like name = \"pay.>\" and call = [\"@staff\"]";
-                return Err(section.fault("", message));
-            }
-            for (key, rule) in rules {
-                self.check(&section, |policy| policy.access.rules.push(rule.clone()))?;
-                if let Some(earlier) = access.rules.iter().find(|earlier| earlier.hides(&rule)) {
-                    let message = format!(
-                        "`{key}` would have no effect, because the rule for {:?} comes first; \
-                         put the narrower rule above the wider",
-                        earlier.pattern
-                    );
-                    return Err(section.fault(key, message));
-                }
-                access.rules.push(rule);
-            }
+    /// Warns of patterns under the keys that take `names`, and of false wildcards in `patterns`.
+    fn warn_of_patterns(
+        &mut self,
+        section: &Section<'_>,
+        names: &[&'static str],
+        patterns: &[&'static str],
+    ) {
+        for &key in names {
+            let found = section.strings(key).into_iter().find_map(pattern_as_name);
+            self.warn(section, found.map(|text| (key, text)));
         }
-        self.settings.config.policy.access = access;
-        Ok(())
+        for &key in patterns {
+            let found = section.strings(key).into_iter().find_map(|it| check_wildcards(it).err());
+            self.warn(section, found.map(|error| (key, error.to_string())));
+        }
+    }
+
+    /// Warns if the access rules would refuse the server that `section` declares.
+    fn check_admitted(&mut self, name: &str, section: &Section<'_>) {
+        let Config { policy, servers, .. } = &self.settings.config;
+        let server = servers.iter().find(|server| section.has("user") && server.name == name);
+        let refusal = server.and_then(|server| server.check_access(policy).err());
+        let warning = |error| ("user", format!("the bus would refuse this server: {error}"));
+        self.warn(section, refusal.map(warning));
     }
 }
 
@@ -258,7 +341,11 @@ fn tables_with_key(key: &str) -> Option<String> {
         ("[services.NAME]", |blank| tables::service(blank, "").is_ok()),
         ("[servers.NAME]", |blank| tables::server(blank, "", Path::new("")).is_ok()),
         ("[queues.NAME]", |blank| queue::read(blank, "", Path::new("")).is_ok()),
-        ("[bridge]", |blank| bridge::read(blank, Path::new("")).is_ok()),
+        ("[bridge]", |blank| {
+            bridge::read(blank, Path::new(""))
+                .and_then(|(_, mut it)| tables::restarts(blank, &mut it))
+                .is_ok()
+        }),
         ("[access]", |blank| tables::access(blank).is_ok()),
         ("[[access.rules]]", |blank| tables::rules(blank).is_ok()),
         ("[metrics]", |blank| tables::metrics(blank).is_ok()),
@@ -268,22 +355,4 @@ fn tables_with_key(key: &str) -> Option<String> {
         (read(&mut blank) && blank.knows(key)).then_some(header)
     });
     Some(tables.collect::<Vec<_>>().join(" or ")).filter(|tables| !tables.is_empty())
-}
-
-/// What would keep `server` from starting here and now, and the key at fault. It is no error: the
-/// file may be for another host, and one missing program must not keep a whole bus down.
-fn start_problem(server: &Server) -> Option<(&'static str, String)> {
-    let program = Path::new(&server.command[0]);
-    let runs = |path: &Path| path.is_file() && access(path, AccessFlags::X_OK).is_ok();
-    let search = server.env.get("PATH").map(Into::into).or_else(|| std::env::var_os("PATH"));
-    let mut folders = search.iter().flat_map(std::env::split_paths);
-    if let Some(directory) = server.directory.as_ref().filter(|directory| !directory.is_dir()) {
-        Some(("directory", format!("there is no folder {directory:?}")))
-    } else if program.is_absolute() {
-        (!runs(program)).then(|| ("command", format!("{program:?} is missing, or cannot be run")))
-    } else {
-        let message =
-            format!("{program:?} is not on the PATH; start with ./ for one beside the file");
-        (!folders.any(|folder| runs(&folder.join(program)))).then_some(("command", message))
-    }
 }

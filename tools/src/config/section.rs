@@ -7,6 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::kinds::{Kind, describe, quote_key};
+use super::text::shorten;
 
 /// What is wrong with the file, and at which byte of its text.
 #[derive(Debug)]
@@ -27,6 +28,8 @@ pub struct Section<'a> {
     table: Option<&'a DeTable<'a>>,
     known: Vec<&'static str>,
     effective: String,
+    /// About the values that have been read, each with its key.
+    pub warnings: Vec<(&'static str, String)>,
 }
 
 impl<'a> Section<'a> {
@@ -40,6 +43,21 @@ impl<'a> Section<'a> {
 
     pub fn is_absent(&self) -> bool {
         self.table.is_none()
+    }
+
+    /// Whether the file sets `key` here.
+    pub fn has(&self, key: &str) -> bool {
+        self.table.is_some_and(|table| table.contains_key(key))
+    }
+
+    /// The strings that the file gives for `key`: one, or a list of them.
+    pub fn strings(&self, key: &str) -> Vec<&'a str> {
+        match self.table.and_then(|table| table.get(key)).map(Spanned::get_ref) {
+            Some(DeValue::Array(items)) => {
+                items.iter().filter_map(|item| item.get_ref().as_str()).collect()
+            }
+            value => value.and_then(DeValue::as_str).into_iter().collect(),
+        }
     }
 
     pub fn knows(&self, key: &str) -> bool {
@@ -77,7 +95,9 @@ impl<'a> Section<'a> {
     }
 
     fn parse<K: Kind>(&mut self, key: &'static str, kind: &K) -> Checked<Option<K::Value>> {
-        let value = self.get(key).map(|value| kind.read(value.get_ref())).transpose();
+        let written = self.get(key).map(Spanned::get_ref);
+        self.warnings.extend(written.and_then(|value| kind.warning(value)).map(|text| (key, text)));
+        let value = written.map(|value| kind.read(value)).transpose();
         value.map_err(|problem| self.fault(key, format!("`{key}` {problem}")))
     }
 
@@ -152,6 +172,7 @@ impl<'a> Section<'a> {
         let Some((offset, key, value)) = unknown else {
             return Ok(format!("{}\n{}", self.header(), self.effective));
         };
+        let key = &*shorten(key);
         let likeness =
             |known: &&str| (1e3 * strsim::jaro_winkler(&key.to_lowercase(), known)) as u32;
         let nearest = self.known.iter().copied().max_by_key(likeness).filter(|k| likeness(k) > 800);
@@ -167,7 +188,7 @@ impl<'a> Section<'a> {
             }
             _ => format!("the keys here are {}", self.known.join(", ")),
         };
-        let place = if self.path.is_empty() { "the file".into() } else { self.header() };
+        let place = if self.path.is_empty() { "the file".into() } else { shorten(&self.header()) };
         Err(Fault { offset, message: format!("unknown key `{key}` in {place}; {fix}") })
     }
 }

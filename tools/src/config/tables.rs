@@ -6,8 +6,8 @@ use std::path::Path;
 use ringbus::supervisor::{Access, Action, Limits, Rule, Server, ServiceLimits};
 
 use super::kinds::{
-    Address, CommandFrom, Count, Flag, Names, PathFrom, Size, Text, Time, User, UserList,
-    UserNames, Variables,
+    Address, CommandFrom, Count, Flag, Names, PathFrom, Restarts, Size, Text, Time, Umask, User,
+    UserList, UserNames, Variables,
 };
 use super::section::{Checked, Section};
 
@@ -44,6 +44,8 @@ pub fn server(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<S
     section.read("env", Variables, &mut server.env)?;
     section.read("directory", PathFrom(folder), server.directory.insert(folder.into()))?;
     server.user = section.optional("user", User)?;
+    server.open_files = section.optional("open_files", Count)?;
+    section.read("umask", Umask, &mut server.umask)?;
     section.read("instances", Count, &mut server.instances)?;
     section.read("max_instances", Count, server.max_instances.insert(server.instances))?;
     section.read("grow_at", Count, &mut server.grow_at)?;
@@ -59,7 +61,7 @@ pub fn server(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<S
 pub fn restarts(section: &mut Section<'_>, server: &mut Server) -> Checked {
     section.read("backoff", Time, &mut server.backoff)?;
     section.read("max_backoff", Time, &mut server.max_backoff)?;
-    section.read("max_restarts", Count, &mut server.max_restarts)
+    section.read("max_restarts", Restarts, &mut server.max_restarts)
 }
 
 /// Leaves the rules empty.

@@ -3,7 +3,10 @@
 use std::io::{self, Write};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
-use std::{env, mem, thread};
+use std::{mem, thread};
+
+use super::systemd;
+use crate::stdio::Blocking;
 
 /// How much may wait for standard error before lines are dropped.
 const MAX_WAITING: usize = 16 << 20;
@@ -42,7 +45,7 @@ impl Shared {
                 _ = writeln!(waiting, "[{dropped} lines dropped: nothing was reading the log]");
             }
             // There is nowhere left to report a closed standard error.
-            _ = io::stderr().write_all(&waiting);
+            _ = Blocking(io::stderr()).write_all(&waiting);
         }
     }
 }
@@ -77,7 +80,7 @@ impl Log {
         thread::Builder::new().name("log".into()).spawn(move || writer.write_out())?;
         let log = tracing_subscriber::fmt().with_writer(shared.clone()).with_target(false);
         // The journal keeps the time itself.
-        if env::var_os("JOURNAL_STREAM").is_some() {
+        if systemd::logs_to_journal() {
             log.without_time().init()
         } else {
             log.init()

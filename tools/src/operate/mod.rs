@@ -1,9 +1,10 @@
 //! The commands that run a bus and control it.
 
 mod log;
+mod metrics;
+mod systemd;
 mod up;
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
@@ -73,8 +74,6 @@ impl Command {
 
 fn check(file: &Path) -> Result<()> {
     let settings = config::load(file)?;
-    for warning in settings.warnings {
-        _ = writeln!(io::stderr(), "ringbus: warning: {warning}");
-    }
+    settings.warnings.iter().for_each(exit::warn);
     exit::print(settings.effective).map(drop)
 }

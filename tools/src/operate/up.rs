@@ -1,33 +1,41 @@
 //! `ringbus up`: a supervisor joined to its file, its signals, its log and its service manager.
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use ringbus::supervisor::{Config, Handle, Hooks, Supervisor};
+use nix::sys::stat::{Mode, umask};
+use ringbus::supervisor::{Config, Handle, Hooks, Server, Supervisor};
 use ringbus::{Error, ErrorKind, Result};
-use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::log::Log;
+use super::metrics::Metrics;
+use super::systemd::Notifier;
 use crate::config::{self, Settings};
-use crate::observe::Listener;
+
+/// The name that the manual gives the file. It is read only if --config names it.
+const USUAL_FILE: &str = "ringbus.toml";
 
 pub fn run(file: Option<PathBuf>) -> Result<()> {
     let _log = Log::start()?;
     // First, so that a signal that comes while the bus is being set up is not fatal.
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
-    // Every endpoint takes a descriptor.
-    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-    }
+    let inherited_umask = umask(Mode::from_bits_truncate(Server::DEFAULT_UMASK)).bits();
     let settings = file.as_deref().map(load).transpose()?.unwrap_or_default();
+    if file.is_none() && Path::new(USUAL_FILE).exists() {
+        tracing::warn!("{USUAL_FILE} was not read; to use it, add --config {USUAL_FILE}");
+    }
+    if settings.uses_default_umask && inherited_umask & !Server::DEFAULT_UMASK != 0 {
+        tracing::warn!(
+            "servers do not inherit this process's umask of {inherited_umask:03o}; to keep their \
+             files as private, set `umask` in their tables"
+        );
+    }
     let has_servers = !settings.config.servers.is_empty();
     let supervisor = Supervisor::bind(ringbus::default_directory(), settings.config)?;
-    let mut host = Host { file, has_servers, metrics: None };
-    host.serve_metrics(settings.metrics)?;
+    let metrics = settings.metrics.map(Metrics::bind_or_retry).transpose()?;
+    let host = Host { file, has_servers, metrics, notifier: Notifier::default() };
     let handle = supervisor.handle();
     thread::Builder::new()
         .name("signals".into())
@@ -59,20 +67,8 @@ struct Host {
     file: Option<PathBuf>,
     /// Whether the settings in effect declare a server, a queue or a bridge.
     has_servers: bool,
-    /// The address as the file gives it.
-    metrics: Option<(SocketAddr, Listener)>,
-}
-
-impl Host {
-    /// If the new address cannot be had, the old one is kept.
-    fn serve_metrics(&mut self, address: Option<SocketAddr>) -> Result<()> {
-        if address != self.metrics.as_ref().map(|&(address, _)| address) {
-            let listener = address.map(Listener::bind).transpose()?;
-            listener.iter().for_each(|it| tracing::info!("serving metrics at {}", it.url()));
-            self.metrics = address.zip(listener);
-        }
-        Ok(())
-    }
+    metrics: Option<Metrics>,
+    notifier: Notifier,
 }
 
 impl Hooks for Host {
@@ -91,23 +87,24 @@ impl Hooks for Host {
             );
             return Err(Error::new(ErrorKind::Invalid, message));
         }
-        self.serve_metrics(settings.metrics)?;
+        // Someone is waiting for the result, so a new address that cannot be had is an error.
+        if settings.metrics != self.metrics.as_ref().map(|metrics| metrics.address) {
+            self.metrics = settings.metrics.map(Metrics::bind).transpose()?;
+        }
         self.has_servers = !settings.config.servers.is_empty();
         Ok(settings.config)
     }
 
     fn ready(&mut self) {
-        notify(NotifyState::Ready);
+        self.notifier.ready();
     }
 
     fn closing(&mut self) {
         tracing::info!("the bus is going down");
-        notify(NotifyState::Stopping);
+        self.notifier.stopping();
     }
-}
 
-fn notify(state: NotifyState<'_>) {
-    if let Err(cause) = sd_notify::notify(&[state]) {
-        tracing::warn!("cannot reach the service manager: {cause}");
+    fn waiting(&mut self, servers: &[&str]) {
+        self.notifier.waiting(servers);
     }
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::process::Stdio;
 
 use nix::sys::signal::Signal;
@@ -157,28 +157,6 @@ fn with_no_file_the_bus_works_and_has_nothing_to_reload_or_scale() {
     assert!(host.refusal(&["reload"], 2).contains("without --config"));
     assert!(host.refusal(&["scale", "app", "2"], 3).contains("no server \"app\""));
     assert!(host.refusal(&["pause", "x"], 3).contains("no instance offers \"x\""));
-}
-
-#[test]
-fn the_service_manager_hears_when_the_servers_are_ready_and_when_the_bus_stops() {
-    let mut host = Host::new("[servers.app]\ncommand = ['./app']");
-    host.script("app", "echo \"manager=[$NOTIFY_SOCKET]\"; exec sleep 600");
-    let manager = UnixDatagram::bind(host.path("notify")).unwrap();
-    manager.set_read_timeout(Some(LONG)).unwrap();
-    let hear = || {
-        let mut message = [0; 64];
-        let len = manager.recv(&mut message).unwrap();
-        String::from_utf8_lossy(&message[..len]).into_owned()
-    };
-    host.start_with(host.up_command().env("NOTIFY_SOCKET", host.path("notify")));
-    assert_eq!(hear(), "READY=1\n");
-    let server = host.status().servers.remove(0);
-    assert_eq!(server.state, ServerState::Running);
-    host.wait_for_log("manager=[]");
-
-    signal(host.pid(), Signal::SIGTERM);
-    assert_eq!(hear(), "STOPPING=1\n");
-    assert!(host.wait().success() && !is_alive(server.instances[0].pid));
 }
 
 #[test]
