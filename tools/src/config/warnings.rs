@@ -1,6 +1,7 @@
 //! Finds settings that are valid, and are unlikely to do what their writer meant. They give
 //! warnings and not errors, because a file that has worked must keep working.
 
+use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 
@@ -133,9 +134,11 @@ pub fn new_file(path: &Path) -> Option<String> {
     Some(format!("this user cannot write in {folder:?}: {}", denied.desc()))
 }
 
-/// The port itself is not tried, since a running supervisor may hold it.
-pub fn listen_address(mut address: SocketAddr) -> Option<String> {
-    address.set_port(0);
-    let cause = TcpListener::bind(address).err()?;
-    Some(format!("this host cannot listen at {}: {cause}", address.ip()))
+/// A port that is in use gets no warning, since a running supervisor may be what holds it.
+pub fn listen_address(address: SocketAddr) -> Option<String> {
+    // Any unprivileged port gives the same answer, so the real one is left free.
+    let mut probe = address;
+    probe.set_port(if address.port() < 1024 { address.port() } else { 0 });
+    let cause = TcpListener::bind(probe).err()?;
+    (cause.kind() != ErrorKind::AddrInUse).then(|| format!("cannot listen at {address}: {cause}"))
 }

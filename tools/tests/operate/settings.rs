@@ -2,10 +2,12 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use ringbus::status::ServerState;
 
-use crate::host::{ECHO, Host, Running, is_root, stderr};
+use crate::host::{ECHO, Host, RINGBUS, Running, is_root, stderr};
 use crate::observe::wait_for_text;
 
 /// The warnings of `ringbus check`, which must pass.
@@ -28,7 +30,7 @@ fn check_and_the_status_name_the_real_reason_why_a_program_cannot_start() {
             Host::new(&format!("[servers.a]\ncommand = ['{program}']\nmax_restarts = 0"));
         // By another process, so that no child that a test is forking holds it open for writing.
         fs::write(host.path("draft"), content).unwrap();
-        let mut copy = std::process::Command::new("cp");
+        let mut copy = Command::new("cp");
         assert!(copy.args([host.path("draft"), host.path("app")]).status().unwrap().success());
         fs::set_permissions(host.path("app"), fs::Permissions::from_mode(mode)).unwrap();
         assert!(check(&host).contains(cause), "{}", check(&host));
@@ -58,6 +60,28 @@ fn check_reports_a_user_whom_the_bus_or_the_file_system_would_refuse() {
     assert_eq!(check(&host), "");
     fs::set_permissions(host.path(""), fs::Permissions::from_mode(0o700)).unwrap();
     assert!(check(&host).contains("keeps \"nobody\" from running"));
+}
+
+#[test]
+fn check_reports_what_only_root_could_do_when_another_user_runs_it() {
+    if !is_root() {
+        return;
+    }
+    let server = "[servers.a]\ncommand = ['cat']\n";
+    let host = Host::new("");
+    // The build's own folder may be closed to other users.
+    assert!(Command::new("cp").arg(RINGBUS).arg(host.path("ringbus")).status().unwrap().success());
+    for (config, warning) in [
+        (format!("{server}user = 'root'"), "only a supervisor that is root"),
+        (format!("{server}open_files = 1073741824"), "above the hard limit"),
+        ("[queues.q]\npath = 'q.db'".into(), "this user cannot write in"),
+    ] {
+        host.configure(&config);
+        let mut command = Command::new(host.path("ringbus"));
+        let output =
+            command.arg("check").arg(host.path("ringbus.toml")).uid(65534).output().unwrap();
+        assert!(output.status.success() && stderr(&output).contains(warning), "{output:?}");
+    }
 }
 
 #[test]
