@@ -336,7 +336,9 @@ impl Links {
             link.opener().trim();
         }
         link.send(|sender| sender.trim());
-        link.schedule.trimmed_at = sent_if_trimmable(link).unwrap_or(0);
+        if let Some(sent) = sent_if_trimmable(link) {
+            link.schedule.trimmed_at = sent;
+        }
     }
 
     /// Tells every caller, now and later, that no more requests are taken.

@@ -216,6 +216,16 @@ fn fifty_idle_clients_their_server_and_their_supervisor_never_run() {
 }
 
 #[test]
+fn a_server_whose_large_reply_is_kept_never_runs() {
+    let server = server(echo);
+    let bus = Bus::new();
+    let (server, client) = (bus.start(&server), bus.connect());
+    let kept = client.call("echo", pattern(0, 100_000)).unwrap();
+    assert!(kept.body().is_in_place());
+    fall_still(&[server.pid()]);
+}
+
+#[test]
 fn of_ten_thousand_asynchronous_calls_half_time_out_and_none_is_misrouted_or_leaked() {
     const CALLS: usize = 10_000;
     // An odd call is answered only after its caller has given up, and others have taken its place.
