@@ -36,6 +36,8 @@ pub struct Request<'e> {
     depth: usize,
     /// Once this is set, every answer goes through it.
     deferred: OnceCell<Arc<DeferredCall>>,
+    /// It was made from a token, and so is read from the user's loop and not in a handler.
+    is_resumed: bool,
     /// A token has taken the call over.
     has_token: Cell<bool>,
     /// These two are fetched only if asked for.
@@ -49,13 +51,26 @@ impl<'e> Request<'e> {
         let Job { depth, kind, body, deferred, .. } = job;
         let deferred = deferred.map_or_else(OnceCell::new, OnceCell::from);
         let (has_token, caller, service) = Default::default();
-        Self { endpoint, body, kind, depth, deferred, has_token, caller, service }
+        Self {
+            endpoint,
+            body,
+            kind,
+            depth,
+            deferred,
+            is_resumed: false,
+            has_token,
+            caller,
+            service,
+        }
     }
 
     pub(super) fn resumed(endpoint: &'e Endpoint, token: Token) -> Self {
         let call = token.into_call();
         let (kind, body) = (call.kind(), Body::default());
-        Self::new(endpoint, Job { service: 0, kind, depth: 0, body, deferred: Some(call) })
+        let mut request =
+            Self::new(endpoint, Job { service: 0, kind, depth: 0, body, deferred: Some(call) });
+        request.is_resumed = true;
+        request
     }
 
     /// Its handler has returned, with this error if any.
@@ -262,7 +277,7 @@ impl<'e> Request<'e> {
     fn receive_within(&self, timeout: Timeout) -> Result<Option<Piece>> {
         let call = self.deferred()?;
         // Once more at the end, since the call's deadline may be what ended the wait.
-        let receive = || call.lock()?.receive(true);
+        let receive = || call.lock()?.receive(self.is_resumed);
         let piece = optional(self.endpoint.block(timeout.within(call.deadline()), |_| receive()))?;
         piece.map_or_else(|| optional(receive()), |piece| Ok(Some(piece)))
     }

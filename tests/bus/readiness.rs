@@ -93,6 +93,22 @@ fn a_token_that_is_read_on_the_endpoints_thread_keeps_it_ready() {
 }
 
 #[test]
+fn a_token_that_only_its_handler_has_read_lets_the_endpoint_sleep() {
+    let bus = Bus::new();
+    let (server, client, (keep, kept)) = (bus.connect(), bus.connect(), mpsc::channel());
+    let hand_over = move |it: &ringbus::Request<'_>| {
+        assert_eq!(it.try_receive()?, None);
+        it.defer().map(|token| keep.send(token).unwrap())
+    };
+    server.advertise("talk", hand_over).unwrap();
+    let conversation = client.converse("talk", "").unwrap();
+    while server.turn().unwrap().served() == 0 {}
+    let _token = kept.recv().unwrap();
+    conversation.send("for whichever thread has the token").unwrap();
+    quieten(&server);
+}
+
+#[test]
 fn a_request_that_came_during_another_operation_leaves_the_descriptor_readable() {
     let bus = Bus::new();
     let (server, client) = (bus.connect(), bus.connect());
