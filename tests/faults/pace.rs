@@ -226,6 +226,24 @@ fn a_server_whose_large_reply_is_kept_never_runs() {
 }
 
 #[test]
+fn a_call_that_its_own_endpoint_cannot_serve_waits_quietly_at_a_stopped_instance() {
+    let server = server(echo);
+    let caller = unconnected(|| {
+        let endpoint = Builder::new().serve_while_waiting(false).connect()?;
+        echo(&endpoint)?;
+        say("ready");
+        endpoint.call("echo", "").map(drop)
+    });
+    let bus = Bus::new();
+    let server = bus.start(&server);
+    server.pause();
+    let caller = bus.start(&caller);
+    fall_still(&[caller.pid()]);
+    server.resume();
+    caller.succeeds();
+}
+
+#[test]
 fn of_ten_thousand_asynchronous_calls_half_time_out_and_none_is_misrouted_or_leaked() {
     const CALLS: usize = 10_000;
     // An odd call is answered only after its caller has given up, and others have taken its place.

@@ -9,6 +9,7 @@ use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::{self, NEVER};
 
 use super::calls::{Blocks, Place};
+use super::can_serve;
 use crate::engine::Engine;
 use crate::engine::forward::{Backlog, Reservation};
 use crate::error::{Error, ErrorKind, Outcome, Result};
@@ -290,25 +291,25 @@ impl Engine {
     pub(in crate::engine) fn rebalance(&mut self, now: u64) {
         let earlier = std::mem::take(&mut self.resender.oldest);
         for id in self.router.links.ids(Role::Opener) {
-            let Router { links, routes, .. } = &mut self.router;
-            if links[id].calls == 0 {
+            if self.router.links[id].calls == 0 {
                 continue;
             }
-            let mut opener = links.activate(id).opener();
+            let mut opener = self.router.links.activate(id).opener();
             opener.waiting();
-            let movable = |(_, ticket): &(u64, Ticket)| {
-                ticket.kind != kind::SEND && routes[ticket.route].recipients.len() > 1
-            };
-            let waiting: Vec<_> = opener.tickets().filter(movable).collect();
+            let is_busy = opener.is_busy();
+            let mut waiting: Vec<_> =
+                opener.tickets().filter(|(_, it)| it.kind != kind::SEND).collect();
+            waiting.retain(|(_, ticket)| self.candidates(ticket).nth(1).is_some());
             let Some(&(oldest, _)) = waiting.first() else { continue };
             self.resender.oldest.insert(id, oldest);
-            if earlier.get(&id) != Some(&oldest) && !opener.is_busy() {
+            if earlier.get(&id) != Some(&oldest) && !is_busy {
                 continue;
             }
             let mut idle = HashMap::default();
-            for &(position, Ticket { route, .. }) in &waiting[..waiting.len().div_ceil(2)] {
-                if *idle.entry(route).or_insert_with(|| has_idle_instance(&mut self.router, route))
-                    && let Some(request) = self.router.links[id].opener().take_back(position)
+            for (position, ticket) in &waiting[..waiting.len().div_ceil(2)] {
+                let key = (ticket.route, self.blocks(ticket).0);
+                if *idle.entry(key).or_insert_with(|| self.has_idle_candidate(ticket))
+                    && let Some(request) = self.router.links[id].opener().take_back(*position)
                 {
                     self.requeue(id, request, None);
                     self.resender.interval = MIN_INTERVAL / 2;
@@ -321,11 +322,25 @@ impl Engine {
         resender.rebalance_at =
             if resender.oldest.is_empty() { NEVER } else { now + resender.interval };
     }
-}
 
-fn has_idle_instance(router: &mut Router, route: RouteId) -> bool {
-    router.routes[route].recipients.iter().any(|instance| {
-        let mut opener = router.links.activate(instance.link).opener();
-        !opener.is_busy() && opener.waiting() == 0
-    })
+    fn blocks(&mut self, call: &Ticket) -> Blocks {
+        self.calls.by_id(call.call).map_or(Blocks::NONE, |slot| slot.blocks)
+    }
+
+    /// The links to the instances that could serve a call. The endpoint's own is not among them if
+    /// its wait for that call keeps it from doing so.
+    fn candidates(&mut self, call: &Ticket) -> impl Iterator<Item = LinkId> {
+        let (blocks, me, running) = (self.blocks(call), self.id(), &self.running);
+        let instances = self.router.routes[call.route].recipients.iter();
+        instances
+            .filter(move |it| it.peer != me || can_serve(running, blocks, it.id))
+            .map(|it| it.link)
+    }
+
+    fn has_idle_candidate(&mut self, call: &Ticket) -> bool {
+        self.candidates(call).collect::<Vec<_>>().into_iter().any(|link| {
+            let mut opener = self.router.links.activate(link).opener();
+            !opener.is_busy() && opener.waiting() == 0
+        })
+    }
 }
