@@ -136,8 +136,8 @@ impl Router {
         match (best, full) {
             (Some((_, index)), _) => Ok(index),
             (None, Some(why)) => {
-                for instance in &route.recipients {
-                    let again = self.links.activate(instance.link).opener().ask_for_room();
+                for instance in route.recipients.iter().filter(|it| it.peer != me || own(it.id)) {
+let again = self.links.activate(instance.link).opener().ask_for_room();
                     self.recheck_at = self.recheck_at.min(again);
                 }
                 Err(self.blame(id, why).into())

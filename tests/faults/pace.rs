@@ -244,6 +244,28 @@ fn a_call_that_its_own_endpoint_cannot_serve_waits_quietly_at_a_stopped_instance
 }
 
 #[test]
+fn a_call_that_its_own_endpoint_cannot_serve_waits_quietly_for_room_elsewhere() {
+    let server = server(echo);
+    let caller = unconnected(|| {
+        let endpoint = Builder::new().serve_while_waiting(false).connect()?;
+        endpoint.send("echo", "fills the window")?;
+        echo(&endpoint)?;
+        endpoint.send("echo", "goes to its own instance")?;
+        while endpoint.turn()?.served() == 0 {}
+        say("ready");
+        endpoint.call("echo", "").map(drop)
+    });
+    let bus = Bus::with(|policy| policy.limits.window = 1);
+    let server = bus.start(&server);
+    server.pause();
+    let caller = bus.start(&caller);
+    // It looks for room at intervals that double.
+    fall_still(&[caller.pid()]);
+    server.resume();
+    caller.succeeds();
+}
+
+#[test]
 fn of_ten_thousand_asynchronous_calls_half_time_out_and_none_is_misrouted_or_leaked() {
     const CALLS: usize = 10_000;
     // An odd call is answered only after its caller has given up, and others have taken its place.
