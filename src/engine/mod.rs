@@ -196,8 +196,9 @@ impl Engine {
     /// Succeeds once an endpoint that is draining owes no answer, and has sent on the one-way
     /// requests that it forwarded.
     pub fn drained(&mut self) -> Attempt<()> {
-        // In this order, because a forward is queued before its call ends.
-        let is_serving = self.has_requests() || self.remote.await_calls() > 0;
+        // The calls come first: that has the end of the last one wake the endpoint, and a forward is
+        // queued before its call ends.
+        let is_serving = self.remote.await_calls() > 0 || self.has_requests();
         if is_serving { Err(Stall::Pending) } else { self.all_sent() }
     }
 

@@ -169,3 +169,24 @@ fn a_task_is_not_polled_while_nothing_happens_on_a_drained_endpoint() {
         assert!(polls < 10, "it was polled {polls} times");
     });
 }
+
+#[test]
+fn an_asynchronous_drain_ends_with_the_last_request_that_was_waiting() {
+    let bus = Bus::new();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async {
+        static GATE: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(0);
+        let server = ringbus::tokio::Endpoint::connect(&bus.builder()).await.unwrap();
+        let handler = async |request: ringbus::tokio::Request| {
+            let _permit = GATE.acquire().await;
+            request.reply("")
+        };
+        server.advertise_limited("gate", 1, handler).await.unwrap();
+        let client = bus.connect();
+        (0..2).for_each(|_| client.send("gate", "").unwrap());
+        let mut draining = pin!(server.drain(std::time::Duration::MAX));
+        tokio::time::timeout(10 * BRIEF, &mut draining).await.unwrap_err();
+        GATE.add_permits(1);
+        draining.await.unwrap();
+    });
+}
