@@ -17,12 +17,20 @@ fn read(clock: libc::clockid_t) -> u64 {
 /// The time now.
 #[inline]
 pub fn now() -> u64 {
+    #[cfg(feature = "simulation")]
+    if let Some(host) = crate::simulation::host() {
+        return host.now();
+    }
     read(libc::CLOCK_MONOTONIC)
 }
 
 /// The time at the kernel's last tick: a few milliseconds old, and several times cheaper to read.
 #[inline]
 pub fn coarse() -> u64 {
+    #[cfg(feature = "simulation")]
+    if let Some(host) = crate::simulation::host() {
+        return host.coarse();
+    }
     read(libc::CLOCK_MONOTONIC_COARSE)
 }
 

@@ -82,6 +82,10 @@ fn has_packet(socket: &Fd) -> bool {
 
 /// Closes `fds` on a thread that lives no longer than that takes, or here if there can be none.
 fn close_in_background(fds: Vec<Fd>) {
+    #[cfg(feature = "simulation")]
+    if crate::simulation::host().is_some() {
+        return fds.into_iter().for_each(close);
+    }
     // The thread inherits the mask, and must not take signals that are meant for the program.
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
     let thread = thread::Builder::new().name("ringbus-discard".into()).stack_size(128 << 10);

@@ -23,6 +23,8 @@ pub mod pace;
 pub mod poll;
 #[cfg(all(feature = "tokio", not(loom)))]
 pub mod reactor;
+#[cfg(all(feature = "simulation", not(loom)))]
+pub mod simulation;
 #[cfg(not(loom))]
 pub mod socket;
 #[cfg(not(loom))]

@@ -94,6 +94,8 @@ impl Poller {
     /// Waits, and appends what is ready to `ready`. A signal gives `Interrupted`, and so does
     /// being stopped and resumed, even in a process that handles no signals.
     pub fn wait(&self, timeout: Option<Duration>, ready: &mut Vec<Ready>) -> io::Result<()> {
+        #[cfg(feature = "simulation")]
+        let timeout = crate::simulation::wait(self.as_fd(), false, timeout)?;
         let mut events = [libc::epoll_event { events: 0, u64: 0 }; 64];
         let (fd, timeout) = (self.as_fd().as_raw_fd(), round_up(timeout).into());
         // SAFETY: `events` has room for as many as we ask for.
@@ -156,6 +158,8 @@ impl Timer {
 
     /// Makes it unreadable until `time` on the [clock](crate::clock).
     pub fn set(&self, time: u64) {
+        #[cfg(feature = "simulation")]
+        let time = crate::simulation::set_timer(self.as_fd(), time);
         // Zero disarms the timer.
         let time = if time == NEVER { 0 } else { time.max(1) };
         let spec = |nanos: u64| libc::timespec {

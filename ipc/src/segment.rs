@@ -235,6 +235,8 @@ impl Segment {
 }
 
 fn allocate(size: usize) -> io::Result<(MmapRaw, Fd)> {
+    #[cfg(feature = "simulation")]
+    crate::simulation::attempt(crate::simulation::Operation::CreateSegment)?;
     // Passing the file size limit would raise SIGXFSZ rather than fail.
     let (limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
     if size as u64 > limit {
@@ -301,6 +303,9 @@ impl View {
         if (stat.st_blocks as u64).saturating_mul(512) < size as u64 {
             return Err(HOLES);
         }
+        #[cfg(feature = "simulation")]
+        crate::simulation::attempt(crate::simulation::Operation::OpenView)
+            .map_err(|source| SegmentError::System { size, source })?;
         let map = MmapOptions::new().len(size).map_raw_read_only(fd.as_raw_fd());
         let map = map.map_err(|source| match source.kind() {
             io::ErrorKind::PermissionDenied => SegmentError::Unfit("a segment that cannot be read"),

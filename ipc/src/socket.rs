@@ -75,6 +75,8 @@ fn with_address(path: &Path, act: impl FnOnce(&UnixAddr) -> nix::Result<()>) -> 
 impl Socket {
     /// The two ends of a link's socket, which keeps message boundaries.
     pub fn pair() -> io::Result<(Fd, Fd)> {
+        #[cfg(feature = "simulation")]
+        crate::simulation::attempt(crate::simulation::Operation::SocketPair)?;
         let _no_fork = fork::hold_off();
         let (a, b) = socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, FLAGS)?;
         Ok((Fd::new(a), Fd::new(b)))
@@ -119,6 +121,8 @@ impl Socket {
         let Some(fd) = fd else {
             return Ok(socket::send(self.raw(), bytes, flags)?);
         };
+        #[cfg(feature = "simulation")]
+        crate::simulation::attempt(crate::simulation::Operation::SendDescriptor)?;
         let fds = [fd.as_raw_fd()];
         let rights = [ControlMessage::ScmRights(&fds)];
         let send =
@@ -144,6 +148,8 @@ impl Socket {
 
     /// Waits until there is something to read, or room to write if `writing`, or a signal.
     pub fn wait(&self, writing: bool, timeout: Option<std::time::Duration>) {
+        #[cfg(feature = "simulation")]
+        let Ok(timeout) = crate::simulation::wait(self.as_fd(), writing, timeout) else { return };
         let events =
             if writing { PollFlags::POLLIN | PollFlags::POLLOUT } else { PollFlags::POLLIN };
         // Whatever went wrong shows in the read or write that follows.

@@ -4,7 +4,12 @@
 //! sleeping when the wait is long or a yield gives the core to an unrelated process for a time slice.
 //! The [`Waiter`] learns which is the case from how its recent waits ended.
 
+#[cfg(not(feature = "simulation"))]
+use std::thread::yield_now;
+
 use crate::clock;
+#[cfg(feature = "simulation")]
+use crate::simulation::yield_now;
 
 const MAX_SPIN: u64 = 20_000;
 /// A spin shorter than this is not worth starting.
@@ -86,7 +91,7 @@ impl Yielder {
 
     #[inline]
     fn yield_now(&mut self, before: u64) -> u64 {
-        std::thread::yield_now();
+        yield_now();
         let now = clock::now();
         match now - before {
             took @ ..=SLOW_YIELD => self.gain(took + YIELD_GAIN),
