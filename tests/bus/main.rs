@@ -7,6 +7,7 @@ mod bodies;
 mod bounds;
 mod calls;
 mod forwards;
+mod fronts;
 mod instances;
 mod loops;
 mod notices;
