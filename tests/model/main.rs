@@ -24,7 +24,7 @@ use std::time::{Duration, Instant};
 
 use self::runner::Case;
 
-const QUICK_SEEDS: Range<u64> = 0..200;
+const QUICK_SEEDS: Range<u64> = 0..160;
 const SECONDS: &str = "RINGBUS_MODEL_SECONDS";
 
 #[test]

@@ -114,7 +114,10 @@ impl Client {
     pub fn cancel(&self, pending: Pending) -> Result<()> {
         match (self, pending) {
             (Self::Plain(_, endpoint), Pending::Plain(call)) => endpoint.cancel(call).map(drop),
-            (Self::Tokio(..), Pending::Tokio(task)) => Ok(task.abort()),
+            (Self::Tokio(..), Pending::Tokio(task)) => {
+                task.abort();
+                Ok(())
+            }
             _ => unreachable!("the call is another client's"),
         }
     }

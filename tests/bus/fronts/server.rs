@@ -66,7 +66,7 @@ async fn handle(service: &str, request: impl Served) -> Result<()> {
             }
             request.reply(count.to_string().as_bytes())
         }
-        "log" => Ok(say(text)),
+        "log" => request.body().to_text().map(say),
         _ => {
             match text.split_once(' ').unwrap_or((&text, "")) {
                 ("stop", _) => request.stop(),

@@ -52,7 +52,8 @@ fn run(who: Who, endpoint: &Endpoint, mailbox: &Arc<Mailbox>) -> Handles {
             if let Op::Drain(_) | Op::Leave { .. } = op {
                 history().stopping(who);
                 request.endpoint().stopper().stop();
-                return Ok(mailbox.ops.lock().unwrap().push_front((op, fault)));
+                mailbox.ops.lock().unwrap().push_front((op, fault));
+                break;
             }
             let mut handles = shared.lock().unwrap();
             let mut client = Client::new(who, request.endpoint(), std::mem::take(&mut handles));

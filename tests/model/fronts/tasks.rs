@@ -399,7 +399,8 @@ async fn serve(
         None => Answer::Error,
     };
     if order.by == Responder::Later {
-        return Ok(answers::keep(id, answer, Kept::Tokio(request)));
+        answers::keep(id, answer, Kept::Tokio(request));
+        return Ok(());
     }
     _ = answers::give(id, &answer, Handle::Kept(Kept::Tokio(request)));
     answers::finish(&answer)

@@ -290,6 +290,7 @@ impl History {
                 self.had_outage(since) || self.was_held_up(who, since)
             }
             ErrorKind::Limit => self.names_of(who) >= self.limits.max_names,
+            ErrorKind::System => scheduler::injected() > 0,
             _ => false,
         };
         require!(has_cause, "names", "e{who} cannot add a name, for no reason: {error:?}");
