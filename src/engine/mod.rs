@@ -12,6 +12,7 @@ mod credit;
 mod event_loop;
 mod events;
 pub(crate) mod forward;
+mod map;
 mod readiness;
 mod remote;
 mod server;

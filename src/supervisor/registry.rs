@@ -1,6 +1,6 @@
 //! Who is on the bus, what they offer and what they have subscribed to.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::identity::{ClientId, Peer};
 use crate::name;
@@ -42,7 +42,7 @@ pub(super) struct Registry {
     services: HashMap<String, Holders>,
     subscriptions: HashMap<String, Holders>,
     /// The keys of `subscriptions` that a look-up by name would not find.
-    wildcards: HashSet<String>,
+    wildcards: BTreeSet<String>,
     pub instance_changes: Vec<InstanceChange>,
 }
 

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Waker;
 
-use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
 
 use crate::engine::credit::{Account, Window};
+use crate::engine::map::HashMap;
 use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::link::{Link, LinkId};

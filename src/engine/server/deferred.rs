@@ -3,7 +3,6 @@
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
 use std::task::Waker;
 
-use foldhash::HashMap;
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::ring::Head;
 
@@ -13,6 +12,7 @@ use super::services::ServiceInfo;
 use crate::engine::credit::Channel;
 use crate::engine::forward::{self, Reservation};
 use crate::engine::has_passed;
+use crate::engine::map::HashMap;
 use crate::engine::remote::{Command, Remote};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::Peer;
