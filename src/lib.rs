@@ -28,6 +28,7 @@ mod error;
 #[cfg(feature = "faults")]
 #[doc(hidden)]
 pub mod faults;
+mod hint;
 mod identity;
 mod link;
 mod memory;

@@ -88,8 +88,8 @@ pub(crate) fn stamp(position: u64) -> u64 {
 }
 
 #[inline]
-pub(crate) fn is_stamped(word: u64, position: u64) -> bool {
-    word & STAMP_MASK == stamp(position)
+pub(crate) fn has_stamp(word: u64, stamp: u64) -> bool {
+    word & STAMP_MASK == stamp
 }
 
 /// The bytes that a frame with this much payload takes in a ring.

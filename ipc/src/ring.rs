@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 
 use crate::Corrupt;
 use crate::layout::{
-    FLAGS_MASK, HEADER, JUMP, LINE, MAX_PAYLOAD, RECALLED, WRAP, frame_size, is_stamped, stamp,
+    FLAGS_MASK, HEADER, JUMP, LINE, MAX_PAYLOAD, RECALLED, WRAP, frame_size, has_stamp, stamp,
 };
 use crate::segment::{Line, Segment, View, fence};
 
@@ -162,7 +162,7 @@ impl Writer {
         if self.position < self.stale_until {
             // Relaxed: we wrote that word, and the commit below publishes the wipe.
             let next = self.ring.line(self.offset).word(0);
-            if is_stamped(next.load(Ordering::Relaxed), self.position) {
+            if has_stamp(next.load(Ordering::Relaxed), stamp(self.position)) {
                 next.store(0, Ordering::Relaxed);
             }
         }
@@ -298,13 +298,20 @@ pub struct Reader {
     ring: View,
     offset: usize,
     position: u64,
+    /// The stamp for that position.
+    stamp: u64,
 }
 
 impl Reader {
     /// Starts reading the lane whose first ring is `ring`.
     pub fn new(ring: View) -> Self {
         assert!(is_ring_size(ring.size()));
-        Self { ring, offset: 0, position: 0 }
+        Self { ring, offset: 0, position: 0, stamp: stamp(0) }
+    }
+
+    #[inline(always)]
+    fn move_to(&mut self, offset: usize, position: u64) {
+        (self.offset, self.position, self.stamp) = (offset, position, stamp(position));
     }
 
     /// The position of the front of the lane.
@@ -317,16 +324,16 @@ impl Reader {
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         // Relaxed: nothing is read on the strength of this.
-        !is_stamped(self.ring.line(self.offset).word(0).load(Ordering::Relaxed), self.position)
+        !has_stamp(self.ring.line(self.offset).word(0).load(Ordering::Relaxed), self.stamp)
     }
 
     /// Looks up to `looks` times, until the lane is not empty or `interrupted` says so. Returns
     /// whether either happened.
     #[inline(always)]
     pub fn spin(&self, looks: u32, interrupted: impl Fn() -> bool) -> bool {
-        let (word, position) = (self.ring.line(self.offset).word(0), self.position);
+        let (word, stamp) = (self.ring.line(self.offset).word(0), self.stamp);
         // Relaxed: nothing is read on the strength of this.
-        (0..looks).any(|_| is_stamped(word.load(Ordering::Relaxed), position) || interrupted())
+        (0..looks).any(|_| has_stamp(word.load(Ordering::Relaxed), stamp) || interrupted())
     }
 
     /// The header at the front, if one has been committed.
@@ -337,7 +344,7 @@ impl Reader {
         let commit = line.word(0).load(Ordering::Relaxed);
         // Acquire: pair "commit", with `commit`.
         fence(Ordering::Acquire);
-        if !is_stamped(commit, self.position) {
+        if !has_stamp(commit, self.stamp) {
             return None;
         }
         let (head, len) = Head::unpack(commit, line.word(1).load(Ordering::Relaxed));
@@ -365,10 +372,7 @@ impl Reader {
                 JUMP => return Ok(Front::Moved),
                 // This check also ends the loop after one more turn.
                 WRAP if self.offset == 0 => return Err(Corrupt("a ring wraps at its start")),
-                WRAP => {
-                    self.position += (self.ring.size() - self.offset) as u64;
-                    self.offset = 0;
-                }
+                WRAP => self.move_to(0, self.position + (self.ring.size() - self.offset) as u64),
                 _ if self.holds(&frame) => return Ok(Front::Frame(frame)),
                 _ => return Err(Corrupt("a frame runs past the end of its ring")),
             }
@@ -389,8 +393,8 @@ impl Reader {
     #[inline(always)]
     pub fn advance(&mut self, frame: &Frame) {
         let size = frame_size(frame.len);
-        self.position += size as u64;
-        self.offset = if self.offset + size == self.ring.size() { 0 } else { self.offset + size };
+        let offset = if self.offset + size == self.ring.size() { 0 } else { self.offset + size };
+        self.move_to(offset, self.position + size as u64);
     }
 
     /// Follows the writer into `ring`, after [`Front::Moved`].
@@ -398,7 +402,8 @@ impl Reader {
         if !is_ring_size(ring.size()) {
             return Err(Corrupt("a ring is not a whole number of cache lines"));
         }
-        *self = Self { ring, offset: 0, position: self.position + LINE as u64 };
+        self.ring = ring;
+        self.move_to(0, self.position + LINE as u64);
         Ok(())
     }
 

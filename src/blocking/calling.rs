@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Endpoint;
 use super::driver::{Scope, Serve};
 use super::timeout::Timeout;
-use crate::engine::{Engine, Pattern, has_passed, not_offered};
+use crate::engine::{Engine, Pattern, Polled, has_passed, not_offered};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::message::{Buffer, Message, Typed};
 use crate::received::{Call, Reply};
@@ -75,22 +75,20 @@ impl Endpoint {
     ) -> Result<Reply> {
         let scope = self.enter()?;
         *timeout = timeout.within(request.deadline);
-        let pattern = Pattern::Blocking { serving: self.driver.serves_while_waiting };
+        let serving = self.driver.serves_while_waiting;
         let begun = scope.block(
             timeout,
             Serve::IfAllowed,
             #[inline(always)]
-            |engine| engine.begin(service, request, pattern),
+            move |engine| engine.begin(service, request, Pattern::Blocking { serving }),
         );
         let call =
             begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))?;
-        let replied = scope.keep_trying(
-            timeout,
-            Serve::IfAllowed,
-            #[inline(always)]
-            |engine| engine.collect(call),
-        );
-        replied.unwrap_or_else(|stall| Err(give_up(&scope, service, call, stall)))
+        let polled = scope.engine().poll_hot(scope.duties(Serve::IfAllowed), Some(call));
+        match polled {
+            Polled::Reply(reply) => Ok(reply),
+            polled => await_reply(&scope, service, call, polled, timeout),
+        }
     }
 
     /// Sends a one-way request, waiting for room if need be. Once this returns, the request is in
@@ -131,7 +129,7 @@ impl Endpoint {
         let sent = self.block(
             timeout.within(request.deadline),
             #[inline(always)]
-            |engine| engine.send(service, request),
+            move |engine| engine.send(service, request),
         );
         sent.map_err(|stall| {
             self.await_room(&stall, |engine| engine.await_room_at(service, true));
@@ -210,11 +208,21 @@ impl Endpoint {
     }
 }
 
-/// Cancels a call whose wait has ended without a reply, which shows what its outcome is.
-#[cold]
-fn give_up(scope: &Scope<'_>, service: &str, call: Call, stall: Stall) -> Error {
-    let expired = !matches!(stall, Stall::Failed(_));
-    let cancelled = scope.engine_again().and_then(|mut engine| engine.cancel(call, expired));
-    let error = stall.into_error(format_args!("call {service:?}"), true);
-    error.with_outcome(cancelled.unwrap_or(Outcome::Unknown))
+/// Waits for a reply that has not come at once. If the wait ends without it, cancels the call,
+/// which shows what its outcome is.
+#[inline(never)]
+fn await_reply(
+    scope: &Scope<'_>,
+    service: &str,
+    call: Call,
+    polled: Polled,
+    timeout: &mut Timeout,
+) -> Result<Reply> {
+    scope.run(polled, 1).map_err(Error::during_call)?;
+    scope.block(timeout, Serve::IfAllowed, |engine| engine.collect(call)).unwrap_or_else(|stall| {
+        let expired = !matches!(stall, Stall::Failed(_));
+        let cancelled = scope.engine_again().and_then(|mut engine| engine.cancel(call, expired));
+        let error = stall.into_error(format_args!("call {service:?}"), true);
+        Err(error.with_outcome(cancelled.unwrap_or(Outcome::Unknown)))
+    })
 }

@@ -51,11 +51,9 @@ impl Endpoint {
         pattern: Pattern,
         timeout: Timeout,
     ) -> Result<Call> {
-        let begun = self.block(
-            timeout.within(request.deadline),
-            #[inline(always)]
-            |engine| engine.begin(service, request, pattern),
-        );
+        let begun = self.block(timeout.within(request.deadline), |engine| {
+            engine.begin(service, request, pattern)
+        });
         begun.map_err(|stall| {
             self.await_room(&stall, |engine| engine.await_room_at(service, false));
             stall.into_error(format_args!("call {service:?}"), timeout.waits())

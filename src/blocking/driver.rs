@@ -11,6 +11,7 @@ use super::Endpoint;
 use super::timeout::Timeout;
 use crate::engine::{Duties, Engine, Polled, has_passed};
 use crate::error::{Error, ErrorKind, Result};
+use crate::hint::out_of_line;
 use crate::protocol::Change;
 use crate::stall::{Attempt, Stall};
 
@@ -24,8 +25,9 @@ pub(super) enum Serve {
     Never,
     IfAllowed,
     Always,
-    /// Always, and no signal ends it, whatever a handler has set for its own waits.
-    Uninterruptibly,
+    /// Always, and the wait is for nothing else, so it can stay with a caller who keeps calling. No
+    /// signal ends it, whatever a handler has set for its own waits.
+    Exclusively,
 }
 
 pub(super) struct Driver {
@@ -60,6 +62,12 @@ impl Driver {
     #[inline]
     pub fn read<T>(&self, read: impl FnOnce(&Engine) -> T) -> T {
         read(&self.engine.borrow())
+    }
+
+    /// For a running handler, whose wait has a scope open already.
+    #[inline(always)]
+    pub fn engine_in_handler(&self) -> Result<RefMut<'_, Engine>> {
+        self.check_fork().map(|()| self.engine.borrow_mut())
     }
 
     #[inline(always)]
@@ -127,7 +135,7 @@ impl Scope<'_> {
     /// As [`engine`](Self::engine), after the user's code has run, which may have forked.
     #[inline(always)]
     pub fn engine_again(&self) -> Result<RefMut<'_, Engine>> {
-        self.endpoint.driver.check_fork().map(|()| self.engine())
+        self.endpoint.driver.engine_in_handler()
     }
 
     /// Whether the program's own loop should end. A handler has to finish its work first.
@@ -142,7 +150,7 @@ impl Scope<'_> {
         let serves = match serve {
             Serve::Never => false,
             Serve::IfAllowed => driver.serves_while_waiting,
-            Serve::Always | Serve::Uninterruptibly => true,
+            Serve::Always | Serve::Exclusively => true,
         };
         if serves { driver.duties.get() } else { Duties::default() }
     }
@@ -153,33 +161,39 @@ impl Scope<'_> {
         &self,
         timeout: &mut Timeout,
         serve: Serve,
-        attempt: impl FnMut(&mut Engine) -> Attempt<T>,
+        mut attempt: impl FnMut(&mut Engine) -> Attempt<T>,
     ) -> Attempt<T> {
-        self.engine().tick();
-        self.keep_trying(timeout, serve, attempt)
+        let mut engine = self.engine();
+        engine.tick();
+        // The first attempt stands apart. In a loop, the compiler would hoist the work of its rare
+        // branches in front of every attempt.
+        attempt(&mut engine).or_else(
+            #[inline(always)]
+            |stall| {
+                drop(engine);
+                out_of_line(move || self.retry(stall, timeout, serve, attempt))
+            },
+        )
     }
 
-    /// As [`block`](Self::block), for the later steps of one operation.
     #[inline(always)]
-    pub fn keep_trying<T>(
+    fn retry<T>(
         &self,
+        mut stall: Stall,
         timeout: &mut Timeout,
         serve: Serve,
         mut attempt: impl FnMut(&mut Engine) -> Attempt<T>,
     ) -> Attempt<T> {
         let mut wait = Wait::default();
-        loop {
-            let attempted = attempt(&mut self.engine());
-            match attempted {
+        while !matches!(stall, Stall::Failed(_))
+            && self.wait(&mut wait, timeout, serve, matches!(stall, Stall::Supervisor))?
+        {
+            match attempt(&mut self.engine()) {
                 Ok(value) => return Ok(value),
-                Err(Stall::Failed(error)) => return Err(Stall::Failed(error)),
-                Err(stall) => {
-                    if !self.wait(&mut wait, timeout, serve, matches!(stall, Stall::Supervisor))? {
-                        return Err(stall);
-                    }
-                }
+                Err(next) => stall = next,
             }
         }
+        Err(stall)
     }
 
     /// Waits for something to happen, and runs it if it is work. Returns false when time is up.
@@ -209,21 +223,17 @@ impl Scope<'_> {
         } else {
             engine.wait(deadline, self.duties(serve))
         };
-        match polled {
-            Polled::Work(work) => {
-                drop(engine);
-                wait.has_worked = true;
-                self.run(work)?;
-            }
-            Polled::Interrupted
-                if driver.interruptible.get()
-                    && matches!(serve, Serve::IfAllowed | Serve::Always) =>
-            {
-                return Err(Error::new(ErrorKind::Interrupted, "a signal ended the wait"));
-            }
+        drop(engine);
+        let heeds_signals =
+            driver.interruptible.get() && matches!(serve, Serve::IfAllowed | Serve::Always);
+        if heeds_signals && matches!(polled, Polled::Interrupted) {
+            return Err(Error::new(ErrorKind::Interrupted, "a signal ended the wait"));
+        }
+        if self.run(polled, if serve == Serve::Exclusively { usize::MAX } else { 1 })? {
+            wait.has_worked = true;
+        } else if std::mem::replace(&mut wait.has_waited, true) {
             // A peer whose frames never end this wait must not keep timers and parked links from it.
-            _ if std::mem::replace(&mut wait.has_waited, true) => engine.tick(),
-            _ => {}
+            self.engine().tick();
         }
         Ok(true)
     }

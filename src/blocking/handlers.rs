@@ -5,10 +5,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::HashMap;
 
-use super::driver::Scope;
+use super::driver::{Scope, Serve};
 use super::{Endpoint, Request};
-use crate::engine::{Duties, Job, Work, errors, service_index};
+use crate::engine::{Duties, LocalWork, Polled, errors, service_index};
 use crate::error::Result;
+use crate::link::LinkId;
 use crate::message::Notice;
 use crate::received::{Call, Reply};
 
@@ -32,6 +33,11 @@ pub(super) struct Handlers {
 impl Handlers {
     pub fn served(&self) -> usize {
         self.served.get()
+    }
+
+    #[inline(always)]
+    fn count_served(&self) {
+        self.served.set(self.served.get().wrapping_add(1));
     }
 
     pub fn add_service(&self, id: u32, handler: Handler) {
@@ -93,36 +99,62 @@ impl Endpoint {
 }
 
 impl Scope<'_> {
-    /// Fails only in the child of a handler that has forked.
+    /// Runs the work that a poll has found: up to `limit` requests, or one other handler. Returns
+    /// false if the poll found none. Fails only in the child of a handler that has forked.
     #[inline(always)]
-    pub fn run(&self, work: Work) -> Result<()> {
-        let endpoint = self.endpoint;
-        match work {
-            Work::Request(job) => self.serve(job)?,
-            Work::Notice(notice) => endpoint.handle_notice(notice),
-            Work::Callback(call, outcome) => endpoint.call_back(call, outcome),
-            Work::Retire(service) => return self.retire(service),
+    pub fn run(&self, polled: Polled, limit: usize) -> Result<bool> {
+        match polled {
+            Polled::Requests(link) => self.serve(link, limit).map(|()| true),
+            Polled::LocalWork => self.run_local_work().map(|()| true),
+            _ => Ok(false),
         }
-        endpoint.handlers.served.set(endpoint.handlers.served().wrapping_add(1));
+    }
+
+    #[inline(never)]
+    fn run_local_work(&self) -> Result<()> {
+        let (endpoint, work) =
+            (self.endpoint, self.engine().next_local_work(self.duties(Serve::Always)));
+        match work {
+            Some(LocalWork::Notice(notice)) => endpoint.handle_notice(notice),
+            Some(LocalWork::Callback(call, outcome)) => endpoint.call_back(call, outcome),
+            Some(LocalWork::Retire(service)) => return self.retire(service),
+            None => return Ok(()),
+        }
+        endpoint.handlers.count_served();
         self.engine_again().map(|mut engine| engine.tick())
     }
 
-    #[inline(always)]
-    fn serve(&self, job: Job) -> Result<()> {
-        let (handlers, service) = (&self.endpoint.handlers, job.service);
-        let (mut handler, request) =
-            (handlers.swap_service(service, None), Request::new(self.endpoint, job));
-        let ran =
-            catch_unwind(AssertUnwindSafe(|| handler.as_mut().map_or(Ok(()), |it| it(&request))));
-        handlers.swap_service(service, handler);
-        let error = match ran {
-            Ok(Ok(())) => None,
-            Ok(Err(error)) => Some(errors::handler_failed(&error)),
-            Err(panic) => Some(errors::panicked(&*panic)),
-        };
-        // First, so that a buffer that it holds goes back now.
-        request.end(error.as_ref());
-        self.engine_again().map(|mut engine| engine.finish(error))
+    /// Serves a batch of one link's requests. Without a limit, it also waits briefly for more.
+    #[inline(never)]
+    fn serve(&self, link: LinkId, limit: usize) -> Result<()> {
+        let (handlers, mut engine, mut served) = (&self.endpoint.handlers, self.engine(), 0);
+        let mut request = Request::new(self.endpoint, engine.open_batch(link));
+        while let Some(service) = request.start(&mut engine) {
+            drop(engine);
+            let mut handler = handlers.swap_service(service, None);
+            let ran = catch_unwind(AssertUnwindSafe(|| {
+                handler.as_mut().map_or(Ok(()), |it| it(&request))
+            }));
+            // Its place has been empty meanwhile, so there is nothing to drop.
+            std::mem::forget(handlers.swap_service(service, handler));
+            let error = match ran {
+                Ok(Ok(())) => None,
+                Ok(Err(error)) => Some(errors::handler_failed(&error)),
+                Err(panic) => Some(errors::panicked(&*panic)),
+            };
+            // First, so that a buffer that it holds goes back now.
+            request.end(error.as_ref());
+            handlers.count_served();
+            (engine, served) = (self.engine_again()?, served + 1);
+            engine.finish(error, false);
+            if !engine.batch_continues(served, self.duties(Serve::Always), limit == usize::MAX)
+                || served == limit
+            {
+                break;
+            }
+        }
+        engine.close_batch();
+        Ok(())
     }
 
     #[cold]

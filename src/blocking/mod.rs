@@ -35,7 +35,7 @@ use self::timeout::Timeout;
 pub use self::token::Token;
 pub use self::workers::{Stopper, Workers};
 pub use self::writer::StreamWriter;
-use crate::engine::{Engine, Interests, Polled};
+use crate::engine::{Engine, Interests};
 use crate::error::{Error, Result};
 use crate::identity::ClientId;
 use crate::protocol::Change;
@@ -145,9 +145,10 @@ impl Endpoint {
     /// # Errors
     /// As `drain`.
     pub fn run(&self) -> Result<()> {
-        let (scope, serve) = (self.enter()?, Serve::Uninterruptibly);
-        optional(scope.block(&mut { Timeout::NONE }, serve, |engine| engine.stopping()))?;
-        self.drain_as(serve, DRAIN_TIME)
+        optional(
+            self.enter()?.block(&mut { Timeout::NONE }, Serve::Exclusively, |it| it.stopping()),
+        )?;
+        self.drain_as(Serve::Exclusively, DRAIN_TIME)
     }
 
     /// One pass of a main loop that is the program's own: waits until there is something to do, runs
@@ -187,12 +188,14 @@ impl Endpoint {
             if is_over { Ok(()) } else { Err(Stall::Pending) }
         }))?;
         for _ in 0..TURN_BUDGET {
-            let polled = scope.engine().poll(scope.duties(Serve::Always));
-            match polled {
-                Polled::Work(work) => scope.run(work)?,
-                Polled::Progress => {}
-                Polled::Idle | Polled::Interrupted => break,
+            if served() >= TURN_BUDGET {
+                break;
             }
+            let polled = scope.engine().poll(scope.duties(Serve::Always));
+            if polled.is_idle() {
+                break;
+            }
+            scope.run(polled, TURN_BUDGET - served())?;
         }
         let mut engine = scope.engine();
         Ok(Turn { ready: engine.end_turn(), served: served(), stopping: engine.stopping().is_ok() })
@@ -278,11 +281,7 @@ impl Drop for Endpoint {
         self.driver.is_exposed.set(false);
         if let Ok(scope) = self.enter() {
             scope.engine().update();
-            _ = scope.keep_trying(
-                &mut Timeout::after(PARTING_TIME),
-                Serve::Never,
-                Engine::all_sent,
-            );
+            _ = scope.block(&mut Timeout::after(PARTING_TIME), Serve::Never, Engine::all_sent);
         }
     }
 }

@@ -11,7 +11,7 @@ use super::timeout::Timeout;
 use super::writer::{Sink, StreamWriter};
 use super::{Endpoint, Token};
 use crate::crash::{self, Point};
-use crate::engine::{DeferredCall, Job, ServiceInfo, errors, forward, has_passed};
+use crate::engine::{DeferredCall, Engine, ServiceInfo, errors, forward, has_passed};
 use crate::error::{Error, Result};
 use crate::identity::Peer;
 use crate::message::{Buffer, Message};
@@ -46,39 +46,47 @@ pub struct Request<'e> {
 }
 
 impl<'e> Request<'e> {
+    /// Stands for each request of a batch in turn.
     #[inline(always)]
-    pub(super) fn new(endpoint: &'e Endpoint, job: Job) -> Self {
-        let Job { depth, kind, body, deferred, .. } = job;
-        let deferred = deferred.map_or_else(OnceCell::new, OnceCell::from);
-        let (has_token, caller, service) = Default::default();
-        Self {
-            endpoint,
-            body,
-            kind,
-            depth,
-            deferred,
-            is_resumed: false,
-            has_token,
-            caller,
-            service,
-        }
+    pub(super) fn new(endpoint: &'e Endpoint, depth: usize) -> Self {
+        let (body, kind, deferred, is_resumed, has_token, caller, service) = Default::default();
+        Self { endpoint, body, kind, depth, deferred, is_resumed, has_token, caller, service }
     }
 
     pub(super) fn resumed(endpoint: &'e Endpoint, token: Token) -> Self {
-        let call = token.into_call();
-        let (kind, body) = (call.kind(), Body::default());
-        let mut request =
-            Self::new(endpoint, Job { service: 0, kind, depth: 0, body, deferred: Some(call) });
-        request.is_resumed = true;
+        let (mut request, call) = (Self::new(endpoint, 0), token.into_call());
+        (request.kind, request.deferred, request.is_resumed) = (call.kind(), call.into(), true);
         request
     }
 
-    /// Its handler has returned, with this error if any.
+    /// Becomes the batch's next request, and returns its service.
     #[inline(always)]
-    pub(super) fn end(self, error: Option<&Error>) {
-        if let (Some(error), Some(call)) = (error, self.own_deferred()) {
-            call.abort(|| error.clone());
+    pub(super) fn start(&mut self, engine: &mut Engine) -> Option<u32> {
+        let job = engine.start(&mut self.body)?;
+        self.kind = job.kind;
+        if job.must_defer {
+            self.deferred =
+                engine.defer_at_start(self.depth, &self.body).map(Into::into).unwrap_or_default();
         }
+        Some(job.service)
+    }
+
+    /// Its handler has returned, with this error if any. The caller stays the same.
+    #[inline(always)]
+    pub(super) fn end(&mut self, error: Option<&Error>) {
+        if self.deferred.get().is_some() || self.service.get().is_some() {
+            self.let_go(error);
+        }
+        self.body.clear();
+    }
+
+    #[inline(never)]
+    fn let_go(&mut self, error: Option<&Error>) {
+        if let Some(call) = self.own_deferred() {
+            error.into_iter().for_each(|error| call.abort(|| error.clone()));
+            call.let_go();
+        }
+        (self.deferred, self.has_token, self.service) = Default::default();
     }
 
     /// The deferred call, if there is one and it is still this request's to answer.
@@ -207,15 +215,13 @@ impl<'e> Request<'e> {
         self.own_deferred().ok_or_else(errors::answered_already)
     }
 
+    /// There is a copy of this for each kind of answer, which makes the usual one a little quicker.
     #[inline(never)]
-    fn send_answer(&self, kind: u8, answer: &Message<'_>) -> Result<()> {
+    fn send_answer<const KIND: u8>(&self, answer: &Message<'_>) -> Result<()> {
         if self.deferred.get().is_some() {
-            return self.deferred()?.lock()?.answer(kind, answer);
+            return self.deferred()?.lock()?.answer(KIND, answer);
         }
-        self.endpoint.with(
-            #[inline(always)]
-            |engine| engine.answer(self.depth, kind, answer),
-        )
+        self.endpoint.driver.engine_in_handler()?.answer(self.depth, KIND, answer)
     }
 
     /// Fails, saying why, if the caller has gone or cancelled or the deadline has passed.
@@ -296,7 +302,11 @@ impl Sink for &Request<'_> {
     #[inline(always)]
     fn answer(&self, kind: u8, mut answer: Message<'_>) -> Result<()> {
         answer.deadline = NEVER;
-        self.send_answer(kind, &answer)
+        match kind {
+            kind::REPLY => self.send_answer::<{ kind::REPLY }>(&answer),
+            kind::FAILURE => self.send_answer::<{ kind::FAILURE }>(&answer),
+            _ => self.send_answer::<{ kind::FORWARD }>(&answer),
+        }
     }
 }
 

@@ -1,13 +1,12 @@
 //! Makes progress without waiting: reads the active links, hands each frame to the part that it
-//! concerns, and runs the timers. Whatever needs the user's code comes out as [`Work`].
+//! concerns, and runs the timers. What needs the user's code is left to the front.
 
 use foldhash::HashSet;
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::{self, NEVER};
-use ringbus_ipc::ring::Head;
 
+use super::Engine;
 use super::remote::Command;
-use super::{Engine, Job};
 use crate::error::Result;
 use crate::link::{LinkId, Stage};
 use crate::message::{Filter, Notice};
@@ -19,28 +18,35 @@ use crate::wire::{self, kind};
 pub(super) const BUDGET: usize = 64;
 /// The same, when the aim is to catch up and not to react.
 const THOROUGH_BUDGET: usize = 1 << 14;
+/// The requests of one link that are served in a row while other links are active.
+const SHARE: usize = 32;
 /// A busy endpoint reads the coarse clock once in this many operations, unless they are slow.
 const TICKS_PER_READING: u32 = 8;
 /// It does its housekeeping once in this many, or when that clock has moved.
 const TICKS_PER_HOUSEKEEPING: u32 = 512;
 
-/// Something for which the user's code must run.
-#[derive(Debug)]
-pub(crate) enum Work {
-    Request(Job),
-    Notice(Notice),
-    Callback(Call, Result<Reply>),
-    /// Nothing can come for this withdrawn service any more, so its handler is to be dropped.
-    Retire(u32),
-}
-
+/// What a poll has found.
 #[derive(Debug)]
 pub(crate) enum Polled {
     Idle,
     Progress,
-    Work(Work),
+    /// This link has a request that can start. Follow with [`Engine::open_batch`].
+    Requests(LinkId),
+    /// It is the turn of [`Engine::next_local_work`].
+    LocalWork,
+    /// The reply that the poll was told to look out for. Its call has been collected.
+    Reply(Reply),
     /// A signal has cut a sleep short.
     Interrupted,
+}
+
+/// Something other than a request for which the user's code must run.
+#[derive(Debug)]
+pub(crate) enum LocalWork {
+    Notice(Notice),
+    Callback(Call, Result<Reply>),
+    /// Nothing can come for this withdrawn service any more, so its handler is to be dropped.
+    Retire(u32),
 }
 
 impl Polled {
@@ -64,7 +70,7 @@ pub(crate) struct Duties {
 }
 
 /// Whose turn it is. A round is every callback that was due at its start, then one notice, then one
-/// request, from the links in rotation. Callbacks have no back pressure, so they must not fall behind.
+/// link's requests, by rotation. Callbacks have no back pressure, so they must not fall behind.
 #[derive(Debug, Default)]
 pub(super) struct Schedule {
     callbacks_left: usize,
@@ -89,24 +95,29 @@ impl Engine {
     /// Looks once at everything that needs no system call, and stops at the first work.
     #[inline(never)]
     pub fn poll(&mut self, duties: Duties) -> Polled {
-        self.poll_within(duties, BUDGET)
+        self.poll_within(duties, BUDGET, None)
     }
 
     /// Reads all that has arrived on the active links. Returns whether there was anything.
     #[inline(never)]
     pub(super) fn catch_up(&mut self) -> bool {
-        !self.poll_within(Duties::default(), THOROUGH_BUDGET).is_idle()
+        !self.poll_within(Duties::default(), THOROUGH_BUDGET, None).is_idle()
     }
 
     #[inline(always)]
-    pub(super) fn poll_within(&mut self, duties: Duties, budget: usize) -> Polled {
+    pub(super) fn poll_within(
+        &mut self,
+        duties: Duties,
+        budget: usize,
+        awaited: Option<Call>,
+    ) -> Polled {
         let mut progress = false;
-        if self.router.control.has_unread() || self.remote.is_signalled() {
+        if self.is_called_away() {
             progress = self.read_control() | self.run_commands();
         }
         if self.has_local_work(duties) {
-            if let Some(work) = self.next_local_work(duties) {
-                return Polled::Work(work);
+            if self.is_local_turn(duties) {
+                return Polled::LocalWork;
             }
             progress = true;
         }
@@ -115,70 +126,82 @@ impl Engine {
             *cursor = if *cursor + 1 < active.len() { *cursor + 1 } else { 0 };
             // A link that was removed has shortened the list. That was progress, so a poll follows.
             let Some(&id) = active.get(*cursor) else { break };
-            match self.poll_link(id, duties.requests, budget) {
-                Ok(job) => return Polled::Work(Work::Request(job)),
-                Err(any) => progress |= any,
+            let link = &self.router.links[id];
+            if link.has_message() || link.has_request() || link.stage != Stage::Open {
+                match self.visit(id, duties.requests, budget, awaited) {
+                    Polled::Idle => {}
+                    Polled::Progress => progress = true,
+                    found => return found,
+                }
             }
         }
         Polled::progress_if(progress)
     }
 
-    /// Reads a link's messages, and starts its next request if `serving`. Without a request to give,
-    /// says whether anything happened.
+    /// Whether the supervisor or another thread has said something.
+    #[inline(always)]
+    pub(super) fn is_called_away(&self) -> bool {
+        self.router.control.has_unread() || self.remote.is_signalled()
+    }
+
+    #[inline(never)]
+    fn visit(&mut self, id: LinkId, serving: bool, budget: usize, awaited: Option<Call>) -> Polled {
+        self.poll_link(id, serving, budget, awaited)
+    }
+
+    /// Drains a link's message lane up to a limit, and then looks at its next request.
     #[inline(always)]
     pub(super) fn poll_link(
         &mut self,
         id: LinkId,
         serving: bool,
         budget: usize,
-    ) -> Result<Job, bool> {
-        let mut progress = self.router.links[id].has_message();
-        if progress {
-            self.read_messages(id, budget);
+        awaited: Option<Call>,
+    ) -> Polled {
+        let mut link = &mut self.router.links[id];
+        let (mut read, limit) = (0, budget + link.calls as usize);
+        while read < limit
+            && let Some((head, body)) = link.next_message()
+        {
+            read += 1;
+            let delivered = match (link.role, head.kind) {
+                (Role::Opener, kind::REPLY) => {
+                    match self.calls.replied(link, id, head.id, body, awaited) {
+                        Ok(Some(reply)) => return Polled::Reply(reply),
+                        // After the last reply that is due, looking for more would only delay its caller.
+                        Ok(None) if link.calls == 0 && budget == BUDGET => return Polled::Progress,
+                        Ok(None) => continue,
+                        Err(body) => self.deliver_other(id, head.kind, head.id, head.arg, body),
+                    }
+                }
+                (Role::Acceptor, kind::NOTICE) => self.notice_arrived(id, head.id, body),
+                _ => self.deliver_other(id, head.kind, head.id, head.arg, body),
+            };
+            link = &mut self.router.links[id];
+            _ = delivered.map_err(|cause| link.fail(cause.into()));
         }
-        let link = &self.router.links[id];
         if link.stage != Stage::Open && self.wind_up(id) {
-            progress = true;
-        } else if self.router.links[id].has_request() {
-            match self.take_request(id, serving) {
-                Ok(job) => return Ok(job),
-                Err(any) => progress |= any,
-            }
+            return Polled::Progress;
         }
-        if progress && self.resender.has_backlog() {
-            self.resend();
-        }
-        Err(progress)
-    }
-
-    #[inline(always)]
-    fn read_messages(&mut self, id: LinkId, budget: usize) {
-        for _ in 0..budget + self.router.links[id].calls as usize {
-            let Some((head, body)) = self.router.links[id].next_message() else { return };
-            if let Err(cause) = self.deliver(id, head, body) {
-                return self.router.links[id].fail(cause.into());
-            }
-            // After the last reply that is due, looking for another frame only delays its caller.
-            if head.kind == kind::REPLY && budget == BUDGET && self.router.links[id].calls == 0 {
-                return;
-            }
+        match self.poll_requests(id, serving) {
+            Polled::Idle => Polled::progress_if(read > 0),
+            found => found,
         }
     }
 
-    /// Hands a frame of the message lane to the part that it concerns.
-    #[inline(always)]
-    fn deliver(&mut self, id: LinkId, head: Head, body: Body) -> Result<(), Corrupt> {
-        match (self.router.links[id].role, head.kind) {
-            (Role::Opener, kind::REPLY..=kind::FORWARD) => self.answered(id, head, body),
-            (Role::Acceptor, kind::NOTICE) => self.notice_arrived(id, head.id, body),
-            _ => self.deliver_other(id, head, body),
-        }
-    }
-
+    /// Hands any frame but a plain reply or a notice to the part that it concerns.
     #[inline(never)]
-    fn deliver_other(&mut self, id: LinkId, head: Head, body: Body) -> Result<(), Corrupt> {
-        self.revision += 1;
-        match (self.router.links[id].role, head.kind) {
+    fn deliver_other(
+        &mut self,
+        id: LinkId,
+        kind: u8,
+        number: u32,
+        arg: u32,
+        body: Body,
+    ) -> Result<(), Corrupt> {
+        let head = wire::head(kind, number, arg);
+        let delivered = match (self.router.links[id].role, head.kind) {
+            (Role::Opener, kind::REPLY..=kind::FORWARD) => self.answered(id, head, body),
             (Role::Opener, kind::DATA | kind::DATA_CREDIT) => self.piece_arrived(id, head, body),
             (Role::Opener, kind::RETURN) => self.returned(id, wire::position(head)),
             (Role::Opener, kind::NOTICE_CREDIT | kind::NO_FLOW) => {
@@ -186,13 +209,19 @@ impl Engine {
             }
             (Role::Acceptor, kind::DATA..=kind::CANCEL) => self.caller_spoke(id, head, body),
             (Role::Acceptor, kind::ROOM) => {
-                self.router.links[id].obey(head)?;
-                if self.deferred.room_came(id) {
-                    self.readiness.token_has_news();
-                }
-                Ok(())
+                self.router.links[id].obey(head).map(|()| self.room_came(id))
             }
             _ => self.router.links[id].obey(head),
+        };
+        self.changed();
+        delivered
+    }
+
+    /// Something has happened that may let a stalled operation, or a backlog, go on.
+    fn changed(&mut self) {
+        self.revision += 1;
+        if self.resender.has_backlog() {
+            self.resend();
         }
     }
 
@@ -216,7 +245,7 @@ impl Engine {
             self.inbox.link_ended(&self.router, id);
             self.router.remove_link(id);
         }
-        self.revision += 1;
+        self.changed();
         true
     }
 
@@ -227,25 +256,45 @@ impl Engine {
             || self.services.may_retire(self.revision) && duties.requests
     }
 
-    /// Gives nothing at the end of a round, when it is a request's turn.
+    /// Gives false once at the end of each round, when it is the links' turn.
     #[inline(never)]
-    fn next_local_work(&mut self, duties: Duties) -> Option<Work> {
+    fn is_local_turn(&mut self, duties: Duties) -> bool {
+        let Schedule { callbacks_left, notice_left, .. } = self.schedule;
+        let (callbacks, notices) =
+            (duties.callbacks && callbacks_left > 0, duties.notices && notice_left);
+        let is_due = self.has_local_work(Duties { callbacks, notices, ..duties });
+        if !is_due {
+            (self.schedule.callbacks_left, self.schedule.notice_left) =
+                (self.calls.callbacks_due(), true);
+        }
+        is_due
+    }
+
+    pub fn next_local_work(&mut self, duties: Duties) -> Option<LocalWork> {
         let schedule = &mut self.schedule;
         if duties.callbacks
             && schedule.callbacks_left > 0
             && let Some((call, outcome)) = self.calls.next_callback()
         {
             schedule.callbacks_left -= 1;
-            return Some(Work::Callback(call, outcome));
+            return Some(LocalWork::Callback(call, outcome));
         }
         if duties.notices
             && std::mem::take(&mut schedule.notice_left)
             && let Ok(Some(notice)) = self.inbox.take(&mut self.router, Filter::Any)
         {
-            return Some(Work::Notice(notice));
+            return Some(LocalWork::Notice(notice));
         }
-        (schedule.callbacks_left, schedule.notice_left) = (self.calls.callbacks_due(), true);
-        duties.requests.then(|| self.next_retired())?.map(Work::Retire)
+        duties.requests.then(|| self.next_retired())?.map(LocalWork::Retire)
+    }
+
+    /// Whether a link that has had `served` requests in a row may go on, before anything else is looked at.
+    #[inline(always)]
+    pub(super) fn may_keep_serving(&self, served: usize, duties: Duties) -> bool {
+        let has_share_left = served < SHARE && self.schedule.is_fast;
+        (self.router.links.active().len() == 1 || has_share_left)
+            && !self.is_called_away()
+            && !self.has_local_work(duties)
     }
 
     /// Reads what the supervisor has said. Returns whether there was anything.
@@ -261,8 +310,7 @@ impl Engine {
         if std::mem::take(&mut self.router.drain_requested) {
             self.remote.stop();
         }
-        self.revision += 1;
-        self.resend();
+        self.changed();
         true
     }
 
@@ -283,8 +331,7 @@ impl Engine {
         if self.remote.is_stopping() {
             self.inbox.wake_all();
         }
-        self.revision += 1;
-        self.resend();
+        self.changed();
         true
     }
 
@@ -361,8 +408,7 @@ impl Engine {
             self.rebalance(now);
         }
         self.trim(&idle);
-        self.revision += 1;
-        self.resend();
+        self.changed();
         true
     }
 

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::message::Message;
-use crate::message::outgoing::Via;
 use crate::name;
 
 /// How often a request can be passed on, which also ends a loop of forwards.
@@ -32,10 +31,9 @@ pub(crate) fn redirect<'a>(service: &'a str, request: Message<'a>) -> Result<Mes
 }
 
 /// The request that its forwarder sends itself, since nobody is waiting for an answer.
-pub(crate) fn one_way<'a>(mut request: Message<'a>, via: &'a [u8], deadline: u64) -> Message<'a> {
-    (request.text, request.via, request.deadline) =
-        ("", Via::Users(via), request.deadline.min(deadline));
-    request
+pub(crate) fn one_way<'a>(request: Message<'a>, via: &'a [u8], deadline: u64) -> Message<'a> {
+    let deadline = request.deadline.min(deadline);
+    request.reason("").via(via).expiring_at(deadline)
 }
 
 /// The memory taken by the one-way requests that one service has forwarded, and that wait for room.

@@ -1,7 +1,7 @@
 //! The one engine behind every front. Its state is private, and the fronts use its methods.
 //!
 //! An operation never blocks: it finishes, or says what it is [stalled](crate::stall) on. The front
-//! then has the engine wait, runs whatever [`Work`] that finds, and tries the operation again.
+//! then has the engine wait, runs whatever work that finds, and tries the operation again.
 //!
 //! The operations are in `client`, `server` and `events`, except for those here, which concern the
 //! whole endpoint. `event_loop` makes progress, `wait` passes the time when there is none to make,
@@ -29,14 +29,14 @@ use ringbus_ipc::poll::{Interest, Poller};
 use self::client::{Calls, Resender};
 pub(crate) use self::client::{Pattern, not_offered};
 use self::event_loop::Schedule;
-pub(crate) use self::event_loop::{Duties, Polled, Work};
+pub(crate) use self::event_loop::{Duties, LocalWork, Polled};
 pub(crate) use self::events::Posting;
 use self::events::{Inbox, Publisher};
 pub(crate) use self::readiness::Interests;
 use self::readiness::Readiness;
 pub(crate) use self::remote::Remote;
 pub(crate) use self::server::{
-    Concurrency, DeferredCall, Job, Locked, ServiceInfo, errors, service_index,
+    Concurrency, DeferredCall, Locked, ServiceInfo, errors, service_index,
 };
 use self::server::{DeferredCalls, Running, Services, Watchdog};
 use self::wait::Waiting;

@@ -106,12 +106,13 @@ impl Engine {
             || interests.pieces && (self.calls.any_readable() || self.remote.has_readable_calls())
     }
 
-    /// Whether a poll with these duties would give work.
+    /// Whether a poll with these duties would find work.
     pub fn has_work(&mut self, duties: Duties) -> bool {
         self.has_local_work(duties)
             || duties.requests
-                && (0..self.router.links.active().len())
-                    .any(|index| self.could_take_request(self.router.links.active()[index]))
+                && (0..self.router.links.active().len()).any(|index| {
+                    !self.poll_requests(self.router.links.active()[index], true).is_idle()
+                })
     }
 
     #[inline]

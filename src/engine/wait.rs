@@ -12,9 +12,10 @@ use ringbus_ipc::poll::Ready;
 use ringbus_ipc::wait::{Step, Waiter};
 
 use super::event_loop::BUDGET;
-use super::{Duties, Engine, Polled, Work, key};
+use super::{Duties, Engine, Polled, key};
 use crate::link::LinkId;
 use crate::protocol::Role;
+use crate::received::Call;
 
 /// With nothing parked, only the supervisor's death could be missed by not polling for this long.
 const MAX_UNPOLLED: u64 = 100_000_000;
@@ -55,39 +56,42 @@ impl Engine {
     /// Waits until something happens, or until `deadline`.
     #[inline(always)]
     pub fn wait(&mut self, deadline: u64, duties: Duties) -> Polled {
-        match self.poll_hot(duties) {
+        match self.poll_hot(duties, None) {
             Polled::Idle => self.wait_long(deadline, duties),
             polled => polled,
         }
     }
 
-    /// Polls, and if there is nothing watches the active links for a few microseconds.
+    /// Polls, and if there is nothing watches the active links for a few microseconds. A plain reply
+    /// to the `awaited` call is handed straight back.
     #[inline(always)]
-    pub fn poll_hot(&mut self, duties: Duties) -> Polled {
+    pub fn poll_hot(&mut self, duties: Duties, awaited: Option<Call>) -> Polled {
         self.wake_batched();
-        let polled = self.poll_within(duties, BUDGET);
-        if !polled.is_idle() {
-            return polled;
+        match self.poll_within(duties, BUDGET, awaited) {
+            Polled::Idle => {}
+            polled => return polled,
         }
+        match self.watch_links() {
+            Some(id) => self.poll_link(id, duties.requests, BUDGET, awaited),
+            None => Polled::Idle,
+        }
+    }
+
+    /// The active links are empty. Gives the first on which a frame comes soon.
+    #[inline(always)]
+    pub(super) fn watch_links(&mut self) -> Option<LinkId> {
         let (Waiting { waiter, pace, .. }, links) = (&mut self.waiting, &self.router.links);
         let (looks, queued) = (waiter.tight_looks(), pace.caught_up());
         waiter.found_batch(queued);
         match links.active() {
-            [] => return Polled::Idle,
+            [] => return None,
             _ if looks == 0 => waiter.yield_for_a_frame(),
             &[id] if links[id].role == Role::Opener => pace::before_replies(links[id].calls),
             &[id] => pace.before_spinning(queued, links[id].awaits_replies()),
             _ => {}
         }
-        let Some(id) = links.spin(looks.max(1)) else { return Polled::Idle };
         // The process may have been stopped meanwhile, and a new rule must apply to this frame.
-        if self.router.control.has_unread() {
-            return Polled::Progress;
-        }
-        match self.poll_link(id, duties.requests, BUDGET) {
-            Ok(job) => Polled::Work(Work::Request(job)),
-            Err(any) => Polled::progress_if(any),
-        }
+        links.spin(looks.max(1)).filter(|_| !self.router.control.has_unread())
     }
 
     #[inline(never)]

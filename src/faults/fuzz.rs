@@ -107,11 +107,10 @@ fn accept(link: &mut Link, script: &mut Script<'_>) {
     let mut acceptor = link.acceptor();
     acceptor.scan(|_| true);
     let Some(frame) = acceptor.front() else { return };
+    let mut body = Body::default();
     if script.byte().is_multiple_of(8) {
         acceptor.send_back(frame);
-    } else if acceptor.can_reply()
-        && let Some(body) = acceptor.take(&frame)
-    {
+    } else if acceptor.can_reply() && acceptor.take(&frame, &mut body).is_some() {
         inspect(&body);
         _ = link.send(|sender| sender.answer(wire::head(kind::REPLY, 0, 0), &message(script)));
     }

@@ -7,8 +7,10 @@ use ringbus_ipc::layout::{RELEASED, RETURNED};
 use ringbus_ipc::ring::Frame;
 
 use super::packet::REQUEST_LANE;
-use super::{Link, Stage};
+use super::{Link, Sender, Stage};
 use crate::crash::{self, Point};
+use crate::error::{Error, Outcome};
+use crate::hint::rarely;
 use crate::protocol::counters::link::{COUNT, FOR_REPLIES_READ, WAITING};
 use crate::received::Body;
 use crate::wire::{self, kind};
@@ -22,6 +24,8 @@ pub(super) struct Intake {
     returned: u64,
     /// The opener has left too many replies unread, and has been asked to say when it has not.
     pub stalled: bool,
+    /// Unless this is set, no reply has been sent since the unread ones were found to be few.
+    pub may_be_behind: bool,
     /// Whether the last request that was served wanted a reply.
     pub awaits_replies: bool,
     /// A cache of what the layer above has found this caller to be allowed.
@@ -49,31 +53,39 @@ impl Acceptor<'_> {
     /// Whether the opener has read enough of its replies to be given another.
     #[inline(always)]
     pub fn can_reply(&mut self) -> bool {
-        if !self.0.intake.stalled && self.0.sender.with(|sender| sender.is_behind()) {
-            self.stall();
+        !self.0.intake.may_be_behind || Acceptor(self.0).check_unread()
+    }
+
+    #[inline(never)]
+    fn check_unread(self) -> bool {
+        let link = self.0;
+        if !link.intake.stalled && link.sender.with(Sender::is_behind) {
+            link.intake.stalled = true;
+            link.record.set(WAITING, FOR_REPLIES_READ);
+            link.signal(wire::head(kind::WANT_ROOM, 0, 0));
         }
-        !self.0.intake.stalled
+        !link.intake.stalled
     }
 
-    #[cold]
-    fn stall(&mut self) {
-        self.0.intake.stalled = true;
-        self.0.record.set(WAITING, FOR_REPLIES_READ);
-        self.0.signal(wire::head(kind::WANT_ROOM, 0, 0));
+    /// Ends a call that was taken, and is not to be started.
+    pub fn refuse(&mut self, call: u32, error: &Error) {
+        self.0.intake.may_be_behind = true;
+        self.0.send(|sender| sender.fault(call, error, Outcome::NotStarted));
     }
 
-    /// Takes the front request, unless the opener has recalled it.
+    /// Takes the front request into an empty body, unless the opener has recalled it.
     #[inline(always)]
-    pub fn take(&mut self, frame: &Frame) -> Option<Body> {
+    pub fn take(&mut self, frame: &Frame, body: &mut Body) -> Option<()> {
         let reader = self.0.receiver.lanes[REQUEST_LANE as usize].reader.as_ref()?;
         if !claim::claim(reader, &self.0.own) {
-            self.send_back(*frame);
+            let (mut acceptor, frame) = (Acceptor(self.0), *frame);
+            rarely(move || acceptor.send_back(frame));
             return None;
         }
         crash::reached(Point::Claimed);
-        let body = self.0.take(REQUEST_LANE, RELEASED, frame)?;
+        self.0.take(REQUEST_LANE, RELEASED, frame, body)?;
         self.moved_on();
-        Some(body)
+        Some(())
     }
 
     /// Sends the front request back unstarted.

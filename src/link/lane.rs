@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::layout::{CONTENTS, LINE, LINK_SIZE, frame_size};
-use ringbus_ipc::ring::Writer;
+use ringbus_ipc::ring::{Head, Writer};
 use ringbus_ipc::segment::Segment;
 use ringbus_ipc::socket::Socket;
 
@@ -12,7 +12,9 @@ use super::packet::{self, tag};
 use crate::crash::{self, Point};
 use crate::error::Result;
 use crate::memory::budget::{Account, Charge};
-use crate::wire::payload::MAX_INLINE;
+use crate::message::Message;
+use crate::message::outgoing::MAX_INLINE;
+use crate::wire::payload::{self, Pooled};
 
 /// A lane that needs more than this chains rings of this size.
 pub(super) const MAX_RING: usize = 8 << 20;
@@ -83,6 +85,17 @@ impl Lane {
             _ = self.switch(size, 0);
         }
         Ok(())
+    }
+
+    /// Commits a message for which room has been made, and returns its position.
+    pub fn write_reserved(
+        &mut self,
+        head: Head,
+        message: &Message<'_>,
+        pooled: Option<Pooled>,
+    ) -> u64 {
+        payload::write(&mut self.writer, head, message, pooled.as_ref())
+            .expect("room has been made")
     }
 
     /// Takes back from the reader the cache lines that the next frames will need: a burst of them

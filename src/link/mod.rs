@@ -51,8 +51,7 @@ use crate::protocol::counters::{Kind, link::WAITING};
 use crate::protocol::{LinkTerms, Role};
 use crate::received::Body;
 use crate::received::body::Contents;
-use crate::wire::payload::{self, Pooled};
-use crate::wire::{self, Capabilities, kind};
+use crate::wire::{self, Capabilities, kind, payload};
 
 /// How far a link is from its end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -200,7 +199,14 @@ impl Link {
         self.intake.awaits_replies = kind != kind::SEND;
         if self.intake.awaits_replies && !self.sender.is_shared() {
             let streaming = self.has_request();
-            self.sender.with(|sender| sender.prepare_next(streaming, reply_len));
+            self.intake.may_be_behind = self.intake.stalled
+                | self.sender.with(
+                    #[inline(always)]
+                    |sender| {
+                        sender.prepare_next(streaming, reply_len);
+                        sender.may_be_behind()
+                    },
+                );
         }
     }
 
@@ -212,6 +218,7 @@ impl Link {
 
     /// Lets other threads use the message lane.
     pub fn share(&mut self) -> Arc<SharedSender> {
+        self.intake.may_be_behind = true;
         self.sender.share()
     }
 
@@ -263,8 +270,8 @@ impl Link {
     /// Takes the frame at the front of the message lane.
     #[inline(always)]
     pub fn next_message(&mut self) -> Option<(Head, Body)> {
-        let frame = self.front(MESSAGE_LANE)?;
-        Some((frame.head, self.take(MESSAGE_LANE, READ, &frame)?))
+        let (frame, mut body) = (self.front(MESSAGE_LANE)?, Body::default());
+        self.take(MESSAGE_LANE, READ, &frame, &mut body).map(|()| (frame.head, body))
     }
 
     #[inline(always)]
@@ -291,37 +298,38 @@ impl Link {
         self.checked(followed);
     }
 
-    /// Takes the front frame of a lane, and moves this side's `cursor` past it. Every frame that
+    /// Takes the front frame of a lane into an empty body, and moves this side's `cursor` past it. Every frame that
     /// is not sent back is taken by this.
     #[inline(always)]
-    fn take(&mut self, lane: u32, cursor: usize, frame: &Frame) -> Option<Body> {
+    fn take(&mut self, lane: u32, cursor: usize, frame: &Frame, body: &mut Body) -> Option<()> {
+        let contents = body.contents_mut();
         let reader = self.receiver.lanes[lane as usize].reader.as_mut()?;
-        let mut contents = Contents::spare();
         reader.copy(frame, &mut contents.bytes);
         crash::reached(Point::Copied);
         reader.advance(frame);
         reader.publish(&self.own, cursor);
         self.mark_used();
-        match payload::parse(frame.head.flags, &mut contents) {
-            Ok(None) => Some(Body::new(contents)),
-            Ok(Some(pooled)) => self.fetch(frame.head.kind, pooled, contents),
-            Err(cause) => {
-                self.fail(cause.into());
-                None
-            }
+        if payload::has_trailer(frame.head.flags) {
+            return self.complete(frame.head.kind, frame.head.flags, contents);
         }
+        payload::parse(frame.head.flags, contents).ok().map(drop)
     }
 
+    /// Reads a frame's trailer, and fetches its body if that lies in the peer's pool.
     #[inline(never)]
-    fn fetch(&mut self, kind: u8, pooled: Pooled, mut contents: Box<Contents>) -> Option<Body> {
+    fn complete(&mut self, kind: u8, flags: u8, contents: &mut Contents) -> Option<()> {
+        let parsed = payload::parse(flags, contents);
+        let Some(pooled) = parsed.map_err(|cause| self.fail(cause.into())).ok()? else {
+            return Some(());
+        };
         self.return_buffers();
         // A poster without this capability reuses the buffer of an event that it delivered to a
         // service as soon as this link closes, although a handler may have kept the body.
         let is_stable = self.receiver.capabilities.contains(Capabilities::STABLE_BUFFERS)
             || kind != kind::SEND
             || contents.notes.text == 0;
-        let fetched = self.receiver.fetch(pooled, &mut contents, is_stable);
-        self.checked(fetched).map(|()| Body::new(contents))
+        let fetched = self.receiver.fetch(pooled, contents, is_stable);
+        self.checked(fetched)
     }
 
     /// Acts on a frame that concerns only the link.

@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use ringbus_ipc::layout::CONTENTS;
+use ringbus_ipc::ring::Head;
 use ringbus_ipc::{Corrupt, clock};
 
 use super::requests::{Requests, Ticket, Unstarted};
 use super::{Link, Stage};
 use crate::error::{Error, ErrorKind, Result};
+use crate::hint::out_of_line;
 use crate::memory::counters::CounterPages;
 use crate::message::Message;
 use crate::protocol::counters::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
 use crate::stall::{Backpressure, Stall};
-use crate::wire::payload::{self, Pooled, Shape};
-use crate::wire::{self, kind};
+use crate::wire::{self, kind, payload};
 
 /// Where an acceptor's page says how many handlers it is running.
 pub(super) const BUSY: usize = CONTENTS;
@@ -78,11 +79,11 @@ impl Opener<'_> {
     pub fn room(&mut self, window: usize) -> Result<(), Backpressure> {
         let (bytes, requests) = (self.0.terms.window_bytes, self.requests());
         let has_room = requests.len() < window && requests.bytes() < bytes;
-        if has_room { Ok(()) } else { self.find_room(window) }
+        if has_room { Ok(()) } else { Opener(self.0).find_room(window) }
     }
 
     #[inline(never)]
-    fn find_room(&mut self, window: usize) -> Result<(), Backpressure> {
+    fn find_room(mut self, window: usize) -> Result<(), Backpressure> {
         let bytes = self.0.terms.window_bytes;
         match self.waiting() {
             0 => Ok(()),
@@ -135,27 +136,40 @@ impl Opener<'_> {
     #[inline(always)]
     pub fn request(&mut self, ticket: Ticket, service: u32, message: &Message<'_>) -> Result<u64> {
         self.0.return_buffers();
-        let shape = Shape::of(message);
-        let is_ready = !shape.is_pooled() && self.requests().lane.writer.fits(shape.len);
-        let pooled = if is_ready { None } else { self.make_room(shape, message)? };
-        let (head, requests) = (wire::head(ticket.kind, ticket.call, service), self.requests());
-        let position = payload::write(&mut requests.lane.writer, head, shape, message, pooled);
-        requests.record(ticket, position, pooled.map(|pooled| (pooled.lease, pooled.len)));
-        requests.lane.prepare_next(requests.len() > 1, shape.len);
+        let head = wire::head(ticket.kind, ticket.call, service);
+        let position = match payload::write(&mut self.requests().lane.writer, head, message, None) {
+            Some(position) => {
+                self.requests().record(ticket, position, None);
+                position
+            }
+            None => {
+                let mut opener = Opener(self.0);
+                out_of_line(move || opener.make_room_and_request(ticket, head, message))?
+            }
+        };
+        let requests = self.requests();
+        requests.lane.prepare_next(requests.len() > 1, message.len);
         self.0.record.add(COUNT, 1);
         self.0.record.set(SUBJECT, service.into());
         Ok(position)
     }
 
     /// Makes room in the ring, and puts a pooled body in its buffer.
-    #[inline(never)]
-    fn make_room(&mut self, shape: Shape, message: &Message<'_>) -> Result<Option<Pooled>> {
-        if !self.requests().lane.writer.fits(shape.len) {
+    fn make_room_and_request(
+        &mut self,
+        ticket: Ticket,
+        head: Head,
+        message: &Message<'_>,
+    ) -> Result<u64> {
+        let len = payload::len(message);
+        if !self.requests().lane.writer.fits(len) {
             self.refresh();
-            self.requests().lane.make_room(shape.len, true)?;
+            self.requests().lane.make_room(len, true)?;
         }
-        let place = || self.0.sender.with(|sender| sender.store.place(message));
-        shape.is_pooled().then(place).transpose()
+        let pooled = self.0.sender.with(|sender| sender.store.place(message))?;
+        let position = self.requests().lane.write_reserved(head, message, pooled);
+        self.requests().record(ticket, position, pooled.map(|pooled| (pooled.lease, pooled.len)));
+        Ok(position)
     }
 
     /// Decides whether a lack of shared memory is worth waiting out, since memory comes free as

@@ -21,10 +21,11 @@ use super::lane::MAX_RING;
 use super::packet::{self, Incoming, REQUEST_LANE, tag};
 use super::store::MAX_SLABS;
 use crate::error::{Error, Result};
+use crate::message::outgoing::MAX_INLINE;
 use crate::protocol::{PAGE, Role};
 use crate::received::body::{Contents, Held, Returns};
 use crate::wire::Capabilities;
-use crate::wire::payload::{MAX_INLINE, Pooled};
+use crate::wire::payload::Pooled;
 
 /// The rings that may wait for one lane to reach them.
 const MAX_NEXT_RINGS: usize = 256;

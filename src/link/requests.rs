@@ -13,9 +13,8 @@ use super::lane::Lane;
 use super::store::Store;
 use crate::error::Result;
 use crate::message::Message;
-use crate::message::outgoing::{Content, OwnedMessage};
+use crate::message::outgoing::OwnedMessage;
 use crate::received::Body;
-use crate::received::body::Contents;
 use crate::wire::payload;
 
 /// What the layer above must know to send a request again.
@@ -176,16 +175,15 @@ impl Requests {
         if sent.void {
             return None;
         }
-        let mut contents = Contents::spare();
-        let head = self.lane.writer.read_back(position, &mut contents.bytes);
-        payload::parse(head.flags, &mut contents).ok()?;
-        let body = Body::new(contents);
-        let mut message = Message::copy_of(&body);
-        if let Some((lease, len)) = sent.pooled {
+        let mut body = Body::default();
+        let head = self.lane.writer.read_back(position, &mut body.contents_mut().bytes);
+        payload::parse(head.flags, body.contents_mut()).ok()?;
+        let bytes = match sent.pooled {
             // The lease is missing only if the peer gave back a buffer that it had not taken.
-            let bytes = store.lease(lease).filter(|lease| lease.len() == len as usize)?;
-            (message.content, message.len) = (Content::Slice(bytes), bytes.len());
-        }
+            Some((lease, len)) => store.lease(lease).filter(|lease| lease.len() == len as usize)?,
+            None => &*body,
+        };
+        let message = Message::new(bytes).with_extras_of(&body);
         sent.void = true;
         Some(Unstarted { ticket: sent.ticket, message: OwnedMessage::of(&message) })
     }

@@ -15,12 +15,12 @@ use super::packet::{self, tag};
 use super::store::Store;
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::hint::out_of_line;
 use crate::message::outgoing::{MAX_REASON, OwnedMessage};
 use crate::message::{Buffer, Message};
 use crate::protocol::LinkTerms;
 use crate::stall::{Attempt, Backpressure, Stall};
-use crate::wire::payload::{self, Pooled, Shape};
-use crate::wire::{self, kind};
+use crate::wire::{self, kind, payload};
 
 /// A peer that provokes this many signals without reading one is not following the protocol.
 const MAX_UNREAD_SIGNALS: u32 = 1 << 18;
@@ -84,24 +84,23 @@ impl Sender {
     /// Commits a message that has passed its check. Follow with [`wake`](Self::wake).
     #[inline(always)]
     pub fn post(&mut self, head: Head, message: &Message<'_>) -> Attempt<()> {
-        let shape = Shape::of(message);
-        let is_ready = !shape.is_pooled() && self.lane.writer.fits(shape.len);
-        let pooled = if is_ready { None } else { self.make_room(shape, message)? };
-        payload::write(&mut self.lane.writer, head, shape, message, pooled);
-        Ok(())
+        match payload::write(&mut self.lane.writer, head, message, None) {
+            Some(_) => Ok(()),
+            None => out_of_line(move || self.make_room_and_post(head, message)),
+        }
     }
 
     /// Makes room in the ring, and puts a pooled body in its buffer.
-    #[inline(never)]
-    fn make_room(&mut self, shape: Shape, message: &Message<'_>) -> Attempt<Option<Pooled>> {
-        self.reserve(shape.len, true).map_err(|error| self.shortage(error))?;
-        if !shape.is_pooled() {
-            return Ok(None);
+    fn make_room_and_post(&mut self, head: Head, message: &Message<'_>) -> Attempt<()> {
+        let placed =
+            self.reserve(payload::len(message), true).and_then(|()| self.store.place(message));
+        let pooled = placed.map_err(|error| self.shortage(error))?;
+        let position = self.lane.write_reserved(head, message, pooled);
+        if pooled.is_some() {
+            self.pooled.push_back((position, message.len));
+            self.pooled_bytes += message.len;
         }
-        let pooled = self.store.place(message).map_err(|error| self.shortage(error))?;
-        self.pooled.push_back((self.position(), message.len));
-        self.pooled_bytes += message.len;
-        Ok(Some(pooled))
+        Ok(())
     }
 
     fn reserve(&mut self, payload: usize, can_wait: bool) -> Result<()> {
@@ -159,24 +158,24 @@ impl Sender {
     /// that must wait for memory is sent later. If it cannot be sent, the caller is told why.
     #[inline(always)]
     pub fn answer(&mut self, head: Head, message: &Message<'_>) -> Result<()> {
-        let posted =
-            if self.held_back.is_empty() { self.post(head, message) } else { Err(Stall::Pending) };
-        match posted {
-            Ok(()) => {
-                self.wake();
-                Ok(())
-            }
-            Err(stall) => self.hold_back(head, message, stall),
+        if self.held_back.is_empty()
+            && payload::write(&mut self.lane.writer, head, message, None).is_some()
+        {
+            self.wake();
+            return Ok(());
         }
+        out_of_line(move || self.make_room_and_answer(head, message))
     }
 
-    #[cold]
-    fn hold_back(&mut self, head: Head, message: &Message<'_>, stall: Stall) -> Result<()> {
-        if let Stall::Failed(error) = stall {
-            self.fault(head.id, &error, Outcome::Unknown);
-            return Err(error);
+    fn make_room_and_answer(&mut self, head: Head, message: &Message<'_>) -> Result<()> {
+        match self.held_back.is_empty().then(|| self.make_room_and_post(head, message)) {
+            Some(Ok(())) => self.wake(),
+            Some(Err(Stall::Failed(error))) => {
+                self.fault(head.id, &error, Outcome::Unknown);
+                return Err(error);
+            }
+            _ => self.held_back.push_back((head, OwnedMessage::of(message))),
         }
-        self.held_back.push_back((head, OwnedMessage::of(message)));
         Ok(())
     }
 
@@ -286,14 +285,17 @@ impl Sender {
     }
 
     /// Whether the peer has left too much unread to be given more replies.
-    #[inline(always)]
     pub(super) fn is_behind(&mut self) -> bool {
-        let behind = |this: &Self| this.lane.unread() + this.pooled_bytes >= this.reply_window;
-        self.holds_answers()
-            || behind(self) && {
-                self.refresh();
-                behind(self)
-            }
+        self.may_be_behind() && {
+            self.refresh();
+            self.may_be_behind()
+        }
+    }
+
+    /// The same, as far as is known without reading the peer's cursor.
+    #[inline(always)]
+    pub(super) fn may_be_behind(&self) -> bool {
+        self.holds_answers() || self.lane.unread() + self.pooled_bytes >= self.reply_window
     }
 
     pub fn borrow(&mut self, len: usize) -> Result<Buffer> {

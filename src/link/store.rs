@@ -13,7 +13,7 @@ use crate::memory::pool::{Lease, Loan, Pool, Slab};
 use crate::message::Message;
 use crate::message::outgoing::Content;
 use crate::sync::lock;
-use crate::wire::payload::Pooled;
+use crate::wire::payload::{self, Pooled};
 
 /// The slabs that one side of a link may have the other map. Half are for its own pool.
 pub(super) const MAX_SLABS: usize = 1024;
@@ -56,9 +56,10 @@ impl Store {
             if lease.slab().tag.audience == self.pool.audience())
     }
 
-    /// Puts the body of `message` where the peer can read it, copying only if it must.
-    pub fn place(&mut self, message: &Message<'_>) -> Result<Pooled> {
+    /// Puts a body that does not go in the ring where the peer can read it, copying only if it must.
+    pub fn place(&mut self, message: &Message<'_>) -> Result<Option<Pooled>> {
         let lease = match &message.content {
+            _ if !payload::is_pooled(message) => return Ok(None),
             Content::Shared(lease) if self.owns(message) => lease.clone(),
             Content::Shared(lease)
                 if lease.slab().tag.audience == message.audience && self.has_room(lease.slab()) =>
@@ -77,7 +78,7 @@ impl Store {
         self.export(lease.slab())?;
         self.placed += 1;
         let (slab, offset, len) = (lease.slab().tag.id, lease.offset() as u32, lease.len() as u32);
-        Ok(Pooled { slab, lease: self.leases.insert(lease) as u32, offset, len })
+        Ok(Some(Pooled { slab, lease: self.leases.insert(lease) as u32, offset, len }))
     }
 
     fn is_exported(&self, slab: &Slab) -> bool {

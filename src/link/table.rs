@@ -53,7 +53,7 @@ pub(super) struct Schedule {
 
 /// Shows callers how many handlers are running.
 #[derive(Debug, Default)]
-struct Load {
+pub(crate) struct Load {
     /// Made for the first caller.
     page: Option<(Segment, Fd, Charge)>,
     handlers: u64,
@@ -61,7 +61,7 @@ struct Load {
 
 impl Load {
     #[inline(always)]
-    fn set(&mut self, handlers: u64) {
+    pub fn set(&mut self, handlers: u64) {
         self.handlers = handlers;
         if let Some((page, ..)) = &self.page {
             // Relaxed: a hint for choosing among instances.
@@ -198,20 +198,18 @@ impl Links {
     #[inline(always)]
     pub fn activate(&mut self, id: LinkId) -> &mut Link {
         let link = &mut self.links[id];
-        if !link.schedule.active {
-            link.schedule.active = true;
-            self.active.push(id);
-        }
-        link.mark_used();
+        link.activate(id, &mut self.active);
         link
     }
 
-    /// Wakes the acceptor of an opened link, or in a batch notes that this is due. Returns false if
+    /// Activates an opened link and wakes its acceptor, or in a batch notes that this is due.
+    /// Returns false if
     /// it may not take the requests that have been committed.
     #[inline(always)]
     pub fn wake(&mut self, id: LinkId) -> bool {
-        let link = &mut self.links[id];
-        if !self.batching {
+        let (batching, link) = (self.batching, &mut self.links[id]);
+        link.activate(id, &mut self.active);
+        if !batching {
             return link.opener().wake();
         }
         if !std::mem::replace(&mut link.schedule.unwoken, true) {
@@ -406,8 +404,8 @@ impl Links {
     }
 
     #[inline(always)]
-    pub fn set_busy(&mut self, handlers: u64) {
-        self.load.set(handlers);
+    pub fn with_load(&mut self, id: LinkId) -> (&mut Link, &mut Load) {
+        (&mut self.links[id], &mut self.load)
     }
 }
 
@@ -418,6 +416,17 @@ fn sent_if_trimmable(link: &mut Link) -> Option<u64> {
     let sent = messages + lane.map_or(0, |lane| lane.writer.position()) + 1;
     let extra = extra || lane.is_some_and(|lane| lane.holds_extra_memory());
     (extra && sent != link.schedule.trimmed_at).then_some(sent)
+}
+
+impl Link {
+    #[inline(always)]
+    fn activate(&mut self, id: LinkId, active: &mut Vec<LinkId>) {
+        if !self.schedule.active {
+            self.schedule.active = true;
+            active.push(id);
+        }
+        self.mark_used();
+    }
 }
 
 impl Index<LinkId> for Links {

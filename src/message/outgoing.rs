@@ -9,7 +9,10 @@ use ringbus_ipc::fork::Generation;
 use crate::error::{Error, Result};
 use crate::memory::pool::{Audience, Lease, Loan};
 use crate::received::Body;
+use crate::received::body::COMMON_LABELS;
 
+/// The largest body that is copied through the ring.
+pub(crate) const MAX_INLINE: usize = 16 << 10;
 const MAX_LABEL: usize = 255;
 pub(crate) const MAX_REASON: usize = 4096;
 
@@ -54,7 +57,10 @@ impl Deref for Via<'_> {
 pub struct Message<'a> {
     pub(crate) content: Content<'a>,
     pub(crate) len: usize,
-    pub(crate) label: &'a str,
+    /// Empty if the label is a common one.
+    pub(crate) own_label: &'a str,
+    /// The label's place in [`COMMON_LABELS`], or 0.
+    pub(crate) common_label: u8,
     /// A reason, an event's name or a service's, by the kind of frame.
     pub(crate) text: &'a str,
     pub(crate) via: Via<'a>,
@@ -63,6 +69,9 @@ pub struct Message<'a> {
     pub(crate) deadline: u64,
     /// A pool other than the link's own whose slabs the receiver may see.
     pub(crate) audience: Audience,
+    /// It is one slice that goes in the ring, with nothing else but a common label. Whatever sets
+    /// another field clears this, so that one test spares most messages all the others.
+    pub(crate) is_plain: bool,
 }
 
 impl<'a> Message<'a> {
@@ -83,17 +92,16 @@ impl<'a> Message<'a> {
         Self::new(body).label(body.label()).code(body.code()).id(body.id())
     }
 
-    /// A message with everything that came in the frame of a request.
-    pub(crate) fn copy_of(body: &'a Body) -> Self {
-        let mut message = Self::like(body).reason(body.text());
-        (message.via, message.deadline) = (Via::Users(body.via()), body.deadline());
-        message
+    /// Gives it everything but the bytes that came in the frame of a request.
+    pub(crate) fn with_extras_of(self, body: &'a Body) -> Self {
+        let message = self.label(body.label()).code(body.code()).id(body.id());
+        message.reason(body.text()).via(body.via()).expiring_at(body.deadline())
     }
 
     /// Sets a number whose meaning is the application's.
     #[inline]
     pub fn code(mut self, code: i64) -> Self {
-        self.code = code;
+        (self.code, self.is_plain) = (code, self.is_plain && code == 0);
         self
     }
 
@@ -101,35 +109,57 @@ impl<'a> Message<'a> {
     /// only carries it. A queue that feeds a service gives each message its own.
     #[inline]
     pub fn id(mut self, id: u64) -> Self {
-        self.id = id;
+        (self.id, self.is_plain) = (id, self.is_plain && id == 0);
         self
     }
 
     /// Says what the bytes are, in at most 255 bytes: a type's name, say.
-    #[inline]
+    #[inline(always)]
     pub fn label(mut self, label: &'a str) -> Self {
-        self.label = label;
+        let common = COMMON_LABELS.iter().position(|&common| common == label);
+        (self.own_label, self.common_label) = common.map_or((label, 0), |place| ("", place as u8));
+        self.is_plain &= common.is_some();
         self
+    }
+
+    #[inline]
+    pub(crate) fn label_text(&self) -> &'a str {
+        if self.common_label == 0 {
+            self.own_label
+        } else {
+            COMMON_LABELS[self.common_label as usize]
+        }
     }
 
     /// Explains a reply or a failure, in at most 4,096 bytes. Other messages carry no reason.
     #[inline]
     pub fn reason(mut self, reason: &'a str) -> Self {
-        self.text = reason;
+        (self.text, self.is_plain) = (reason, self.is_plain && reason.is_empty());
         self
     }
 
     /// Sets when a request expires. It is not started after that, and its call ends with
     /// [`TimedOut`](crate::ErrorKind::TimedOut). Other messages carry no deadline.
-    pub fn deadline(mut self, deadline: Instant) -> Self {
-        self.deadline = clock::after(deadline.saturating_duration_since(Instant::now()));
+    pub fn deadline(self, deadline: Instant) -> Self {
+        self.expiring_at(clock::after(deadline.saturating_duration_since(Instant::now())))
+    }
+
+    #[inline]
+    pub(crate) fn expiring_at(mut self, deadline: u64) -> Self {
+        (self.deadline, self.is_plain) = (deadline, self.is_plain && deadline == NEVER);
         self
     }
 
     /// Says that a user other than the sender chose a request's body. The service finds that user
     /// among its [forwarders](crate::Request::forwarders).
     pub fn on_behalf_of(mut self, uid: u32) -> Self {
-        self.via = Via::User(uid.to_ne_bytes());
+        (self.via, self.is_plain) = (Via::User(uid.to_ne_bytes()), false);
+        self
+    }
+
+    /// Sets the users who have forwarded it, four bytes each.
+    pub(crate) fn via(mut self, users: &'a [u8]) -> Self {
+        (self.via, self.is_plain) = (Via::Users(users), self.is_plain && users.is_empty());
         self
     }
 
@@ -137,9 +167,11 @@ impl<'a> Message<'a> {
     pub(crate) fn of(content: Content<'a>, len: usize) -> Self {
         let audience = Audience::default();
         Self {
+            is_plain: matches!(content, Content::Slice(_) | Content::Owned(_)) && len <= MAX_INLINE,
             content,
             len,
-            label: "",
+            own_label: "",
+            common_label: 0,
             text: "",
             via: Via::Users(&[]),
             code: 0,
@@ -158,9 +190,9 @@ impl<'a> Message<'a> {
 
     /// Moves the deadline forward to `timeout` from now, if that is sooner.
     #[inline]
-    pub(crate) fn expiring_in(mut self, timeout: Duration) -> Self {
-        self.deadline = self.deadline.min(clock::after(timeout));
-        self
+    pub(crate) fn expiring_in(self, timeout: Duration) -> Self {
+        let deadline = self.deadline.min(clock::after(timeout));
+        self.expiring_at(deadline)
     }
 
     /// Stands in for a message that is yet to be written, in a check of its size.
@@ -181,7 +213,8 @@ impl<'a> Message<'a> {
 
     #[inline(always)]
     pub(crate) fn is_within(&self, max_message: usize) -> bool {
-        self.len <= max_message && self.label.len() <= MAX_LABEL && self.text.len() <= MAX_REASON
+        self.len <= max_message
+            && (self.is_plain || self.own_label.len() <= MAX_LABEL && self.text.len() <= MAX_REASON)
     }
 
     #[inline(always)]
@@ -191,7 +224,7 @@ impl<'a> Message<'a> {
 
     #[cold]
     fn fault(&self, max_message: usize) -> Error {
-        let (what, len, most) = match self.label.len() {
+        let (what, len, most) = match self.own_label.len() {
             _ if self.len > max_message => return too_large(self.len, max_message),
             len if len > MAX_LABEL => ("label", len, MAX_LABEL),
             _ => ("reason", self.text.len(), MAX_REASON),
@@ -313,10 +346,10 @@ impl OwnedMessage {
     pub fn of(message: &Message<'_>) -> Self {
         let mut bytes = Vec::with_capacity(message.len);
         message.for_each_slice(|slice| bytes.extend_from_slice(slice));
-        let Message { label, text, via, code, id, deadline, .. } = *message;
+        let Message { text, via, code, id, deadline, .. } = *message;
         Self {
             bytes,
-            label: label.into(),
+            label: message.label_text().into(),
             text: text.into(),
             via: via.to_vec(),
             code,
@@ -326,9 +359,7 @@ impl OwnedMessage {
     }
 
     pub fn message(&self) -> Message<'_> {
-        let mut message = Message::new(&self.bytes).label(&self.label).code(self.code).id(self.id);
-        (message.text, message.via, message.deadline) =
-            (&self.text, Via::Users(&self.via), self.deadline);
-        message
+        let message = Message::new(&self.bytes).label(&self.label).code(self.code).id(self.id);
+        message.reason(&self.text).via(&self.via).expiring_at(self.deadline)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, Range};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -18,8 +19,8 @@ const MIN_VECTOR: usize = 128;
 /// The labels of the C library's usual buffers, which travel as a number in a frame's header.
 pub(crate) const COMMON_LABELS: [&str; 4] = ["", "STRING", "CARRAY", "X_OCTET"];
 
-/// A thread's empty [`Contents`], linked through their `next`.
-struct Spares(Cell<Option<Box<Contents>>>);
+/// A thread's empty [`Contents`], linked through their `next`, and the sum of their capacities.
+struct Spares(Cell<Option<Box<Contents>>>, Cell<usize>);
 
 impl Drop for Spares {
     /// In a loop, because the list is too long to drop by recursion.
@@ -31,7 +32,7 @@ impl Drop for Spares {
 }
 
 thread_local! {
-    static SPARES: Spares = const { Spares(Cell::new(None)) };
+    static SPARES: Spares = const { Spares(Cell::new(None), Cell::new(0)) };
 }
 
 /// The buffers of one peer that this process has finished with, and the weight of each.
@@ -106,9 +107,10 @@ pub(crate) struct Contents {
     pub id: u64,
     pub deadline: u64,
     pub held: Option<Arc<Held>>,
-    /// While this is spare: the next one, and the capacity of the list from here on.
+    /// Whether any field may be set but the bytes, their length and the common label.
+    pub has_extras: bool,
+    /// While this is spare, the next one.
     next: Option<Box<Contents>>,
-    spare_bytes: usize,
 }
 
 impl Contents {
@@ -122,16 +124,17 @@ impl Contents {
         deadline: NEVER,
         held: None,
         next: None,
-        spare_bytes: 0,
+        has_extras: false,
     };
 
     /// Empty contents that have room for a small body.
     #[inline(always)]
-    pub fn spare() -> Box<Self> {
+    fn spare() -> Box<Self> {
         let reused = SPARES.try_with(|spares| {
             let mut first = spares.0.take()?;
             // The cell has just been emptied, so there is nothing to drop.
             std::mem::forget(spares.0.replace(first.next.take()));
+            spares.1.set(spares.1.get() - first.bytes.capacity());
             Some(first)
         });
         reused.ok().flatten().unwrap_or_else(Self::allocate)
@@ -142,26 +145,38 @@ impl Contents {
         Box::new(Self { bytes: Vec::with_capacity(MIN_VECTOR), ..Self::EMPTY })
     }
 
-    #[inline]
+    #[inline(always)]
     fn recycle(mut self: Box<Self>) {
-        let capacity = self.bytes.capacity();
-        if !(MIN_VECTOR..=MAX_SPARE_VECTOR).contains(&capacity) {
-            return;
+        if !self.clear() {
+            return discard(self);
         }
-        self.held = None;
-        self.bytes.clear();
-        (self.notes, self.common_label) = (Notes::default(), 0);
-        (self.code, self.id, self.deadline) = (0, 0, NEVER);
+        // Dropped by hand below, which keeps the destructor's code out of every caller.
+        let mut spare = ManuallyDrop::new(Some(self));
         _ = SPARES.try_with(|spares| {
-            let mut first = spares.0.take();
-            self.spare_bytes = first.as_ref().map_or(0, |first| first.spare_bytes) + capacity;
-            if self.spare_bytes <= MAX_SPARE {
-                // Only spare contents have a `next`, so there is nothing to drop.
-                std::mem::forget(std::mem::replace(&mut self.next, first));
-                first = Some(self);
+            if let Some(mut contents) = spare.take_if(|_| spares.1.get() < MAX_SPARE) {
+                spares.1.set(spares.1.get() + contents.bytes.capacity());
+                // Only spare contents have a `next`, so neither of these has anything to drop.
+                std::mem::forget(std::mem::replace(&mut contents.next, spares.0.take()));
+                std::mem::forget(spares.0.replace(Some(contents)));
             }
-            std::mem::forget(spares.0.replace(first));
         });
+        if let Some(contents) = spare.take() {
+            discard(contents);
+        }
+    }
+
+    /// Returns whether it is worth keeping.
+    #[inline(always)]
+    fn clear(&mut self) -> bool {
+        self.bytes.clear();
+        self.len = 0;
+        !self.has_extras && self.bytes.capacity() <= MAX_SPARE_VECTOR || self.reset()
+    }
+
+    #[inline(never)]
+    fn reset(&mut self) -> bool {
+        *self = Self { bytes: std::mem::take(&mut self.bytes), ..Self::EMPTY };
+        (MIN_VECTOR..=MAX_SPARE_VECTOR).contains(&self.bytes.capacity())
     }
 
     #[inline(always)]
@@ -174,8 +189,12 @@ impl Contents {
         let len = bytes.len() as u32;
         bytes.extend_from_slice(self.note(0, self.notes.len()));
         (self.bytes, self.len, self.held) = (bytes, len, None);
+        self.has_extras = true;
     }
 }
+
+#[inline(never)]
+fn discard(_contents: Box<Contents>) {}
 
 /// The bytes of a received message, with its label, code and id. It derefs to `[u8]`.
 ///
@@ -189,8 +208,16 @@ pub struct Body(Option<Box<Contents>>);
 
 impl Body {
     #[inline(always)]
-    pub(crate) fn new(contents: Box<Contents>) -> Self {
-        Self(Some(contents))
+    pub(crate) fn contents_mut(&mut self) -> &mut Contents {
+        self.0.get_or_insert_with(Contents::spare)
+    }
+
+    /// Empties it for the next message, and gives back a buffer that it holds.
+    #[inline(always)]
+    pub(crate) fn clear(&mut self) {
+        if let Some(contents) = self.0.take_if(|contents| !contents.clear()) {
+            discard(contents);
+        }
     }
 
     #[inline(always)]
@@ -277,7 +304,7 @@ impl Body {
 
     /// Puts `bytes` in place of the body, and keeps what came with it.
     pub(crate) fn replace(&mut self, bytes: Vec<u8>) {
-        self.0.get_or_insert_with(|| Box::new(Contents::EMPTY)).replace(bytes);
+        self.contents_mut().replace(bytes);
     }
 }
 

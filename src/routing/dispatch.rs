@@ -1,8 +1,10 @@
 //! Chooses the instance that gets a request, and sends it there.
 
 use super::Router;
+use super::control::Control;
 use super::routes::{Binding, Freshness, RouteId};
 use crate::error::{Error, ErrorKind, Result};
+use crate::hint::{out_of_line, rarely};
 use crate::link::{Link, LinkId, Ticket};
 use crate::message::{Buffer, Message};
 use crate::protocol::Standing;
@@ -10,7 +12,9 @@ use crate::stall::{Attempt, Backpressure};
 use crate::wire::{kind, payload};
 
 /// Says whether one of this endpoint's own services could take a request from it.
-type OwnService<'a> = &'a dyn Fn(u32) -> bool;
+pub(crate) trait OwnService: Fn(u32) -> bool + Copy {}
+
+impl<F: Fn(u32) -> bool + Copy> OwnService for F {}
 
 /// Where a request lies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -29,46 +33,60 @@ impl Router {
         &mut self,
         ticket: Ticket,
         message: &Message<'_>,
-        own: OwnService<'_>,
+        own: impl OwnService,
     ) -> Attempt<Placed> {
-        loop {
-            let Binding { link, service, max_message, has_alternatives, .. } =
-                match self.usable_binding(ticket.route) {
-                    Some(binding) => binding,
-                    None => self.bind(ticket.route, ticket.kind, message, own)?,
-                };
-            message.check(max_message)?;
-            let mut opener = self.links.activate(link).opener();
-            let position = match opener.request(ticket, service, message) {
-                Ok(position) => position,
-                Err(error) => return Err(opener.shortage(error, &mut self.recheck_at)),
-            };
-            if self.links.wake(link) || !self.take_back_from_closed(ticket.route, link, position)? {
-                return Ok(Placed { link, position, has_alternatives });
+        match self.routes.binding(ticket.route) {
+            Some(binding) if is_usable(&binding, &mut self.links[binding.link], &self.control) => {
+                self.submit_to(binding, ticket, message, own)
             }
+            _ => out_of_line(move || self.bind_and_submit(ticket, message, own)),
         }
     }
 
-    /// The route's binding, if choosing again would give the same instance.
+    fn bind_and_submit(
+        &mut self,
+        ticket: Ticket,
+        message: &Message<'_>,
+        own: impl OwnService,
+    ) -> Attempt<Placed> {
+        let binding = self.bind(ticket.route, ticket.kind, message, &own)?;
+        self.submit_to(binding, ticket, message, own)
+    }
+
     #[inline(always)]
-    fn usable_binding(&mut self, route: RouteId) -> Option<Binding> {
-        let binding = self.routes.binding(route).filter(|_| !self.control.has_unread())?;
-        let link = &mut self.links[binding.link];
-        let is_usable = match binding.has_alternatives {
-            true => link.opener().is_idle(),
-            false => room(link, binding.window, self.control.policy.limits().max_calls).is_ok(),
+    fn submit_to(
+        &mut self,
+        binding: Binding,
+        ticket: Ticket,
+        message: &Message<'_>,
+        own: impl OwnService,
+    ) -> Attempt<Placed> {
+        message.check(binding.max_message)?;
+        let Binding { link, service, has_alternatives, .. } = binding;
+        let position = match self.links[link].opener().request(ticket, service, message) {
+            Ok(position) => position,
+            Err(error) => {
+                return Err(self
+                    .links
+                    .activate(link)
+                    .opener()
+                    .shortage(error, &mut self.recheck_at));
+            }
         };
-        is_usable.then_some(binding)
+        let placed = Placed { link, position, has_alternatives };
+        match self.links.wake(link) {
+            true => Ok(placed),
+            false => rarely(move || self.submit_again(placed, ticket, message, own)),
+        }
     }
 
     /// Brings the route up to date, and chooses its least loaded instance that has room.
-    #[inline(never)]
     fn bind(
         &mut self,
         id: RouteId,
         kind: u8,
         message: &Message<'_>,
-        own: OwnService<'_>,
+        own: &dyn Fn(u32) -> bool,
     ) -> Attempt<Binding> {
         self.ready(id)?;
         let route = &self.routes[id];
@@ -104,7 +122,7 @@ impl Router {
         id: RouteId,
         kind: u8,
         message: &Message<'_>,
-        own: OwnService<'_>,
+        own: &dyn Fn(u32) -> bool,
     ) -> Attempt<usize> {
         let (route, me) = (&self.routes[id], self.control.me.id);
         let max_calls =
@@ -150,23 +168,29 @@ let again = self.links.activate(instance.link).opener().ask_for_room();
         }
     }
 
-    /// The instance has turned out to take no more requests. Returns whether the one at `position`
-    /// was taken back, and so is to be sent elsewhere.
-    #[cold]
-    fn take_back_from_closed(&mut self, id: RouteId, link: LinkId, position: u64) -> Result<bool> {
-        if !self.links[link].opener().cancel(position) {
-            return Ok(false);
+    /// The instance has turned out to take no more requests. Unless it has started this one, takes
+    /// it back and sends it elsewhere. Each round drops an instance from the route.
+    fn submit_again(
+        &mut self,
+        placed: Placed,
+        ticket: Ticket,
+        message: &Message<'_>,
+        own: impl OwnService,
+    ) -> Attempt<Placed> {
+        let (link, route) = (placed.link, ticket.route);
+        if !self.links[link].opener().cancel(placed.position) {
+            return Ok(placed);
         }
-        self.routes[id].drop_recipients(|instance| instance.link == link);
+        self.routes[route].drop_recipients(|instance| instance.link == link);
         if self.links[link].opener().is_gone() {
             self.links.reported(link, true);
             // An instance that closed its link for a reason would close the next for the same.
             let cause = self.links[link].cause();
-            if cause.kind() != ErrorKind::PeerDied && self.routes[id].recipients.is_empty() {
-                return Err(cause);
+            if cause.kind() != ErrorKind::PeerDied && self.routes[route].recipients.is_empty() {
+                return Err(cause.into());
             }
         }
-        Ok(true)
+        self.bind_and_submit(ticket, message, own)
     }
 
     /// Succeeds if a request of this kind could be sent on the route now.
@@ -176,11 +200,8 @@ let again = self.links.activate(instance.link).opener().ask_for_room();
 
     /// A buffer in the pool of the instance that a request would go to now.
     pub fn borrow(&mut self, route: RouteId, len: usize) -> Attempt<Buffer> {
-        let Binding { link, max_message, .. } = match self.usable_binding(route) {
-            Some(binding) => binding,
-            None => self.bind(route, kind::SEND, &Message::of_length(len), &|_| true)?,
-        };
-        Message::of_length(len).check(max_message)?;
+        let Binding { link, .. } =
+            self.bind(route, kind::SEND, &Message::of_length(len), &|_| true)?;
         let link = self.links.activate(link);
         let lent = link.send(|sender| sender.borrow(len));
         lent.map_err(|error| link.opener().shortage(error, &mut self.recheck_at))
@@ -198,6 +219,16 @@ let again = self.links.activate(instance.link).opener().ask_for_room();
         }
         why
     }
+}
+
+/// Whether choosing again would give the same instance.
+#[inline(always)]
+fn is_usable(binding: &Binding, link: &mut Link, control: &Control) -> bool {
+    !control.has_unread()
+        && match binding.has_alternatives {
+            true => link.opener().is_idle(),
+            false => room(link, binding.window, control.policy.limits().max_calls).is_ok(),
+        }
 }
 
 /// An instance holds `max_calls` only if some were cancelled, and it has yet to end those.

@@ -13,6 +13,7 @@ use self::control::Control;
 pub(crate) use self::dispatch::Placed;
 use self::routes::{Freshness, Recipient, RouteId, Routes, To};
 use crate::error::{Error, Refusal, Result};
+use crate::hint::rarely;
 use crate::identity::{ClientId, Peer};
 use crate::link::{self, Link, LinkId, Links};
 use crate::name;
@@ -73,11 +74,10 @@ impl Router {
     pub fn find_route(&mut self, to: To<'_>) -> Result<RouteId> {
         match self.routes.find(to) {
             Some(id) => Ok(id),
-            None => self.add_route(to),
+            None => rarely(move || self.add_route(to)),
         }
     }
 
-    #[cold]
     fn add_route(&mut self, to: To<'_>) -> Result<RouteId> {
         match to {
             To::Service(service) => name::check("service", service)?,

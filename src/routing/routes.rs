@@ -6,6 +6,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use crate::error::{Error, ErrorKind};
+use crate::hint::out_of_line;
 use crate::identity::ClientId;
 use crate::link::LinkId;
 use crate::memory::pool::Pool;
@@ -182,7 +183,9 @@ fn recent_index(name: &str) -> usize {
 impl Routes {
     #[inline(always)]
     pub fn find(&mut self, to: To<'_>) -> Option<RouteId> {
-        let (To::Service(name) | To::Event(name)) = to else { return self.look_up(to) };
+        let (To::Service(name) | To::Event(name)) = to else {
+            return out_of_line(move || self.look_up(to));
+        };
         let index = recent_index(name);
         if let Some(route) = self.routes.get_mut(self.recent[index] as usize)
             && let (To::Service(_), Address::Service(known)) | (To::Event(_), Address::Event(known)) =
@@ -191,12 +194,12 @@ impl Routes {
         {
             route.used = true;
         } else {
-            self.recent[index] = self.look_up(to)?;
+            let this = &mut *self;
+            self.recent[index] = out_of_line(move || this.look_up(to))?;
         }
         Some(self.recent[index])
     }
 
-    #[inline(never)]
     fn look_up(&mut self, to: To<'_>) -> Option<RouteId> {
         let id = *match to {
             To::Service(name) => self.services.get(name),

@@ -10,7 +10,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::handler::{Handler, Run};
 use super::shared::{DUTIES, Shared, State};
-use crate::engine::{Polled, Work};
+use crate::engine::{LocalWork, Polled};
 use crate::error::Result;
 
 /// The polls that find something before other tasks get a turn.
@@ -108,8 +108,12 @@ impl Driver {
         for polls in 1.. {
             match polled {
                 Polled::Idle => break,
-                Polled::Work(Work::Request(job)) => self.runs.extend(state.start(job)),
-                Polled::Work(Work::Retire(service)) => self.retired.extend(state.retire(service)),
+                Polled::Requests(link) => state.start(link, &mut self.runs, STARTS),
+                Polled::LocalWork => {
+                    if let Some(LocalWork::Retire(service)) = state.engine.next_local_work(DUTIES) {
+                        self.retired.extend(state.retire(service));
+                    }
+                }
                 _ => {}
             }
             let goes_on = polls < BUDGET && self.runs.len() < STARTS;

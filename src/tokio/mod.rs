@@ -33,7 +33,7 @@ pub use self::receivers::{Conversation, Stream, Subscription};
 pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};
 use crate::blocking::{Builder, DRAIN_TIME, PARTING_TIME, Stopper};
-use crate::engine::{Concurrency, Duties, Engine, Pattern, Posting, Remote, not_offered};
+use crate::engine::{Concurrency, Duties, Engine, Pattern, Polled, Posting, Remote, not_offered};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::ClientId;
 use crate::message::typed::answer_with;
@@ -129,8 +129,15 @@ impl Endpoint {
         };
         let engine = &mut state.engine;
         // A lone call's reply is usually back sooner than the runtime could switch tasks.
-        if first && engine.awaits_only(call) && engine.poll_hot(Duties::default()).is_idle() {
-            engine.spin(Duties::default(), || self.shared.is_contended());
+        if first && engine.awaits_only(call) {
+            match engine.poll_hot(Duties::default(), Some(call)) {
+                Polled::Reply(reply) => {
+                    budget.made_progress();
+                    return Poll::Ready(Ok(reply));
+                }
+                Polled::Idle => _ = engine.spin(Duties::default(), || self.shared.is_contended()),
+                _ => {}
+            }
         }
         let Some(reply) = optional(engine.collect(call))? else {
             engine.wake_on_reply(call, cx.waker());

@@ -14,10 +14,11 @@ use tokio::task::coop;
 
 use super::handler::{Handler, Run};
 use super::timeout::within;
-use crate::engine::{Concurrency, Duties, Engine, Job};
+use crate::engine::{Concurrency, Duties, Engine};
 use crate::error::{Error, Outcome, Result};
+use crate::link::LinkId;
 use crate::protocol::{Address, Change};
-use crate::received::{Call, Reply};
+use crate::received::{Body, Call, Reply};
 use crate::routing::routes::To;
 use crate::stall::{Attempt, Stall};
 use crate::sync::lock;
@@ -45,10 +46,23 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn start(&mut self, mut job: Job) -> Option<Run> {
-        let (call, time_limit) = self.engine.detach(&mut job).ok()?;
-        let handler = self.handlers.get(&job.service)?.clone();
-        Some(Run::new(job.service, handler, call, job.body, time_limit))
+    /// Takes requests from a link, until `runs` has `limit`.
+    pub fn start(&mut self, link: LinkId, runs: &mut Vec<Run>, limit: usize) {
+        let Self { engine, handlers, .. } = self;
+        let (depth, mut body, before) = (engine.open_batch(link), Body::default(), runs.len());
+        while let Some(job) = engine.start(&mut body) {
+            let (service, time_limit) = (job.service, engine.time_limit(job.service));
+            let call = engine.defer_at_start(depth, &body);
+            engine.finish(None, true);
+            let (body, handler) = (std::mem::take(&mut body), handlers.get(&service).cloned());
+            runs.extend(
+                handler.zip(call).map(|(it, call)| Run::new(service, it, call, body, time_limit)),
+            );
+            if runs.len() >= limit || !engine.batch_continues(runs.len() - before, DUTIES, false) {
+                break;
+            }
+        }
+        engine.close_batch();
     }
 
     /// The handler must be dropped outside the lock, since it may hold a clone of the endpoint.

@@ -11,17 +11,19 @@
 //! ```
 //!
 //! The body comes first, so that a plain message is its body and nothing else. So is
-//! one that has only a [common label](COMMON_LABELS), whose number is then all of its flags.
+//! one that has only a [common label](crate::received::body::COMMON_LABELS), whose number is then all of its flags.
 
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::clock::NEVER;
+use ringbus_ipc::layout::{HEADER, LINE};
 use ringbus_ipc::ring::{Fill, Head, Writer};
 
 use super::deadline;
 use crate::crash::{self, Point};
+use crate::hint::out_of_line;
 use crate::message::Message;
-use crate::message::outgoing::Content;
-use crate::received::body::{COMMON_LABELS, Contents, Notes};
+use crate::message::outgoing::{Content, MAX_INLINE};
+use crate::received::body::{Contents, Notes};
 
 const POOLED: u8 = 1;
 const DEADLINE: u8 = 2;
@@ -33,9 +35,6 @@ const ID: u8 = 16;
 const TRAILER: u8 = POOLED | DEADLINE | CODE | NOTES;
 /// Without a trailer, the flags from this bit on are the number of a common label.
 const LABEL_SHIFT: u8 = 4;
-
-/// The largest body that is copied through the ring.
-pub(crate) const MAX_INLINE: usize = 16 << 10;
 
 /// Where a body lies in the sender's pool.
 #[derive(Debug, Clone, Copy)]
@@ -58,79 +57,95 @@ pub(crate) fn is_copied_to_pool(message: &Message<'_>) -> bool {
 }
 
 /// The flags and the length of a message's payload.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Shape {
-    flags: u8,
-    pub len: usize,
+#[inline(always)]
+fn shape(message: &Message<'_>) -> (u8, usize) {
+    if message.is_plain {
+        return (message.common_label << LABEL_SHIFT, message.len);
+    }
+    let (mut flags, mut len) = if is_pooled(message) { (POOLED, 16) } else { (0, message.len) };
+    let notes = message.label_text().len() + message.text.len() + message.via.len();
+    for (present, flag, size) in [
+        (message.deadline != NEVER, DEADLINE, 8),
+        (message.id != 0, ID, 8),
+        (message.code != 0 || message.id != 0, CODE, 8),
+        (notes != 0, NOTES, notes + 4),
+    ] {
+        if present {
+            (flags, len) = (flags | flag, len + size);
+        }
+    }
+    (flags, len)
 }
 
-impl Shape {
-    /// `message` must have passed its check.
-    #[inline(always)]
-    pub fn of(message: &Message<'_>) -> Self {
-        let Message { label, text, code, id, deadline, .. } = *message;
-        let (mut flags, mut len) = if is_pooled(message) { (POOLED, 16) } else { (0, message.len) };
-        let other_notes = text.len() + message.via.len();
-        if u64::from(flags) | other_notes as u64 | code as u64 | id | !deadline == 0
-            && let Some(number) = COMMON_LABELS.iter().position(|&common| common == label)
-        {
-            return Self { flags: (number as u8) << LABEL_SHIFT, len };
-        }
-        let notes = label.len() + other_notes;
-        for (present, flag, size) in [
-            (deadline != NEVER, DEADLINE, 8),
-            (id != 0, ID, 8),
-            (code != 0 || id != 0, CODE, 8),
-            (notes != 0, NOTES, notes + 4),
-        ] {
-            if present {
-                (flags, len) = (flags | flag, len + size);
-            }
-        }
-        Self { flags, len }
-    }
-
-    #[inline(always)]
-    pub fn is_pooled(self) -> bool {
-        self.flags & POOLED != 0
-    }
+/// The length of a message's payload.
+pub(crate) fn len(message: &Message<'_>) -> usize {
+    shape(message).1
 }
 
-/// Commits a frame that fits, and returns its position. Every message is written by this.
+/// Commits a message that has passed its check, and returns its position. Gives `None` if the ring
+/// has no room, or if the body belongs in a pool and is not `pooled`. Every message is written by this.
 #[inline(always)]
 pub(crate) fn write(
     writer: &mut Writer,
     head: Head,
-    shape: Shape,
     message: &Message<'_>,
-    pooled: Option<Pooled>,
-) -> u64 {
-    writer.push(
-        Head { flags: shape.flags, ..head },
-        shape.len,
-        #[inline(always)]
-        |fill| {
-            if pooled.is_none() {
-                message.for_each_slice(
-                    #[inline(always)]
-                    |slice| fill.put(slice),
-                );
-            }
-            crash::reached(Point::Filled);
-            if shape.flags & TRAILER != 0 {
-                write_trailer(fill, shape.flags, message, pooled);
-            }
-        },
-    )
+    pooled: Option<&Pooled>,
+) -> Option<u64> {
+    // The commonest frame is small enough to be written in line, without a call.
+    match message.content {
+        Content::Slice(body) if message.is_plain && body.len() <= LINE - HEADER => {
+            let head = Head { flags: message.common_label << LABEL_SHIFT, ..head };
+            writer.fits(body.len()).then(
+                #[inline(always)]
+                || {
+                    writer.push(
+                        head,
+                        body.len(),
+                        #[inline(always)]
+                        |fill| {
+                            fill.put(body);
+                            crash::reached(Point::Filled);
+                        },
+                    )
+                },
+            )
+        }
+        _ => out_of_line(move || write_parts(writer, head, message, pooled)),
+    }
 }
 
 #[inline(always)]
-fn write_trailer(fill: &mut Fill<'_>, flags: u8, message: &Message<'_>, pooled: Option<Pooled>) {
-    let notes = [message.label.as_bytes(), message.text.as_bytes(), &message.via];
+fn write_parts(
+    writer: &mut Writer,
+    head: Head,
+    message: &Message<'_>,
+    pooled: Option<&Pooled>,
+) -> Option<u64> {
+    let (flags, len) = shape(message);
+    if (flags & POOLED != 0) != pooled.is_some() || !writer.fits(len) {
+        return None;
+    }
+    Some(writer.push(Head { flags, ..head }, len, |fill| {
+        if pooled.is_none() {
+            message.for_each_slice(
+                #[inline(always)]
+                |slice| fill.put(slice),
+            );
+        }
+        crash::reached(Point::Filled);
+        if flags & TRAILER != 0 {
+            write_trailer(fill, flags, message, pooled);
+        }
+    }))
+}
+
+#[inline(always)]
+fn write_trailer(fill: &mut Fill<'_>, flags: u8, message: &Message<'_>, pooled: Option<&Pooled>) {
+    let notes = [message.label_text().as_bytes(), message.text.as_bytes(), &message.via];
     if flags & NOTES != 0 {
         notes.into_iter().filter(|note| !note.is_empty()).for_each(|note| fill.put(note));
     }
-    if let Some(Pooled { slab, lease, offset, len }) = pooled {
+    if let Some(&Pooled { slab, lease, offset, len }) = pooled {
         fill.put([slab, lease, offset, len].map(u32::to_ne_bytes).as_flattened());
     }
     if flags & DEADLINE != 0 {
@@ -149,24 +164,26 @@ fn write_trailer(fill: &mut Fill<'_>, flags: u8, message: &Message<'_>, pooled: 
     }
 }
 
+/// Whether a frame with these flags has anything after its body.
+#[inline(always)]
+pub(crate) fn has_trailer(flags: u8) -> bool {
+    flags & TRAILER != 0
+}
+
 /// Splits a private copy of a payload into its parts. Returns where the body lies, if it is pooled.
 #[inline(always)]
 pub(crate) fn parse(flags: u8, contents: &mut Contents) -> Result<Option<Pooled>, Corrupt> {
-    if flags & TRAILER != 0 {
-        return parse_trailer(flags, contents);
+    if !has_trailer(flags) {
+        (contents.len, contents.common_label) = (contents.bytes.len() as u32, flags >> LABEL_SHIFT);
+        return Ok(None);
     }
-    (contents.len, contents.common_label) = (contents.bytes.len() as u32, flags >> LABEL_SHIFT);
-    Ok(None)
-}
-
-#[inline]
-fn parse_trailer(flags: u8, contents: &mut Contents) -> Result<Option<Pooled>, Corrupt> {
     const SHORT: Corrupt = Corrupt("a frame is too short for what its flags say");
     fn take<const N: usize>(rest: &mut &[u8]) -> Result<[u8; N], Corrupt> {
         let (before, last) = rest.split_last_chunk().ok_or(SHORT)?;
         *rest = before;
         Ok(*last)
     }
+    contents.has_extras = true;
     if flags & !(TRAILER | ID) != 0 {
         return Err(Corrupt("a frame has unknown flags"));
     }
@@ -190,6 +207,6 @@ fn parse_trailer(flags: u8, contents: &mut Contents) -> Result<Option<Pooled>, C
         pooled = Some(Pooled { slab, lease, offset, len });
     }
     contents.len = rest.len().checked_sub(notes.len()).ok_or(SHORT)? as u32;
-    contents.notes = notes;
+    (contents.notes, contents.common_label) = (notes, 0);
     Ok(pooled)
 }

@@ -8,9 +8,10 @@ use std::task::Waker;
 
 use ringbus_ipc::clock::NEVER;
 
+use crate::crash::{self, Point};
 use crate::engine::credit::Channel;
 use crate::error::{Error, Outcome, Result};
-use crate::link::LinkId;
+use crate::link::{Link, LinkId};
 use crate::received::{Body, Call, Reply};
 use crate::routing::routes::RouteId;
 use crate::wire::{MAX_CALLS, call_slot};
@@ -136,6 +137,13 @@ impl Slot {
         }
     }
 
+    /// Leaves a state that holds nothing, and so needs no call to its destructor.
+    #[inline(always)]
+    fn enter(&mut self, state: State) {
+        debug_assert!(!matches!(self.state, State::Done(_)));
+        std::mem::forget(std::mem::replace(&mut self.state, state));
+    }
+
     #[inline(always)]
     fn wake(&mut self) {
         if let Some(waker) = self.waker.take() {
@@ -220,7 +228,8 @@ impl Calls {
     pub(super) fn open(&mut self, collect: Collect, deadline: u64) -> &mut Slot {
         let slot = &mut self.slots[self.free];
         (self.free, self.open) = (slot.next_free, self.open + 1);
-        (slot.state, slot.deadline, slot.collect) = (State::Waiting, deadline, collect);
+        slot.enter(State::Waiting);
+        (slot.deadline, slot.collect) = (deadline, collect);
         self.collectable += usize::from(collect == Collect::Any);
         self.next_expiry = self.next_expiry.min(deadline);
         slot
@@ -257,17 +266,48 @@ impl Calls {
         self.slots.iter().filter(in_use)
     }
 
-    /// Gives a call its outcome, unless it has had one. Every call ends through this.
+    /// Takes in a reply from `link`, or gives it back if there is more to the call than that. The
+    /// reply to the `awaited` call is returned, and the call is closed.
+    #[inline(always)]
+    pub fn replied(
+        &mut self,
+        link: &mut Link,
+        from: LinkId,
+        id: u32,
+        body: Body,
+        awaited: Option<Call>,
+    ) -> Result<Option<Reply>, Body> {
+        let is_plain = |(slot, _): &(&mut Slot, u64)| {
+            slot.extra.is_none() && slot.is_waiting() && !slot.is_read_in_pieces()
+        };
+        let Some((slot, position)) = self.on_link(from, id).filter(is_plain) else {
+            return Err(body);
+        };
+        crash::reached(Point::Answered);
+        link.opener().answered(position);
+        (slot.place, link.calls) = (Place::Nowhere, link.calls - 1);
+        if awaited == Some(slot.call) {
+            debug_assert!(slot.collect == Collect::Alone && slot.waker.is_none());
+            slot.enter(State::Closed);
+            self.release(id);
+            return Ok(Some(Reply(body)));
+        }
+        self.conclude(id, Ok(Reply(body)));
+        Ok(None)
+    }
+
+    /// Gives a call its outcome, unless it has had one.
     #[inline(always)]
     pub(super) fn conclude(&mut self, id: u32, outcome: Result<Reply>) {
         let slot = &mut self.slots[call_slot(id)];
         if !slot.is_waiting() {
             return;
         }
-        slot.state = State::Done(outcome.map_err(|error| {
+        let outcome = outcome.map_err(|error| {
             let outcome = slot.outcome(error.outcome());
             error.with_outcome(outcome)
-        }));
+        });
+        slot.enter(State::Done(outcome));
         slot.wake();
         match slot.collect {
             Collect::Alone => {}
@@ -278,7 +318,6 @@ impl Calls {
     }
 
     /// No service will say more of this call.
-    #[inline(always)]
     pub(super) fn left_service(&mut self, id: u32) {
         let slot = &mut self.slots[call_slot(id)];
         slot.place = Place::Nowhere;
@@ -293,7 +332,9 @@ impl Calls {
     pub(super) fn close(&mut self, id: u32) -> Option<Result<Reply>> {
         let slot = &mut self.slots[call_slot(id)];
         let (state, collect) = (std::mem::replace(&mut slot.state, State::Closed), slot.collect);
-        (slot.extra, slot.waker) = (None, None);
+        if slot.extra.is_some() || slot.waker.is_some() {
+            (slot.extra, slot.waker) = (None, None);
+        }
         if slot.place == Place::Nowhere {
             self.release(id);
         } else {

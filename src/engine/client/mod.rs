@@ -115,7 +115,7 @@ impl Engine {
     #[inline(always)]
     fn submit(&mut self, ticket: Ticket, message: &Message<'_>, blocks: Blocks) -> Attempt<Placed> {
         let running = &self.running;
-        self.router.submit(ticket, message, &|service| can_serve(running, blocks, service))
+        self.router.submit(ticket, message, move |service| can_serve(running, blocks, service))
     }
 
     #[inline(always)]
@@ -263,7 +263,7 @@ impl Engine {
     pub fn awaits_only(&mut self, call: Call) -> bool {
         self.calls.open_count() == 1
             && self.services.is_empty()
-            && self.calls.get(call).is_ok_and(|slot| slot.is_waiting())
+            && self.calls.get(call).is_ok_and(|slot| slot.is_waiting() && !slot.is_read_in_pieces())
     }
 
     /// Closes the endpoint, and returns the outcome of each call. Those that wait fail with `error`.

@@ -9,7 +9,7 @@ use crate::engine::{Engine, forward};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::link::{LinkId, Ticket, Unstarted};
 use crate::message::Message;
-use crate::message::outgoing::{OwnedMessage, Via, too_large};
+use crate::message::outgoing::{OwnedMessage, too_large};
 use crate::policy::Action;
 use crate::received::{Body, Reply};
 use crate::routing::routes::To;
@@ -18,8 +18,7 @@ use crate::wire::{self, kind};
 pub(super) const NOT_ITS_CALL: Corrupt = Corrupt("it answered a call that it does not have");
 
 impl Engine {
-    /// Takes in a reply, a failure, a fault or a forward.
-    #[inline(always)]
+    /// Takes in a failure, a fault, a forward, or a reply that is not a plain one.
     pub(in crate::engine) fn answered(
         &mut self,
         id: LinkId,
@@ -27,30 +26,20 @@ impl Engine {
         body: Body,
     ) -> Result<(), Corrupt> {
         let (slot, position) = self.calls.on_link(id, head.id).ok_or(NOT_ITS_CALL)?;
-        crash::reached(Point::Answered);
         let link = &mut self.router.links[id];
         link.opener().answered(position);
         link.calls -= 1;
-        let outcome = if head.kind == kind::REPLY && slot.extra.is_none() && slot.is_waiting() {
-            Ok(Reply(body))
-        } else {
+        if slot.is_waiting() {
             let Some(outcome) = self.interpret(id, head, body) else { return Ok(()) };
-            outcome
-        };
-        self.calls.conclude(head.id, outcome);
+            self.calls.conclude(head.id, outcome);
+        }
         self.calls.left_service(head.id);
         Ok(())
     }
 
-    /// The outcome that an answer stands for. Gives `None` if the call needs none, or goes on.
-    #[inline(never)]
+    /// The outcome that an answer stands for. Gives `None` if the call has been sent on.
     fn interpret(&mut self, id: LinkId, head: Head, mut body: Body) -> Option<Result<Reply>> {
-        self.revision += 1;
         let (most, slot) = (self.max_message(), self.calls.by_id(head.id)?);
-        if !slot.is_waiting() {
-            self.calls.left_service(head.id);
-            return None;
-        }
         let mut whole =
             slot.extra.as_mut().map(|it| std::mem::take(&mut it.whole)).unwrap_or_default();
         let (service, len) = (self.router.routes[slot.route].name(), whole.len() + body.len());
@@ -88,8 +77,7 @@ impl Engine {
             return Err(Corrupt("it forwarded a call that it had begun to answer").into());
         }
         extra.via = forward::extend(&extra.via, forwarder.uid())?;
-        let mut message = Message::like(body);
-        (message.via, message.deadline) = (Via::Users(&extra.via), deadline);
+        let message = Message::like(body).via(&extra.via).expiring_at(deadline);
         let ticket = Ticket { kind: kind::CALL, moves: 0, call: id, route };
         let request = Unstarted { ticket, message: OwnedMessage::of(&message) };
         (slot.route, slot.place) = (route, Place::Backlog);

@@ -14,11 +14,12 @@ use crate::engine::Engine;
 use crate::engine::forward::{Backlog, Reservation};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
-use crate::link::{LinkId, Ticket, Unstarted};
+use crate::link::{Link, LinkId, Ticket, Unstarted};
 use crate::message::outgoing::OwnedMessage;
 use crate::policy::Action;
 use crate::protocol::Role;
 use crate::routing::Router;
+use crate::routing::control::Control;
 use crate::routing::routes::{RouteId, Routes, To};
 use crate::stall::Stall;
 use crate::wire::kind;
@@ -83,13 +84,24 @@ impl Resender {
         self.one_way
     }
 
-    /// Whether any of the forwards in `backlog` waits for room at `endpoint`.
-    pub fn waits_for(&self, routes: &Routes, backlog: &Arc<Backlog>, endpoint: &Peer) -> bool {
+    /// Whether `link` is the endpoint's link to itself, and any of the forwards in `backlog` waits
+    /// for room in it. Holding that link back would then hold it for ever.
+    #[cold]
+    pub fn waits_for(
+        &self,
+        routes: &Routes,
+        backlog: &Arc<Backlog>,
+        link: &Link,
+        control: &Control,
+    ) -> bool {
         let is_in = |it: &Queued| it.reservation.as_ref().is_some_and(|it| it.is_in(backlog));
-        self.backlogs.iter().any(|(&route, queue)| {
-            routes[route].recipients.iter().any(|it| it.peer == endpoint.id)
-                && queue.iter().any(is_in)
-        })
+        let leads_here =
+            |route: RouteId| routes[route].recipients.iter().any(|it| it.peer == control.me.id);
+        link.peer.id == control.me.id
+            && self
+                .backlogs
+                .iter()
+                .any(|(&route, queue)| leads_here(route) && queue.iter().any(is_in))
     }
 
     pub(super) fn enqueue(

@@ -73,7 +73,7 @@ impl Engine {
         self.inbox.listen(&mut self.router, listens)
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn notice_arrived(
         &mut self,
         link: LinkId,

@@ -31,10 +31,7 @@ pub(crate) struct Posting<'a> {
 impl<'a> Posting<'a> {
     #[inline]
     pub fn new(to: To<'a>, message: Message<'a>, lossy: bool) -> Self {
-        let mut message = message.bare();
-        if let To::Event(event) = to {
-            message.text = event;
-        }
+        let message = message.bare().reason(if let To::Event(event) = to { event } else { "" });
         Self { to, message, lossy, pending: None, delivery: Delivery::default(), error: None }
     }
 
@@ -244,7 +241,7 @@ impl Publisher {
 #[inline(never)]
 fn deliver_to(router: &mut Router, service: &str, event: &Message<'_>) -> Attempt<()> {
     let route = router.find_route(To::Service(service))?;
-    router.submit(Ticket { kind: kind::SEND, moves: 0, call: 0, route }, event, &|_| true).map(drop)
+    router.submit(Ticket { kind: kind::SEND, moves: 0, call: 0, route }, event, |_| true).map(drop)
 }
 
 /// A subscriber that has gone is no longer owed anything. One client that has gone is an error.

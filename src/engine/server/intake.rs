@@ -1,112 +1,220 @@
-//! Decides what becomes of the request at the front of a link, and starts it.
+//! Starts the requests of a link, one after another, and ends their handlers' part in them.
+//!
+//! A front opens a batch on a link that a poll has named. It then starts a request, runs the handler
+//! and finishes it, for as long as the engine says that the batch continues.
 
 use ringbus_ipc::Corrupt;
-use ringbus_ipc::ring::{Frame, Head};
+use ringbus_ipc::ring::Head;
 
 use super::responder::Responder;
 use super::services::{self, Service};
-use super::{Job, Running};
-use crate::engine::{Engine, has_passed};
+use super::{Running, errors};
+use crate::crash::{self, Point};
+use crate::engine::{Duties, Engine, Polled, has_passed};
 use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::hint::rarely;
 use crate::link::{Link, LinkId, Stage};
 use crate::message::outgoing::too_large;
 use crate::policy::{Action, BusPolicy};
 use crate::received::Body;
-use crate::wire::kind;
+use crate::routing::Router;
+use crate::trace::Ending;
+use crate::wire::{kind, payload};
 
+/// A request whose handler is to run now.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Job {
+    pub service: u32,
+    /// The kind of its frame.
+    pub kind: u8,
+    /// Whether it must be [deferred](Engine::defer_at_start) before its handler runs.
+    pub must_defer: bool,
+}
+
+#[derive(PartialEq, Eq)]
 enum Verdict {
-    Start(Frame),
+    Start,
     /// It stays in its lane, where it holds its sender back.
     Wait,
-    SendBack(Frame),
-    /// The lane led to another ring and no further, or turned out to be corrupt.
-    Nothing,
+    SendBack,
+}
+
+/// What is to become of the request at the front of `link`, for a service that exists.
+/// `awaits_self` says whether the service's forwards wait for room in this very link.
+#[inline(always)]
+fn judge(
+    link: &mut Link,
+    kind: u8,
+    service: &Service,
+    policy: &BusPolicy,
+    awaits_self: impl FnOnce(&Link) -> bool,
+) -> Verdict {
+    // The sender of a one-way request may have gone, so it runs even after a withdrawal.
+    if kind != kind::SEND && !(service.is_offered() && link.stage == Stage::Open) {
+        return Verdict::SendBack;
+    }
+    let can_start = service.has_capacity()
+        && (kind == kind::SEND || link.acceptor().can_reply())
+        && (service.info.forwards.bytes() < policy.limits().window_bytes || awaits_self(link));
+    if can_start { Verdict::Start } else { Verdict::Wait }
 }
 
 impl Engine {
+    /// Looks at a link's next request, and sends it back if it will never start here.
     #[inline(always)]
-    fn judge_request(&mut self, id: LinkId) -> Verdict {
-        let link = &mut self.router.links[id];
-        let Some(frame) = link.acceptor().front() else { return Verdict::Nothing };
-        let Head { kind, arg: service, .. } = frame.head;
-        if !matches!(kind, kind::CALL..=kind::CONVERSE) {
-            link.fail(Corrupt("a request is of an unknown kind").into());
-            return Verdict::Nothing;
+    pub(in crate::engine) fn poll_requests(&mut self, id: LinkId, serving: bool) -> Polled {
+        let Router { links, control, routes, .. } = &mut self.router;
+        let link = &mut links[id];
+        if !link.has_request() {
+            return Polled::Idle;
         }
-        // The sender of a one-way request may have gone, so it runs even after a withdrawal.
-        let one_way = kind == kind::SEND;
-        let is_wanted = |it: &&Service| one_way || it.is_offered() && link.stage == Stage::Open;
-        let Some(service) = self.services.get(service).filter(is_wanted) else {
-            return Verdict::SendBack(frame);
-        };
-        if !service.has_capacity() || !(one_way || link.acceptor().can_reply()) {
-            return Verdict::Wait;
-        }
-        // Forwards that wait for room in the endpoint's link to itself need that link to move.
-        let (control, forwards) = (&self.router.control, &service.info.forwards);
-        let is_held_back = forwards.bytes() >= control.policy.limits().window_bytes
-            && !(link.peer.id == control.me.id
-                && self.resender.waits_for(&self.router.routes, forwards, &control.me));
-        if is_held_back { Verdict::Wait } else { Verdict::Start(frame) }
-    }
-
-    /// Whether [`take_request`](Self::take_request) would do something.
-    pub(in crate::engine) fn could_take_request(&mut self, id: LinkId) -> bool {
-        self.router.links[id].has_request() && !matches!(self.judge_request(id), Verdict::Wait)
-    }
-
-    /// Starts the link's next request if `serving`. Every handler is started by this. Without a
-    /// request to give, says whether one was disposed of.
-    #[inline(always)]
-    pub(in crate::engine) fn take_request(
-        &mut self,
-        id: LinkId,
-        serving: bool,
-    ) -> Result<Job, bool> {
-        match self.judge_request(id) {
-            Verdict::Start(frame) if serving => {
-                // Before the claim, so that no caller sees its request taken and the instance idle.
-                self.router.links.set_busy(self.running.len() as u64 + 1);
-                if let Some(job) = self.start(id, &frame) {
-                    return Ok(job);
-                }
-                self.router.links.set_busy(self.running.len() as u64);
+        // Without a frame, the lane has led to another ring and no further, or is corrupt.
+        let Some(frame) = link.acceptor().front() else { return Polled::Progress };
+        let verdict = self.services.get(frame.head.arg).map_or(Verdict::SendBack, |service| {
+            let awaits_self = |link: &Link| {
+                self.resender.waits_for(routes, &service.info.forwards, link, control)
+            };
+            judge(link, frame.head.kind, service, &control.policy, awaits_self)
+        });
+        match verdict {
+            _ if !matches!(frame.head.kind, kind::CALL..=kind::CONVERSE) => {
+                link.fail(Corrupt("a request is of an unknown kind").into());
             }
-            Verdict::Start(_) | Verdict::Wait => return Err(false),
-            Verdict::SendBack(frame) => self.router.links[id].acceptor().send_back(frame),
-            Verdict::Nothing => {}
+            Verdict::Start if serving => return Polled::Requests(id),
+            Verdict::Start | Verdict::Wait => return Polled::Idle,
+            Verdict::SendBack => link.acceptor().send_back(frame),
         }
         self.revision += 1;
-        Err(true)
+        Polled::Progress
     }
 
-    /// Gives nothing if the request has been recalled, or is refused.
+    /// Returns the depth by which the engine knows the batch's running call.
     #[inline(always)]
-    fn start(&mut self, id: LinkId, frame: &Frame) -> Option<Job> {
-        let Head { kind, id: call, arg: number, .. } = frame.head;
-        let (link, service) = (&mut self.router.links[id], self.services.known(number));
-        let body = link.acceptor().take(frame)?;
-        if let Err(error) = admit(link, service, &self.router.control.policy, kind, &body) {
-            refuse(link, service, frame.head, &body, &error);
+    pub fn open_batch(&mut self, link: LinkId) -> usize {
+        // This keeps the link, even if its peer goes.
+        self.router.links[link].calls += 1;
+        self.running.push(Running {
+            link,
+            service: 0,
+            responder: Responder::NONE,
+            is_watched: false,
+        });
+        self.running.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn close_batch(&mut self) {
+        if let Some(running) = self.running.pop() {
+            self.router.links.activate(running.link).calls -= 1;
+        }
+    }
+
+    /// Takes the batch's next request into an empty body, if it can start. Every handler is started
+    /// by this. Follow with [`finish`](Self::finish).
+    #[inline(always)]
+    pub fn start(&mut self, body: &mut Body) -> Option<Job> {
+        let (handlers, running) = (self.running.len() as u64, self.running.last_mut()?);
+        let Router { links, control, routes, .. } = &mut self.router;
+        let (link, load) = links.with_load(running.link);
+        let frame = link.acceptor().front()?;
+        let Head { kind: kind @ kind::CALL..=kind::CONVERSE, id: call, arg: id, .. } = frame.head
+        else {
+            return None;
+        };
+        let service = self.services.get_mut(id)?;
+        let awaits_self =
+            |link: &Link| self.resender.waits_for(routes, &service.info.forwards, link, control);
+        if judge(link, kind, service, &control.policy, awaits_self) != Verdict::Start {
             return None;
         }
-        link.calls += 1;
+        // Before the claim, so that no caller sees its request taken and the instance still idle.
+        load.set(handlers);
+        let is_routine = link.acceptor().take(&frame, body).map(|()| {
+            !payload::has_trailer(frame.head.flags)
+                && frame.len <= service.max_request
+                && *link.acceptor().grant(services::index(id)) == service.grant
+                && link.deferred_calls() < control.policy.limits().max_calls
+        });
+        if !is_routine
+            .is_some_and(|it| it || admit(link, service, &control.policy, kind, call, body))
+        {
+            load.set(handlers - 1);
+            self.revision += 1;
+            return None;
+        }
         self.waiting.pace.found();
-        let (responder, depth) =
-            (Responder::new(call, kind, service.start(body.len())), self.running.len());
-        let is_watched = service.enforced_time_limit().is_some();
-        self.running.push(Running { link: id, service: number, responder, is_watched });
-        let deferred = match is_watched || kind == kind::CONVERSE {
-            true => self.defer_at_start(depth, &body),
-            false => None,
+        running.responder = Responder::new(call, kind, service.start(body));
+        (running.service, running.is_watched) = (id, service.enforced_time_limit().is_some());
+        Some(Job { service: id, kind, must_defer: running.is_watched || kind == kind::CONVERSE })
+    }
+
+    /// The handler has returned, with this error if any. One that `goes_on` as a task still counts
+    /// against its service's concurrency, until it is [released](Self::release).
+    #[inline(always)]
+    pub fn finish(&mut self, error: Option<Error>, goes_on: bool) {
+        crash::reached(Point::Served);
+        let handlers = self.running.len() as u64;
+        let Some(Running { link, service, responder, is_watched }) = self.running.last_mut() else {
+            return;
         };
-        Some(Job { service: number, kind, depth, body, deferred })
+        let ((link, load), service) =
+            (self.router.links.with_load(*link), self.services.known(*service));
+        load.set(handlers - 1);
+        match error {
+            _ if !responder.is_open() => {}
+            None if responder.is_one_way() => responder.end(Ending::Done),
+            error => rarely(|| {
+                let error = error.unwrap_or_else(errors::dropped);
+                link.send(|sender| responder.abort(Some(sender), &error, Outcome::Unknown));
+            }),
+        }
+        link.request_served(responder.kind, responder.reply_len);
+        service.info.meter.set_running(false);
+        responder.account(&service.info.meter, &link.peer);
+        if !goes_on {
+            self.revision += u64::from(service.release());
+        }
+        if *is_watched {
+            self.watchdog.unwatch();
+        }
+    }
+
+    /// Whether the batch should go on, after `served` requests. If it `lingers`, and its link is the
+    /// only active one, this waits a few microseconds for the next request.
+    #[inline(always)]
+    pub fn batch_continues(&mut self, served: usize, duties: Duties, lingers: bool) -> bool {
+        self.tick();
+        let Some(running) = self.running.last() else { return false };
+        let link = &self.router.links[running.link];
+        self.may_keep_serving(served, duties)
+            && !link.has_message()
+            && (link.has_request()
+                || lingers
+                    && self.router.links.active() == [running.link]
+                    && self.watch_links().is_some())
     }
 }
 
-/// Whether a request that has been taken may run.
-#[inline(always)]
+/// Whether a request that has been taken may run. If not, its caller has been told why.
+#[inline(never)]
 fn admit(
+    link: &mut Link,
+    service: &Service,
+    policy: &BusPolicy,
+    kind: u8,
+    call: u32,
+    body: &Body,
+) -> bool {
+    let Err(error) = check(link, service, policy, kind, body) else { return true };
+    service.info.meter.refuse(&link.peer, body.len());
+    if kind != kind::SEND {
+        link.acceptor().refuse(call, &error);
+    }
+    false
+}
+
+#[inline(always)]
+fn check(
     link: &mut Link,
     service: &Service,
     policy: &BusPolicy,
@@ -133,12 +241,4 @@ fn admit(
         return Err(Error::new(ErrorKind::TimedOut, "the request expired before it was started"));
     }
     Ok(())
-}
-
-#[cold]
-fn refuse(link: &mut Link, service: &Service, head: Head, body: &Body, error: &Error) {
-    service.info.meter.refuse(&link.peer, body.len());
-    if head.kind != kind::SEND {
-        link.send(|sender| sender.fault(head.id, error, Outcome::NotStarted));
-    }
 }

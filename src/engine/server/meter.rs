@@ -12,6 +12,7 @@ use crate::memory::budget::{Budget, Charge};
 use crate::memory::counters::{CounterPages, Record};
 use crate::protocol::counters::{Kind, service};
 use crate::protocol::journal::{self, Writer};
+use crate::received::Body;
 use crate::sync::lock;
 use crate::trace::{Ending, TracedCall};
 
@@ -44,9 +45,10 @@ impl Default for Sampler {
 
 impl Sampler {
     #[inline(always)]
-    pub fn next(&mut self, request_len: usize) -> Option<Sample> {
+    pub fn next(&mut self, request: &Body) -> Option<Sample> {
         self.until_sample -= 1;
-        (self.until_sample == 0).then(|| Sample { started: self.sample(), request_len })
+        (self.until_sample == 0)
+            .then(|| Sample { started: self.sample(), request_len: request.len() })
     }
 
     #[cold]

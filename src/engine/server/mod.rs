@@ -1,5 +1,5 @@
 //! The serving side: offers services, and sees that each call that is started is ended once. This
-//! file has the operations, and `intake` decides which requests start.
+//! file has the operations, and `intake` starts requests.
 
 mod deferred;
 pub(crate) mod errors;
@@ -22,7 +22,6 @@ pub(super) use self::services::Services;
 pub(crate) use self::services::{Concurrency, ServiceInfo, index as service_index};
 pub(super) use self::watchdog::Watchdog;
 use super::{Duties, Engine, forward};
-use crate::crash::{self, Point};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::LinkId;
@@ -33,20 +32,7 @@ use crate::received::Body;
 use crate::trace::Ending;
 use crate::wire::{kind, payload};
 
-/// A request whose handler is to run now. Follow with [`Engine::finish`].
-#[derive(Debug)]
-pub(crate) struct Job {
-    pub service: u32,
-    /// The kind of its frame.
-    pub kind: u8,
-    /// Its place among the handlers that are running, by which the engine knows it.
-    pub depth: usize,
-    pub body: Body,
-    /// Present if the call must be answered through this.
-    pub deferred: Option<Arc<DeferredCall>>,
-}
-
-/// A call whose handler is running.
+/// A batch of requests from one link, and the call among them whose handler is running.
 #[derive(Debug)]
 pub(super) struct Running {
     link: LinkId,
@@ -120,11 +106,12 @@ impl Engine {
         let (most, Running { link, responder, .. }) =
             (self.max_message(), &mut self.running[depth]);
         responder.check()?;
+        let (link, load) = self.router.links.with_load(*link);
         if !responder.is_one_way() {
             // Before the reply, so that its caller's next call finds this instance idle.
-            self.router.links.set_busy(depth as u64);
+            load.set(depth as u64);
         }
-        self.router.links.activate(*link).send(
+        link.send(
             #[inline(always)]
             |sender| responder.answer(Some(sender), kind, message, most),
         )
@@ -176,7 +163,7 @@ impl Engine {
 
     /// Defers a conversation, or a call that the watchdog's thread may have to end.
     #[inline(never)]
-    fn defer_at_start(&mut self, depth: usize, request: &Body) -> Option<Arc<DeferredCall>> {
+    pub fn defer_at_start(&mut self, depth: usize, request: &Body) -> Option<Arc<DeferredCall>> {
         let (call, service) = (self.defer(depth, request).ok()?, self.running[depth].service);
         if let Some(limit) = self.services.known(service).enforced_time_limit() {
             self.watchdog.watch(call.clone(), service, limit);
@@ -188,56 +175,22 @@ impl Engine {
         Some(call)
     }
 
-    /// The innermost handler has returned, with this error if any.
-    #[inline(always)]
-    pub fn finish(&mut self, error: Option<Error>) {
-        crash::reached(Point::Served);
-        if let Some(service) = self.pop_running(error) {
-            self.release(service);
-        }
-    }
-
-    #[inline(always)]
-    fn pop_running(&mut self, error: Option<Error>) -> Option<u32> {
-        let Running { link, service: id, mut responder, is_watched } = self.running.pop()?;
-        self.router.links.set_busy(self.running.len() as u64);
-        let (link, service) = (self.router.links.activate(link), self.services.known(id));
-        link.calls -= 1;
-        match error {
-            _ if !responder.is_open() => {}
-            None if responder.is_one_way() => responder.end(Ending::Done),
-            error => link.send(|sender| {
-                let error = error.unwrap_or_else(errors::dropped);
-                responder.abort(Some(sender), &error, Outcome::Unknown);
-            }),
-        }
-        link.request_served(responder.kind, responder.reply_len);
-        service.info.meter.set_running(false);
-        responder.account(&service.info.meter, &link.peer);
-        if is_watched {
-            self.watchdog.unwatch();
-        }
-        Some(id)
-    }
-
-    /// One of a service's handlers has ended, so that another may start.
-    #[inline(always)]
-    pub fn release(&mut self, service: u32) {
-        let service = self.services.known(service);
-        service.release();
-        self.revision += u64::from(!service.is_offered());
-    }
-
-    /// Takes a job off the stack, for a task to handle. Gives its call and its time limit. The task
-    /// counts against its service's concurrency until it is [released](Self::release).
+    /// A handler that went on as a task has ended, so that another may start.
     #[cfg(feature = "tokio")]
-    pub fn detach(
-        &mut self,
-        job: &mut Job,
-    ) -> Result<(Arc<DeferredCall>, Option<std::time::Duration>)> {
-        let call = job.deferred.take().map_or_else(|| self.defer(job.depth, &job.body), Ok);
-        self.pop_running(None);
-        Ok((call?, self.services.known(job.service).time_limit))
+    pub fn release(&mut self, service: u32) {
+        self.revision += u64::from(self.services.known(service).release());
+    }
+
+    #[cfg(feature = "tokio")]
+    pub fn time_limit(&mut self, service: u32) -> Option<std::time::Duration> {
+        self.services.known(service).time_limit
+    }
+
+    /// A caller has read what was sent to it, for which a deferred call may have been waiting.
+    pub(super) fn room_came(&mut self, link: LinkId) {
+        if self.deferred.room_came(link) {
+            self.readiness.token_has_news();
+        }
     }
 
     /// Takes in what a caller says about a call that has been started.

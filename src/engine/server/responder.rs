@@ -31,6 +31,10 @@ pub(super) struct Responder {
 }
 
 impl Responder {
+    /// For a batch that has yet to start a request.
+    pub const NONE: Self =
+        Self { call: 0, kind: 0, status: Status::Moved, reply_len: 0, sample: None };
+
     #[inline(always)]
     pub fn new(call: u32, kind: u8, sample: Option<Sample>) -> Self {
         Self { call, kind, status: Status::Open, reply_len: 0, sample }

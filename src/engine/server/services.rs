@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::name;
 use crate::policy::BusPolicy;
 use crate::protocol::{Switch, ToSupervisor};
+use crate::received::Body;
 use crate::routing::Router;
 use crate::routing::control::Control;
 
@@ -83,15 +84,17 @@ impl Service {
 
     /// Counts the start of a handler. Returns something if this call is to be timed.
     #[inline(always)]
-    pub fn start(&mut self, request_len: usize) -> Option<Sample> {
+    pub fn start(&mut self, request: &Body) -> Option<Sample> {
         self.running += 1;
         self.info.meter.count_call();
-        self.sampler.next(request_len)
+        self.sampler.next(request)
     }
 
+    /// Counts the end of a handler. Returns whether the service has been withdrawn.
     #[inline(always)]
-    pub fn release(&mut self) {
+    pub fn release(&mut self) -> bool {
         self.running -= 1;
+        !self.is_offered
     }
 }
 
@@ -158,6 +161,11 @@ impl Services {
     #[inline(always)]
     pub(super) fn get(&self, id: u32) -> Option<&Service> {
         self.table.get(index(id)).filter(|service| service.id == id)
+    }
+
+    #[inline(always)]
+    pub(super) fn get_mut(&mut self, id: u32) -> Option<&mut Service> {
+        self.table.get_mut(index(id)).filter(|service| service.id == id)
     }
 
     /// A service that is known to be there, since it is running or was just looked up.
