@@ -58,12 +58,7 @@ impl Stall {
 
     /// The error for giving up on a flush. Requests that are still waiting may yet be started.
     pub fn into_flush_error(self) -> Error {
-        match self {
-            Self::Failed(error) => error,
-            stall => {
-                stall.into_error("flush one-way requests", true).with_outcome(Outcome::Unknown)
-            }
-        }
+        self.into_error("flush one-way requests", true).with_outcome(Outcome::Unknown)
     }
 }
 

@@ -151,7 +151,7 @@ impl Endpoint {
     /// [`TimedOut`](ErrorKind::TimedOut) if some are still waiting. If some were lost since the last
     /// flush, because their instance died and there was no other, the error says how many and why.
     pub fn flush(&self, timeout: Duration) -> Result<()> {
-        self.block(Timeout::after(timeout), Engine::flush).map_err(Stall::into_flush_error)
+        self.block(Timeout::after(timeout), Engine::flush).map_err(Stall::into_flush_error)?
     }
 
     /// Runs `sends`, and wakes each receiver once for all that it sent. That spares a memory fence

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::driver::Serve;
 use super::timeout::Timeout;
 use super::{Conversation, Endpoint, EndpointRef, Stream};
 use crate::engine::{Engine, Pattern};
@@ -81,7 +82,11 @@ impl Endpoint {
     }
 
     fn wait_within(&self, call: Call, timeout: Timeout) -> Result<Option<Reply>> {
-        let collected = optional(self.block(timeout, |engine| engine.collect(call)));
+        // A `try` form reads and then runs handlers, so the call's own callback would get it first.
+        let has_rival = !timeout.waits() && self.handlers.has_callback(call);
+        let serve = if has_rival { Serve::Never } else { Serve::IfAllowed };
+        let scope = self.enter().map_err(Error::during_call)?;
+        let collected = optional(scope.block(&mut { timeout }, serve, |it| it.collect(call)));
         let outcome = collected.map_err(Error::during_call)?;
         outcome.inspect(|_| drop(self.handlers.take_callback(call))).transpose()
     }

@@ -21,8 +21,9 @@ const LAST_ROUNDS: u32 = 8;
 /// Whether the user's code runs during a wait, and whether a signal can end it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Serve {
-    /// Nor does a signal end it.
+    /// No handler runs, and no signal ends the wait.
     Never,
+    /// Handlers run if the endpoint was built to serve while it waits.
     IfAllowed,
     Always,
     /// Always, and the wait is for nothing else, so it can stay with a caller who keeps calling. No

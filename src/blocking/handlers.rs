@@ -56,6 +56,10 @@ impl Handlers {
         self.callbacks.borrow_mut().insert(call, callback);
     }
 
+    pub fn has_callback(&self, call: Call) -> bool {
+        self.callbacks.borrow().contains_key(&call)
+    }
+
     #[inline]
     pub fn take_callback(&self, call: Call) -> Option<Callback> {
         let mut callbacks = self.callbacks.borrow_mut();

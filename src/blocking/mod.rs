@@ -35,16 +35,13 @@ use self::timeout::Timeout;
 pub use self::token::Token;
 pub use self::workers::{Stopper, Workers};
 pub use self::writer::StreamWriter;
-use crate::engine::{Engine, Interests};
+use crate::engine::{Engine, Interests, PARTING_TIME};
 use crate::error::{Error, Result};
 use crate::identity::ClientId;
-use crate::protocol::Change;
 use crate::stall::{Stall, optional};
 
 /// How long [`Endpoint::run`] waits for deferred calls once it has been told to stop.
 pub(crate) const DRAIN_TIME: Duration = Duration::from_secs(30);
-/// How long an endpoint that is leaving waits for the supervisor, or for somewhere to resend to.
-pub(crate) const PARTING_TIME: Duration = Duration::from_secs(1);
 /// The handlers that one turn runs before it reports.
 const TURN_BUDGET: usize = 64;
 
@@ -243,6 +240,8 @@ impl Endpoint {
 
     /// Leaves without failing a call: withdraws every service for good, serves the requests that
     /// had been sent to it, and waits for its [`Token`]s to be used. It can still be a client.
+    /// What it forwards meanwhile to its own services needs another instance of them. A one-way
+    /// request that finds none is logged, and reported by the next [`flush`](Self::flush).
     ///
     /// # Errors
     /// [`TimedOut`](crate::ErrorKind::TimedOut) if some are left. [`Invalid`](crate::ErrorKind::Invalid)
@@ -258,7 +257,7 @@ impl Endpoint {
         }
         limit.deadline();
         // Callers learn of it from their links too, so this can do without the supervisor.
-        let change = scope.engine().register(Change::WithdrawAll);
+        let change = scope.engine().withdraw_all();
         _ = scope.await_change(change, timeout.min(PARTING_TIME));
         scope.engine().begin_drain();
         scope.block(&mut limit, serve, Engine::drained).map_err(|stall| match stall {
@@ -275,13 +274,10 @@ impl fmt::Debug for Endpoint {
 }
 
 impl Drop for Endpoint {
-    /// What is in a ring outlives its sender, but a request that came back, or an answer that
-    /// waits for memory, is only in this process.
     fn drop(&mut self) {
         self.driver.is_exposed.set(false);
         if let Ok(scope) = self.enter() {
-            scope.engine().update();
-            _ = scope.block(&mut Timeout::after(PARTING_TIME), Serve::Never, Engine::all_sent);
+            scope.engine().send_the_rest();
         }
     }
 }

@@ -202,6 +202,7 @@ impl<'e> Request<'e> {
     /// Keeps the call open after the handler returns, to be answered later from any thread.
     pub fn defer(&self) -> Result<Token> {
         let call = self.deferred()?.clone();
+        _ = call.lock().map(|mut call| call.stop_polling());
         self.has_token.set(true);
         Ok(Token::new(call))
     }

@@ -9,6 +9,8 @@ use crate::name;
 
 /// How often a request can be passed on, which also ends a loop of forwards.
 const MAX_FORWARDS: usize = 32;
+/// How many windows of requests a service may hold back, if they were forwarded twice before.
+const LATER_HOPS_ALLOWANCE: usize = 8;
 
 pub(crate) fn users(via: &[u8]) -> impl Iterator<Item = u32> {
     via.as_chunks().0.iter().map(|uid| u32::from_ne_bytes(*uid))
@@ -59,7 +61,11 @@ pub(super) struct Reservation {
 }
 
 impl Reservation {
-    pub fn new(backlog: &Arc<Backlog>, bytes: usize) -> Self {
+    /// A small request counts for `least`. One that has come far enough to be passing this endpoint
+    /// a second time counts for less, since those behind it in its lane may be what makes room.
+    pub fn new(backlog: &Arc<Backlog>, request: &Message<'_>, least: usize) -> Self {
+        let share = if users(&request.via).count() > 2 { LATER_HOPS_ALLOWANCE } else { 1 };
+        let bytes = (request.len.max(least) / share).max(1);
         backlog.0.fetch_add(bytes, Relaxed);
         Self { backlog: backlog.clone(), bytes }
     }

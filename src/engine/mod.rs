@@ -22,6 +22,7 @@ mod watched;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::poll::{Interest, Poller};
@@ -59,6 +60,8 @@ mod key {
     pub const LINKS: u64 = 2 << 32;
 }
 
+/// How long an endpoint that is leaving waits for the supervisor, or for room.
+pub(crate) const PARTING_TIME: Duration = Duration::from_secs(1);
 /// The coarse clock is never further behind than this.
 const COARSE_ERROR: u64 = 50_000_000;
 
@@ -189,6 +192,11 @@ impl Engine {
         self.remote.is_stopping() && self.router.links.takes_requests()
     }
 
+    /// Withdraws every service, and returns the number of that [change](Self::register).
+    pub fn withdraw_all(&mut self) -> u32 {
+        self.register(Change::WithdrawAll)
+    }
+
     /// Tells every caller, now and later, that no more requests are taken.
     pub fn begin_drain(&mut self) {
         self.router.links.close_for_requests();
@@ -204,8 +212,11 @@ impl Engine {
     }
 
     pub fn not_drained(&mut self) -> Error {
-        let waiting = self.has_requests() || self.all_sent().is_err();
-        let queued = if waiting { ", and requests are still waiting" } else { "" };
+        let queued = match (self.has_requests(), self.all_sent()) {
+            (true, _) => ", and requests are still waiting",
+            (false, Err(_)) => ", and answers or forwards still wait for room at their receivers",
+            (false, Ok(())) => "",
+        };
         let open = self.remote.await_calls();
         let message = format!("timed out draining: {open} calls are unanswered{queued}");
         Error::new(ErrorKind::TimedOut, message)
@@ -218,6 +229,16 @@ impl Engine {
             Err(Stall::Pending)
         } else {
             Ok(())
+        }
+    }
+
+    /// For an endpoint that is closing. What is in a ring outlives it, but a request that came back,
+    /// or an answer that waits for memory, is only in this process. So this waits briefly for room.
+    pub fn send_the_rest(&mut self) {
+        self.update();
+        let deadline = clock::after(PARTING_TIME);
+        while self.all_sent().is_err() && !has_passed(deadline) {
+            self.wait(deadline, Duties::default());
         }
     }
 
@@ -236,6 +257,11 @@ impl Drop for Engine {
         let unsent = self.remote.close() + self.resender.one_way_count();
         if unsent > 0 {
             tracing::warn!("{unsent} one-way requests are lost: their endpoint has closed");
+        }
+        if self.router.links.hold_answers() {
+            tracing::warn!(
+                "answers that waited for `link_memory` are lost: their endpoint has closed"
+            );
         }
         self.deferred.abandon_all(&errors::endpoint_closed());
     }

@@ -63,6 +63,11 @@ impl Readiness {
         }
     }
 
+    /// Forgets the conversations that have been closed.
+    pub fn keep_conversations(&mut self, mut is_open: impl FnMut(Call) -> bool) {
+        self.full.retain(|it| !matches!(*it, Destination::Conversation(call) if !is_open(call)));
+    }
+
     pub fn token_has_news(&mut self) {
         self.has_news = true;
     }
@@ -184,10 +189,10 @@ impl Engine {
     /// something to do, and otherwise when anything happens.
     pub fn sync_descriptor(&mut self, duties: Duties) {
         // Each preparation can bring in something new, so after two the loop is made to come back.
-        let is_idle = (0..2).find_map(|_| match self.is_ready(duties, Interests::ALL) {
-            true => Some(false),
-            false => self.prepare_to_sleep().then(|| !self.is_ready(duties, Interests::ALL)),
-        }) == Some(true);
+        let mut is_prepared = || !self.is_ready(duties, Interests::ALL) && self.prepare_to_sleep();
+        let is_idle = (is_prepared() || is_prepared())
+            && !self.is_ready(duties, Interests::ALL)
+            && self.may_sleep();
         if is_idle && self.readiness.exposed.as_ref().is_some_and(|it| it.is_signalled) {
             self.readiness.reset_waker(&self.remote);
         }

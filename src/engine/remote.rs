@@ -61,7 +61,7 @@ impl Remote {
         self.generation.has_forked()
     }
 
-    fn signal(&self) {
+    pub(super) fn signal(&self) {
         if !self.signalled.swap(true, SeqCst) {
             self.waker.wake();
         }

@@ -90,7 +90,7 @@ impl Engine {
             &[id] => pace.before_spinning(queued, links[id].awaits_replies()),
             _ => {}
         }
-        // The process may have been stopped meanwhile, and a new rule must apply to this frame.
+        // The supervisor may have changed a rule during the spin. A full poll reads that first.
         links.spin(looks.max(1)).filter(|_| !self.router.control.has_unread())
     }
 
@@ -152,6 +152,11 @@ impl Engine {
         is_quiet
     }
 
+    /// Whether that preparation still holds. A look at a request can end its link's announcement.
+    pub(super) fn may_sleep(&mut self) -> bool {
+        self.router.links.park()
+    }
+
     /// Without waiting, finds whatever there is to find, even on parked links.
     pub fn search(&mut self, duties: Duties) -> Polled {
         self.wake_batched();
@@ -172,6 +177,7 @@ impl Engine {
         self.router.links.read_rung();
         // The first pass reads a dead peer's last frames, and the second winds its link up.
         _ = self.catch_up() && self.catch_up();
+        self.run_timers(clock::now());
     }
 
     pub(super) fn measure_oversubscription(&mut self, coarse: u64) {
@@ -264,6 +270,6 @@ impl Engine {
     /// Returns whether there is nothing to do, and the poller will become readable when there is.
     pub fn rest(&mut self, duties: Duties) -> bool {
         // A runtime reports only changes, so nothing may be left ready in the poller.
-        self.prepare_to_sleep() && !self.has_work(duties) && !self.wake_up()
+        self.prepare_to_sleep() && !self.has_work(duties) && self.may_sleep() && !self.wake_up()
     }
 }

@@ -276,7 +276,7 @@ impl Link {
 
     #[inline(always)]
     fn front(&mut self, lane: u32) -> Option<Frame> {
-        // In a loop, because a frame that came back from the cold path would come through memory.
+        // `follow` does not return the frame, so that the usual case can keep it in registers.
         let mut followed = false;
         loop {
             let reader = self.receiver.lanes[lane as usize].reader.as_ref()?;

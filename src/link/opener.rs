@@ -128,7 +128,7 @@ impl Opener<'_> {
             (self.0.asked, self.0.asked_at) = (Some(end), now);
             self.0.signal(wire::head_with_position(kind::WANT_ROOM, end));
         }
-        now + (now - self.0.asked_at).max(FIRST_RECHECK)
+        now + self.0.asked.map_or(0, |_| now - self.0.asked_at).max(FIRST_RECHECK)
     }
 
     /// Commits a request that has passed its check, and returns its position. Every request is
@@ -240,9 +240,9 @@ impl Opener<'_> {
         sender.with(|sender| opened(requests).retrieve(position, &sender.store))
     }
 
-    /// Takes back every request that has not been started, oldest first.
-    pub fn take_back_all(&mut self) -> Vec<Unstarted> {
-        let positions: Vec<_> = self.tickets().map(|(position, _)| position).collect();
+    /// Takes back the requests that have not been started, oldest first, `from` a position on.
+    pub fn take_back_from(&mut self, from: u64) -> Vec<Unstarted> {
+        let positions: Vec<_> = self.tickets().map(|(at, _)| at).filter(|&at| at >= from).collect();
         positions.into_iter().filter_map(|position| self.take_back(position)).collect()
     }
 

@@ -24,6 +24,8 @@ use crate::wire::{self, kind, payload};
 
 /// A peer that provokes this many signals without reading one is not following the protocol.
 const MAX_UNREAD_SIGNALS: u32 = 1 << 18;
+/// The private memory that a link's waiting answers may take, unless `link_memory` is more.
+const MAX_HELD_BACK: usize = 128 << 20;
 
 /// A request that the peer read its lane and give back the buffers that it has finished with.
 #[derive(Debug, Clone, Copy)]
@@ -49,8 +51,9 @@ pub(crate) struct Sender {
     /// How many unread bytes keep further calls from being started.
     reply_window: usize,
     memory: usize,
-    /// Answers that wait for shared memory. No call is started meanwhile, which bounds them.
+    /// Answers that wait for shared memory, and the sum of their bodies. No call is started meanwhile.
     held_back: VecDeque<(Head, OwnedMessage)>,
+    held_bytes: usize,
     probe: Option<Probe>,
     unread_signals: u32,
     /// The position at which to read the peer's cursor again.
@@ -73,6 +76,7 @@ impl Sender {
             reply_window: terms.window_bytes.min(terms.memory / 4),
             memory: terms.memory,
             held_back: VecDeque::new(),
+            held_bytes: 0,
             probe: None,
             unread_signals: 0,
             refresh_at: 0,
@@ -149,7 +153,9 @@ impl Sender {
         while self.held_back.is_empty()
             && let Some((head, answer)) = waiting.pop_front()
         {
-            _ = self.answer(head, &answer.message());
+            let answer = answer.message();
+            self.held_bytes -= answer.len;
+            _ = self.answer(head, &answer);
         }
         self.held_back.append(&mut waiting);
     }
@@ -168,15 +174,20 @@ impl Sender {
     }
 
     fn make_room_and_answer(&mut self, head: Head, message: &Message<'_>) -> Result<()> {
-        match self.held_back.is_empty().then(|| self.make_room_and_post(head, message)) {
-            Some(Ok(())) => self.wake(),
-            Some(Err(Stall::Failed(error))) => {
-                self.fault(head.id, &error, Outcome::Unknown);
-                return Err(error);
+        let sent = match self.held_back.is_empty().then(|| self.make_room_and_post(head, message)) {
+            Some(Ok(())) => Ok(()),
+            Some(Err(Stall::Failed(error))) => Err(error),
+            _ if self.held_bytes + message.len > self.memory.max(MAX_HELD_BACK) => {
+                let what = "the caller has left too many answers unread";
+                Err(Error::limit(what, "link_memory", self.memory))
             }
-            _ => self.held_back.push_back((head, OwnedMessage::of(message))),
-        }
-        Ok(())
+            _ => {
+                self.held_bytes += message.len;
+                self.held_back.push_back((head, OwnedMessage::of(message)));
+                return Ok(());
+            }
+        };
+        sent.inspect(|()| self.wake()).inspect_err(|it| self.fault(head.id, it, Outcome::Unknown))
     }
 
     pub(super) fn holds_answers(&self) -> bool {

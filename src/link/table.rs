@@ -44,8 +44,8 @@ pub(super) struct Schedule {
     pub used: bool,
     /// Its socket is readable. Reading can wait until the frames that it rang for are dealt with.
     rung: bool,
-    /// A batch has written to it, and has not woken its peer.
-    unwoken: bool,
+    /// If a batch has written to it and not woken its peer, the position of its first request.
+    unwoken: Option<u64>,
     /// How much it had sent at the last check for extra memory, and when it was last trimmed.
     checked_at: u64,
     trimmed_at: u64,
@@ -203,18 +203,20 @@ impl Links {
     }
 
     /// Activates an opened link and wakes its acceptor, or in a batch notes that this is due.
-    /// Returns false if
-    /// it may not take the requests that have been committed.
+    /// `position` is that of the request, or `u64::MAX` after anything else. Returns false if the
+    /// acceptor may not take the requests that have been committed.
     #[inline(always)]
-    pub fn wake(&mut self, id: LinkId) -> bool {
+    pub fn wake(&mut self, id: LinkId, position: u64) -> bool {
         let (batching, link) = (self.batching, &mut self.links[id]);
         link.activate(id, &mut self.active);
         if !batching {
             return link.opener().wake();
         }
-        if !std::mem::replace(&mut link.schedule.unwoken, true) {
+        let first = link.schedule.unwoken.get_or_insert_with(|| {
             self.unwoken.push(id);
-        }
+            position
+        });
+        *first = position.min(*first);
         true
     }
 
@@ -223,10 +225,11 @@ impl Links {
         std::mem::replace(&mut self.batching, batching)
     }
 
-    /// A link that a batch has written to and not woken.
+    /// A link that a batch has written to and not woken, with the position of its first request.
     #[inline(always)]
-    pub fn next_unwoken(&mut self) -> Option<LinkId> {
-        self.unwoken.pop().inspect(|&id| self.links[id].schedule.unwoken = false)
+    pub fn next_unwoken(&mut self) -> Option<(LinkId, u64)> {
+        let id = self.unwoken.pop()?;
+        self.links[id].schedule.unwoken.take().map(|first| (id, first))
     }
 
     /// Looks at the active links up to `looks` times in all, until one has a frame.
@@ -383,6 +386,7 @@ impl Links {
     pub fn check_shared(&mut self) {
         let shared = self.links.iter().filter(|(_, link)| link.sender.is_shared());
         for id in shared.map(|(id, _)| id).collect::<Vec<_>>() {
+            // Each use of a sender ends with that check.
             self.activate(id).send(|_| {});
         }
     }

@@ -194,7 +194,9 @@ impl Contents {
 }
 
 #[inline(never)]
-fn discard(_contents: Box<Contents>) {}
+fn discard(contents: Box<Contents>) {
+    drop(contents);
+}
 
 /// The bytes of a received message, with its label, code and id. It derefs to `[u8]`.
 ///

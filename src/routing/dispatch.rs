@@ -74,7 +74,7 @@ impl Router {
             }
         };
         let placed = Placed { link, position, has_alternatives };
-        match self.links.wake(link) {
+        match self.links.wake(link, position) {
             true => Ok(placed),
             false => rarely(move || self.submit_again(placed, ticket, message, own)),
         }

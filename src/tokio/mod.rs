@@ -32,8 +32,10 @@ pub use self::queue::Queue;
 pub use self::receivers::{Conversation, Stream, Subscription};
 pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};
-use crate::blocking::{Builder, DRAIN_TIME, PARTING_TIME, Stopper};
-use crate::engine::{Concurrency, Duties, Engine, Pattern, Polled, Posting, Remote, not_offered};
+use crate::blocking::{Builder, DRAIN_TIME, Stopper};
+use crate::engine::{
+    Concurrency, Duties, Engine, PARTING_TIME, Pattern, Polled, Posting, Remote, not_offered,
+};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::ClientId;
 use crate::message::typed::answer_with;
@@ -160,7 +162,7 @@ impl Endpoint {
         self.shared
             .until(clock::after(timeout), Engine::flush)
             .await
-            .map_err(Stall::into_flush_error)
+            .map_err(Stall::into_flush_error)?
     }
 
     /// Begins a call whose reply is read piece by piece. If it is dropped, nothing has been sent.
@@ -378,7 +380,7 @@ impl Endpoint {
     /// If it is dropped, the services stay withdrawn, and it can be called again.
     pub async fn drain(&self, timeout: Duration) -> Result<()> {
         let deadline = clock::after(timeout);
-        let change = self.shared.lock()?.engine.register(Change::WithdrawAll);
+        let change = self.shared.lock()?.engine.withdraw_all();
         _ = self.shared.await_change(change, timeout.min(PARTING_TIME)).await;
         self.shared.undo(Engine::begin_drain);
         match self.shared.until(deadline, Engine::drained).await {

@@ -332,8 +332,15 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        // This sends on the one-way requests that have come back, if that needs no waiting.
-        self.undo(Engine::update);
+        let has_more = self.lock().is_ok_and(|mut state| {
+            state.engine.update();
+            state.engine.all_sent().is_err()
+        });
+        // A destructor must not block the runtime, so a thread does the waiting.
+        if has_more && let Some(State { mut engine, .. }) = lock(&self.state).take().map(|it| *it) {
+            let thread = std::thread::Builder::new().name("ringbus-closing".into());
+            _ = thread.spawn(move || engine.send_the_rest());
+        }
     }
 }
 

@@ -193,3 +193,47 @@ fn owned_handles_keep_their_endpoint_until_the_last_is_dropped() {
     drop(stream);
     assert!(gone.upgrade().is_none());
 }
+
+#[test]
+fn callbacks_that_wait_hold_back_the_requests_that_would_add_more() {
+    const COUNT: usize = 2000;
+    let database = server(|it| {
+        echo(it)?;
+        it.advertise("audit", |it| (std::thread::sleep(BRIEF / 100), it.reply("")).1)
+    });
+    let sender = role(|it| (0..COUNT).try_for_each(|_| it.send("ingest", "")));
+    let bus = Bus::with(|it| (it.limits.max_calls, it.limits.window) = (64, 8));
+    let (_database, server, (done, results)) =
+        (bus.start(&database), bus.connect(), std::sync::mpsc::channel());
+    let ingest = move |request: &ringbus::Request<'_>| {
+        let (endpoint, done) = (request.endpoint(), done.clone());
+        let call = endpoint.begin("echo", "").inspect_err(|it| _ = done.send(Err(it.clone())))?;
+        endpoint.on_reply(call, move |endpoint, _| _ = done.send(endpoint.call("audit", "")))
+    };
+    server.advertise("ingest", ingest).unwrap();
+    let (_sender, mut audited) = (bus.spawn(&sender, ""), 0);
+    while audited < COUNT {
+        server.turn().unwrap();
+        audited += results.try_iter().map(Result::unwrap).count();
+    }
+}
+
+#[test]
+fn answers_that_a_caller_never_reads_take_a_bounded_amount_of_memory() {
+    const COUNT: usize = 400;
+    let bus = Bus::with(|it| (it.limits.max_message, it.limits.link_memory) = (400_000, 1 << 20));
+    let (server, client, (keep, kept)) = (bus.connect(), bus.connect(), std::sync::mpsc::channel());
+    server.advertise("keep", move |it| it.defer().map(|token| keep.send(token).unwrap())).unwrap();
+    let calls: Vec<_> = (0..COUNT).map(|_| client.begin("keep", "").unwrap()).collect();
+    let (mut tokens, body) = (Vec::new(), vec![1; 400_000]);
+    until(|| (server.turn().unwrap(), tokens.extend(kept.try_iter()), tokens.len() == COUNT).2);
+    let sent: Vec<_> = tokens.into_iter().map(|token| token.reply(&body)).collect();
+    let accepted = sent.iter().filter(|it| it.is_ok()).count();
+    assert!(accepted * body.len() <= 129 << 20, "{accepted} answers were accepted");
+    let draining = std::thread::spawn(move || server.drain(LONG));
+    for (call, sent) in calls.into_iter().zip(sent) {
+        let kinds = [sent, client.wait(call).map(drop)].map(|it| it.map_err(|it| it.kind()));
+        assert!(matches!(kinds, [Ok(()), Ok(())] | [Err(ErrorKind::Limit), Err(ErrorKind::Limit)]));
+    }
+    draining.join().unwrap().unwrap();
+}

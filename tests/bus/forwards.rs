@@ -1,5 +1,6 @@
 //! One-way requests that are forwarded by a token or a task, which cannot wait for room.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 
 use ringbus::tokio::{Endpoint, Request};
@@ -123,4 +124,123 @@ fn a_token_outlasts_its_sender_and_says_when_its_endpoint_has_closed() {
     assert_eq!(take(&receiver, &taken, 2), [1, 2]);
     drop(front);
     ends(kept.recv().unwrap().forward("sink", "3"), ErrorKind::PeerDied, Outcome::NotStarted);
+}
+
+/// In a role: forwards from the first service of each pair to the second, in tasks.
+fn stages(pairs: &'static [(&'static str, &'static str)]) -> Result<()> {
+    serve(async |endpoint| {
+        for &(from, to) in pairs {
+            endpoint
+                .advertise_limited(
+                    from,
+                    1,
+                    move |it: Request| async move { it.forward(to, it.body()) },
+                )
+                .await?;
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_pipeline_that_passes_an_endpoint_twice_keeps_moving() {
+    const COUNT: usize = 3000;
+    let odd = unconnected(|| stages(&[("first", "second"), ("third", "fourth")]));
+    let even = unconnected(|| stages(&[("second", "third"), ("fourth", "sink")]));
+    let sender = role(|it| (0..COUNT).try_for_each(|number| it.send("first", number.to_string())));
+    let bus = Bus::with(|policy| policy.limits.window = 4);
+    let (_odd, _even, receiver) = (bus.start(&odd), bus.start(&even), bus.connect());
+    let (taken, _sender) = (sink(&receiver), bus.spawn(&sender, ""));
+    assert_eq!(take(&receiver, &taken, COUNT), (0..COUNT).collect::<Vec<_>>());
+}
+
+#[test]
+fn the_first_stage_in_an_endpoint_does_not_run_away_from_the_last() {
+    const COUNT: usize = 3000;
+    let sender = role(|it| (0..COUNT).try_for_each(|number| it.send("front", number.to_string())));
+    let bus = Bus::with(|policy| policy.limits.window = 4);
+    let (server, entered) = (bus.connect(), Arc::new(AtomicUsize::new(0)));
+    let (taken, counter) = (sink(&server), entered.clone());
+    let enter = move |request: &ringbus::Request<'_>| {
+        counter.fetch_add(1, Relaxed);
+        request.defer()?.forward("middle", request.body())
+    };
+    server.advertise("front", enter).and(forwarding(&server, "middle", "sink")).unwrap();
+    let (_sender, mut left) = (bus.spawn(&sender, ""), 0);
+    while left < COUNT {
+        server.turn().unwrap();
+        left += taken.try_iter().count();
+        let inside = entered.load(Relaxed) - left;
+        assert!(inside <= 4 * 4, "{inside} requests are between the first stage and the last");
+    }
+}
+
+#[test]
+fn a_flood_of_forwards_lets_other_forwards_and_calls_through() {
+    let front = server(|it| {
+        forwarding(it, "flooded", "drain").and(forwarding(it, "quiet", "sink"))?;
+        it.advertise("ask", |it| it.reply(it.endpoint().call("drain", "")?.body()))
+    });
+    let flood = role(|it| std::iter::repeat("").try_for_each(|body| it.send("flooded", body)));
+    let bus = Bus::with(|policy| policy.limits.window = 4);
+    let (_front, client, receiver) = (bus.start(&front), bus.connect(), bus.connect());
+    // It is slower than the flood, so forwards always wait for it.
+    receiver.advertise("drain", |it| (std::thread::sleep(BRIEF / 50), it.reply("")).1).unwrap();
+    let (taken, _flood) = (sink(&receiver), bus.spawn(&flood, ""));
+    let mut served = 0;
+    while served < 50 {
+        served += receiver.turn().unwrap().served();
+    }
+    (0..4).for_each(|number| client.send("quiet", number.to_string()).unwrap());
+    assert_eq!(take(&receiver, &taken, 4), [0, 1, 2, 3]);
+    let call = client.begin("ask", "").unwrap();
+    until(|| receiver.try_turn().is_ok() && client.try_wait(call).unwrap().is_some());
+}
+
+#[test]
+fn a_flush_reports_the_forwards_that_a_drain_could_not_send() {
+    let bus = Bus::new();
+    let (server, client) = (bus.connect(), bus.connect());
+    let _taken = sink(&server);
+    forwarding(&server, "front", "sink").unwrap();
+    (0..3).for_each(|_| client.send("front", "0").unwrap());
+    server.drain(LONG).unwrap();
+    let lost = ends(server.flush(LONG), ErrorKind::NoService, Outcome::NotStarted);
+    assert!(lost.message().contains("3 one-way requests"), "{lost}");
+}
+
+#[test]
+fn forwards_that_wait_for_room_outlast_their_asynchronous_endpoint() {
+    let bus = Bus::with(|policy| policy.limits.window = 4);
+    let (client, receiver, (done, forwarded)) = (bus.connect(), bus.connect(), mpsc::channel());
+    let (taken, runtime) = (sink(&receiver), tokio::runtime::Runtime::new().unwrap());
+    let front = runtime.block_on(Endpoint::connect(&bus.builder())).unwrap();
+    let forward = move |it: Request| {
+        done.send(it.forward("sink", it.body())).unwrap();
+        std::future::ready(Ok(()))
+    };
+    runtime.block_on(front.advertise_limited("front", 1, forward)).unwrap();
+    (0..7).for_each(|number| client.send("front", number.to_string()).unwrap());
+    forwarded.iter().take(7).for_each(Result::unwrap);
+    drop(front);
+    assert_eq!(take(&receiver, &taken, 7), (0..7).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_batch_leaves_earlier_requests_with_a_server_that_is_draining() {
+    let bus = Bus::new();
+    let (server, client) = (bus.connect(), bus.connect());
+    let taken = sink(&server);
+    let (begun, has_begun) = mpsc::channel();
+    let (resume, resumed) = mpsc::channel::<()>();
+    server.advertise("pause", move |_| Ok(_ = (begun.send(()), resumed.recv()))).unwrap();
+    server.subscribe("news").unwrap();
+    client.send("pause", "").unwrap();
+    (0..3).for_each(|number| client.send("sink", number.to_string()).unwrap());
+    let draining = std::thread::spawn(move || server.drain(LONG));
+    has_begun.recv().unwrap();
+    client.batch(|| client.post("news", "")).unwrap();
+    drop(resume);
+    draining.join().unwrap().and(client.flush(LONG)).unwrap();
+    assert_eq!(taken.try_iter().collect::<Vec<_>>(), [0, 1, 2]);
 }

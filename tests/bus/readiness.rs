@@ -190,3 +190,60 @@ fn an_asynchronous_drain_ends_with_the_last_request_that_was_waiting() {
         draining.await.unwrap();
     });
 }
+
+#[test]
+fn a_conversation_that_was_given_to_a_token_is_no_longer_the_endpoints_to_read() {
+    let bus = Bus::new();
+    let (server, client, (keep, kept)) = (bus.connect(), bus.connect(), mpsc::channel());
+    let hand_over = move |it: &ringbus::Request<'_>| {
+        it.try_receive()?;
+        it.defer().map(|token| keep.send(token).unwrap())
+    };
+    server.advertise("job", hand_over).unwrap();
+    let talk = client.converse("job", "").unwrap();
+    until(|| server.turn().unwrap().served() > 0);
+    talk.send("input").unwrap();
+    quieten(&server);
+    assert!(
+        matches!(kept.recv().unwrap().receive().unwrap(), Piece::Data(body) if body == "input")
+    );
+}
+
+#[test]
+fn a_time_limit_wakes_a_handler_that_waits_for_its_caller() {
+    let server = server(|it| it.advertise("talk", |it| it.receive().and_then(|_| it.reply(""))));
+    let mut limits = ringbus::supervisor::ServiceLimits::default();
+    (limits.pattern, limits.time_limit) = ("talk".into(), Some(10 * BRIEF));
+    let bus = Bus::with(|policy| policy.services.push(limits));
+    let (_server, client) = (bus.start(&server), bus.connect());
+    client.call("talk", "").unwrap();
+    let talk = client.converse("talk", "").unwrap();
+    assert_eq!(talk.receive().unwrap_err().kind(), ErrorKind::TimedOut);
+    client.call("talk", "").unwrap();
+}
+
+#[test]
+fn a_call_that_has_expired_is_a_reply_to_collect() {
+    let bus = Bus::new();
+    let (server, client) = (bus.connect(), bus.connect());
+    echo(&server).unwrap();
+    client.wait_for_service("echo", LONG).unwrap();
+    let request = ringbus::Message::default().deadline(std::time::Instant::now() + 10 * BRIEF);
+    client.begin("echo", request).unwrap();
+    until(|| client.has_reply().unwrap());
+    assert_eq!(client.try_wait_any().unwrap().unwrap().1.unwrap_err().kind(), ErrorKind::TimedOut);
+}
+
+#[test]
+fn a_look_at_a_call_gets_its_reply_before_its_callback_does() {
+    let bus = Bus::new();
+    let (server, client) = (bus.connect(), bus.connect());
+    echo(&server).unwrap();
+    for _ in 0..8 {
+        let call = client.begin("echo", "").unwrap();
+        client.on_reply(call, |_, _| ()).unwrap();
+        until(|| server.turn().unwrap().served() > 0);
+        client.try_wait(call).unwrap().unwrap();
+        client.try_turn().unwrap();
+    }
+}

@@ -57,7 +57,7 @@ weaken "an asynchronous forward is refused for lack of room" engine/server/defer
     'if !call.remote.send(command) {' \
     'if call.service.forwards.bytes() > 8 * call.forward_unit || !call.remote.send(command) {'
 weaken "asynchronous forwards pile up for a stalled sink" engine/server/intake.rs \
-    'if is_held_back {' 'if is_held_back && false {'
+    '|| awaits_self(link))' '|| awaits_self(link) || true)'
 weaken "a body changes under its reader" link/store.rs \
     'lease.slab().tag.retire()' '_ = lease'
 weaken "a call that ran is called not started" tokio/shared.rs \

@@ -43,7 +43,7 @@ pub(super) struct Blocks(pub u32);
 
 impl Blocks {
     pub const NONE: Self = Self(0);
-    /// Those that are not running too.
+    /// No handler can run until the call ends, whether or not it is running now.
     pub const ALL: Self = Self(u32::MAX);
 }
 
@@ -164,7 +164,7 @@ pub(in crate::engine) struct Calls {
     seed: u64,
     /// The calls that a wait for any could collect, now or later.
     collectable: usize,
-    /// Those that are done, oldest first. Only later ones than the first can have been collected.
+    /// Those that are done, oldest first. The first is uncollected, but others may be stale.
     done: VecDeque<Call>,
     /// The same for the calls that have callbacks.
     callbacks: VecDeque<Call>,

@@ -15,7 +15,8 @@ use super::readiness::Destination;
 use super::{Duties, Engine, Running, has_passed};
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
-use crate::link::Ticket;
+use crate::link::{Ticket, Unstarted};
+use crate::message::outgoing::OwnedMessage;
 use crate::message::{Buffer, Message};
 use crate::protocol::Role;
 use crate::received::{Call, Reply};
@@ -69,14 +70,35 @@ impl Engine {
             let what = "the endpoint cannot begin another call until it collects or cancels one";
             return Err(Error::limit(what, "max_calls", most).into());
         };
-        let placed =
-            self.submit(Ticket { kind, moves: 0, call: call.0 as u32, route }, message, blocks)?;
+        let ticket = Ticket { kind, moves: 0, call: call.0 as u32, route };
+        let place = match self.submit(ticket, message, blocks) {
+            Ok(placed) => {
+                self.count_placed(placed);
+                Place::Link(placed.link, placed.position)
+            }
+            Err(Stall::Full(_))
+                if matches!(collect, Collect::Alone) && self.join_forwards(ticket, message) =>
+            {
+                Place::Backlog
+            }
+            Err(stall) => return Err(stall),
+        };
         crash::reached(Point::Submitted);
         let slot = self.calls.open(collect, message.deadline);
-        (slot.route, slot.blocks) = (route, blocks);
-        slot.place = Place::Link(placed.link, placed.position);
-        self.count_placed(placed);
+        (slot.route, slot.blocks, slot.place) = (route, blocks, place);
         Ok(call)
+    }
+
+    /// Queues a call behind the forwards that wait on its route, if any do. More of those can keep
+    /// coming, so it could wait for ever for them all to have gone.
+    #[cold]
+    fn join_forwards(&mut self, ticket: Ticket, message: &Message<'_>) -> bool {
+        let joins = self.resender.holds_forwards(ticket.route);
+        if joins {
+            let request = Unstarted { ticket, message: OwnedMessage::of(message) };
+            self.resender.enqueue(&mut self.router, request, None, None);
+        }
+        joins
     }
 
     /// Sends a one-way request.
@@ -234,8 +256,9 @@ impl Engine {
         }
     }
 
-    /// Succeeds once every one-way request has been taken by an instance, or given up.
-    pub fn flush(&mut self) -> Attempt<()> {
+    /// Succeeds once every one-way request has been taken by an instance, or given up, and
+    /// then says whether any was lost.
+    pub fn flush(&mut self) -> Attempt<Result<()>> {
         let mut waiting = self.remote.is_signalled() || self.resender.one_way_count() > 0;
         for id in self.router.links.ids(Role::Opener) {
             let is_one_way = |(_, ticket): (u64, Ticket)| ticket.kind == kind::SEND;
@@ -248,7 +271,7 @@ impl Engine {
                 waiting = true;
             }
         }
-        if waiting { Err(Stall::Pending) } else { Ok(self.resender.report_losses()?) }
+        if waiting { Err(Stall::Pending) } else { Ok(self.resender.report_losses()) }
     }
 }
 

@@ -154,6 +154,7 @@ impl Engine {
 
     /// The user has given up on a message for want of room, and is to hear when there is some.
     pub fn await_room_in(&mut self, call: Call) {
+        self.readiness.keep_conversations(|call| self.calls.get(call).is_ok());
         self.readiness.await_room(Destination::Conversation(call));
     }
 

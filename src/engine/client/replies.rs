@@ -89,7 +89,7 @@ impl Engine {
     /// An opened link has ended. Moves the requests that it never started, and fails the other calls.
     pub(in crate::engine) fn instance_gone(&mut self, id: LinkId) {
         let cause = self.router.links[id].cause().with_outcome(Outcome::Unknown);
-        self.evacuate(id, Some(&cause));
+        self.evacuate(id, 0, Some(&cause));
         let link = &mut self.router.links[id];
         if !link.is_greeted() {
             // What could not be taken back may have been started, or not.

@@ -1,7 +1,8 @@
 //! Finds an instance for requests that are in no ring: because theirs died or withdrew, because it
 //! is busy while another is idle, or because they have been forwarded.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -11,7 +12,7 @@ use ringbus_ipc::clock::{self, NEVER};
 use super::calls::{Blocks, Place};
 use super::can_serve;
 use crate::engine::Engine;
-use crate::engine::forward::{Backlog, Reservation};
+use crate::engine::forward::{self, Backlog, Reservation};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::{Link, LinkId, Ticket, Unstarted};
@@ -40,11 +41,22 @@ struct Queued {
     reservation: Option<Reservation>,
 }
 
-/// The backlogs are bounded. New requests wait behind them, so they hold only what came out of the
-/// windows, one entry for each forwarded call, and forwards that have a [`Reservation`].
+impl Queued {
+    /// Which of two backlogs gets room first. A forward that has come further goes before one that
+    /// is just starting, so a pipeline that passes this endpoint twice empties before it fills.
+    /// Anything else goes first of all, since there can only be so much of it.
+    fn priority(&self) -> usize {
+        let hops = forward::users(&self.request.message.message().via).count();
+        if self.reservation.is_some() { hops } else { usize::MAX }
+    }
+}
+
+/// A backlog holds what came out of the windows, open calls, and forwards that have a
+/// [`Reservation`]. Each of those has a limit, and other new requests wait until it is empty.
 #[derive(Debug)]
 pub(in crate::engine) struct Resender {
-    backlogs: BTreeMap<RouteId, VecDeque<Queued>>,
+    /// One for each route that has any, in the order of their turns.
+    backlogs: Vec<(RouteId, VecDeque<Queued>)>,
     /// How many one-way requests they hold.
     one_way: usize,
     /// The one-way requests that found no instance, and why the last of them did not.
@@ -58,7 +70,8 @@ pub(in crate::engine) struct Resender {
 impl Default for Resender {
     fn default() -> Self {
         let (backlogs, one_way, lost, oldest) = Default::default();
-        Self { backlogs, one_way, lost, rebalance_at: NEVER, interval: MIN_INTERVAL, oldest }
+        let (rebalance_at, interval) = (NEVER, MIN_INTERVAL);
+        Self { backlogs, one_way, lost, rebalance_at, interval, oldest }
     }
 }
 
@@ -101,7 +114,7 @@ impl Resender {
             && self
                 .backlogs
                 .iter()
-                .any(|(&route, queue)| leads_here(route) && queue.iter().any(is_in))
+                .any(|(route, queue)| leads_here(*route) && queue.iter().any(is_in))
     }
 
     pub(super) fn enqueue(
@@ -114,11 +127,21 @@ impl Resender {
         let route = request.ticket.route;
         router.routes[route].backlogged = true;
         self.one_way += usize::from(request.ticket.kind == kind::SEND);
-        self.backlogs.entry(route).or_default().push_back(Queued { request, cause, reservation });
+        let queued = Queued { request, cause, reservation };
+        match self.backlogs.iter_mut().find(|(it, _)| *it == route) {
+            Some((_, backlog)) => backlog.push_back(queued),
+            None => self.backlogs.push((route, [queued].into())),
+        }
+    }
+
+    pub(super) fn holds_forwards(&self, route: RouteId) -> bool {
+        let is_forward = |it: &Queued| it.reservation.is_some();
+        self.backlogs.iter().any(|(it, queue)| *it == route && queue.iter().any(is_forward))
     }
 
     pub(super) fn remove_call(&mut self, router: &mut Router, route: RouteId, call: u32) {
-        let mut backlog = self.backlogs.remove(&route).unwrap_or_default();
+        let Some(index) = self.backlogs.iter().position(|(it, _)| *it == route) else { return };
+        let (_, mut backlog) = self.backlogs.remove(index);
         backlog.retain(|it| it.request.ticket.kind == kind::SEND || it.request.ticket.call != call);
         self.put_back(router, route, backlog);
     }
@@ -126,21 +149,19 @@ impl Resender {
     fn put_back(&mut self, router: &mut Router, route: RouteId, backlog: VecDeque<Queued>) {
         router.routes[route].backlogged = !backlog.is_empty();
         if !backlog.is_empty() {
-            self.backlogs.insert(route, backlog);
+            self.backlogs.push((route, backlog));
         }
     }
 
     /// Counts a one-way request that will never be started.
     pub(super) fn lose(&mut self, error: Error) {
-        self.lost = Some(match self.lost.take() {
-            None => {
-                tracing::warn!("one-way requests are being lost: {error}");
-                (1, error)
-            }
-            // If one may have been started, the report must not say that none was.
-            Some((count, doubt)) if doubt.outcome() == Outcome::Unknown => (count + 1, doubt),
-            Some((count, _)) => (count + 1, error),
-        });
+        let (count, earlier) = self.lost.take().map_or((1, None), |(n, it)| (n + 1, Some(it)));
+        if count.is_power_of_two() {
+            tracing::warn!("one-way requests are being lost, {count} so far: {error}");
+        }
+        // If one may have been started, the report must not say that none was.
+        let doubt = earlier.filter(|it| it.outcome() == Outcome::Unknown);
+        self.lost = Some((count, doubt.unwrap_or(error)));
     }
 
     /// Fails if one-way requests have been lost since this was last asked.
@@ -212,9 +233,10 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes every request that has not been started off a link that takes no more.
-    pub(super) fn evacuate(&mut self, link: LinkId, cause: Option<&Error>) {
-        let requests = self.router.links[link].opener().take_back_all();
+    /// Takes the requests that have not been started, `from` a position on, off a link that takes
+    /// no more.
+    pub(super) fn evacuate(&mut self, link: LinkId, from: u64, cause: Option<&Error>) {
+        let requests = self.router.links[link].opener().take_back_from(from);
         let moves = if self.router.links[link].is_greeted() { 1 } else { REFUSED_MOVE };
         requests.into_iter().for_each(|request| self.move_away(link, request, moves, cause));
     }
@@ -222,15 +244,18 @@ impl Engine {
     /// Wakes the peers that a batch has written to.
     #[inline(always)]
     pub(in crate::engine) fn wake_batched(&mut self) {
-        while let Some(id) = self.router.links.next_unwoken() {
-            self.wake_or_evacuate(id);
+        while let Some((id, first)) = self.router.links.next_unwoken() {
+            self.wake_or_evacuate(id, first);
         }
     }
 
+    /// An instance that is draining still serves what was sent before the batch's `first` request.
     #[inline(never)]
-    fn wake_or_evacuate(&mut self, id: LinkId) {
-        if !self.router.links.activate(id).opener().wake() {
-            self.evacuate(id, None);
+    fn wake_or_evacuate(&mut self, id: LinkId, first: u64) {
+        let mut opener = self.router.links.activate(id).opener();
+        if !opener.wake() {
+            let from = if opener.is_gone() { 0 } else { first };
+            self.evacuate(id, from, None);
             self.resend();
         }
     }
@@ -240,12 +265,22 @@ impl Engine {
     pub(in crate::engine) fn resend(&mut self) {
         // Each of these must know at once whether its instance is still open.
         let batching = self.router.links.set_batching(false);
-        for (route, mut backlog) in std::mem::take(&mut self.resender.backlogs) {
+        let (mut backlogs, mut served) = (std::mem::take(&mut self.resender.backlogs), Vec::new());
+        backlogs.sort_by_key(|(_, backlog)| Reverse(backlog.front().map(Queued::priority)));
+        for (route, mut backlog) in backlogs {
             self.router.routes[route].backlogged = false;
+            let before = backlog.len();
             while let Some(queued) = backlog.pop_front_if(|queued| self.resend_one(queued)) {
                 self.resender.one_way -= usize::from(queued.request.ticket.kind == kind::SEND);
                 self.revision += 1;
             }
+            match backlog.len() < before {
+                true => served.push((route, backlog)),
+                false => self.resender.put_back(&mut self.router, route, backlog),
+            }
+        }
+        // Those that got room go behind those that did not.
+        for (route, backlog) in served {
             self.resender.put_back(&mut self.router, route, backlog);
         }
         self.router.links.set_batching(batching);

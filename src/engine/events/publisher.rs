@@ -195,7 +195,8 @@ impl Publisher {
         link.record.add(NOTICES, 1);
         *outstanding += window.cost(message.len);
         self.expects_credit |= !window.admits(*outstanding) || payload::is_pooled(message);
-        Ok(router.links.wake(recipient.link) || !router.links[recipient.link].opener().is_gone())
+        Ok(router.links.wake(recipient.link, u64::MAX)
+            || !router.links[recipient.link].opener().is_gone())
     }
 
     /// Succeeds if a notice could be sent on this flow now, or its link has gone.

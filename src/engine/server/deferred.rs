@@ -177,12 +177,17 @@ impl DeferredCall {
     /// Nothing is left that could answer the call.
     pub fn let_go(&self) {
         let Ok(mut locked) = self.lock() else { return };
-        locked.state.is_polled = false;
+        locked.stop_polling();
         match (locked.state.responder.is_open(), self.kind) {
-            (false, _) => locked.recount(true),
+            (false, _) => {}
             (true, kind::SEND) => locked.end(None, |responder, _| responder.end(Ending::Done)),
             (true, _) => locked.abort(errors::dropped()),
         }
+    }
+
+    /// Has the endpoint's thread look at the call again, in case its handler is waiting on it.
+    pub(super) fn wake_endpoint(&self) {
+        self.remote.signal();
     }
 
     /// Takes in a frame from the caller.
@@ -190,8 +195,7 @@ impl DeferredCall {
         let Some(mut locked) = self.lock_if_open() else { return Ok(()) };
         let state = &mut *locked.state;
         match head.kind {
-            kind::CANCEL if head.arg == 0 => locked.abort(errors::cancelled()),
-            kind::CANCEL => locked.abort(errors::expired()),
+            kind::CANCEL => locked.abort(errors::given_up(head.arg)),
             kind::DATA_CREDIT => state.channel.credited(head.arg)?,
             _ if state.heard_all => return Err(Corrupt("it spoke outside a conversation")),
             kind::END => state.heard_all = true,
@@ -224,6 +228,12 @@ impl Locked<'_> {
         if std::mem::replace(&mut state.is_counted, is_readable) != is_readable {
             self.call.remote.count_readable(is_readable, outside);
         }
+    }
+
+    /// The call's pieces no longer count as something for the endpoint's own thread to do.
+    pub fn stop_polling(&mut self) {
+        self.state.is_polled = false;
+        self.recount(true);
     }
 
     /// Has `waker` woken by the next change.
@@ -264,7 +274,7 @@ impl Locked<'_> {
             sender.iter_mut().for_each(|sender| sender.prepare_next(others_are_open, 0));
             act(&mut state.responder, sender)
         });
-        // Whoever answers needs no reminder to receive.
+        // An error is news for a reader on the endpoint's thread. The reader's own answer is not.
         self.state.is_polled &= error.is_some();
         self.state.aborted = error;
         self.state.responder.account(&self.call.service.meter, &self.call.caller);
@@ -362,10 +372,7 @@ impl Locked<'_> {
             service: service.into(),
             message: OwnedMessage::of(message),
             caller: call.caller.clone(),
-            reservation: Reservation::new(
-                &call.service.forwards,
-                message.len.max(call.forward_unit).max(1),
-            ),
+            reservation: Reservation::new(&call.service.forwards, message, call.forward_unit),
         };
         if !call.remote.send(command) {
             return Err(errors::endpoint_closed());
@@ -425,7 +432,7 @@ impl Locked<'_> {
 /// The deferred calls of one link.
 #[derive(Debug, Default)]
 struct Table {
-    /// By the slots that they have at their caller, so that each takes an ended one's place.
+    /// By their slots at the caller. A caller reuses a slot, and the new call then replaces the old.
     calls: HashMap<usize, Weak<DeferredCall>>,
     /// Other threads end calls without telling this table, so it is swept as it grows.
     sweep_at: usize,

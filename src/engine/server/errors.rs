@@ -55,3 +55,8 @@ pub fn panicked(panic: &(dyn Any + Send)) -> Error {
     tracing::error!("{error}");
     error
 }
+
+/// What a `CANCEL` frame with this argument means.
+pub(super) fn given_up(expired_flag: u32) -> Error {
+    if expired_flag == 0 { cancelled() } else { expired() }
+}

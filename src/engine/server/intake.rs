@@ -41,12 +41,17 @@ enum Verdict {
 
 /// What is to become of the request at the front of `link`, for a service that exists.
 /// `awaits_self` says whether the service's forwards wait for room in this very link.
+///
+/// A handler that begins a call with a callback adds one more for each request. If callbacks pile up,
+/// because one of them is waiting, one-way requests therefore wait too. Calls do not, since that
+/// callback may be waiting for one.
 #[inline(always)]
 fn judge(
     link: &mut Link,
     kind: u8,
     service: &Service,
     policy: &BusPolicy,
+    callbacks_due: usize,
     awaits_self: impl FnOnce(&Link) -> bool,
 ) -> Verdict {
     // The sender of a one-way request may have gone, so it runs even after a withdrawal.
@@ -54,7 +59,10 @@ fn judge(
         return Verdict::SendBack;
     }
     let can_start = service.has_capacity()
-        && (kind == kind::SEND || link.acceptor().can_reply())
+        && match kind {
+            kind::SEND => callbacks_due <= policy.limits().max_calls / 4,
+            _ => link.acceptor().can_reply(),
+        }
         && (service.info.forwards.bytes() < policy.limits().window_bytes || awaits_self(link));
     if can_start { Verdict::Start } else { Verdict::Wait }
 }
@@ -74,7 +82,8 @@ impl Engine {
             let awaits_self = |link: &Link| {
                 self.resender.waits_for(routes, &service.info.forwards, link, control)
             };
-            judge(link, frame.head.kind, service, &control.policy, awaits_self)
+            let due = self.calls.callbacks_due();
+            judge(link, frame.head.kind, service, &control.policy, due, awaits_self)
         });
         match verdict {
             _ if !matches!(frame.head.kind, kind::CALL..=kind::CONVERSE) => {
@@ -124,7 +133,8 @@ impl Engine {
         let service = self.services.get_mut(id)?;
         let awaits_self =
             |link: &Link| self.resender.waits_for(routes, &service.info.forwards, link, control);
-        if judge(link, kind, service, &control.policy, awaits_self) != Verdict::Start {
+        let due = self.calls.callbacks_due();
+        if judge(link, kind, service, &control.policy, due, awaits_self) != Verdict::Start {
             return None;
         }
         // Before the claim, so that no caller sees its request taken and the instance still idle.

@@ -205,7 +205,7 @@ impl Engine {
         let is_it =
             |it: &&mut Responder| (it.call, it.kind) == (head.id, kind::CALL) && it.is_open();
         if let (kind::CANCEL, Some(responder)) = (head.kind, open.find(is_it)) {
-            let why = if head.arg == 0 { errors::cancelled() } else { errors::expired() };
+            let why = errors::given_up(head.arg);
             self.router.links[link].send(|it| responder.abort(Some(it), &why, Outcome::Unknown));
             return Ok(());
         }

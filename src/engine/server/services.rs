@@ -210,9 +210,10 @@ impl Services {
             let mut unused: HashSet<_> =
                 self.withdrawn.iter().filter(is_unused).map(|it| it.0).collect();
             if !unused.is_empty() {
-                router
-                    .links
-                    .scan_requests(|service| !(unused.remove(&service) && unused.is_empty()));
+                router.links.scan_requests(|service| {
+                    unused.remove(&service);
+                    !unused.is_empty()
+                });
             }
             self.retired = unused.into_iter().collect();
         }

@@ -132,6 +132,7 @@ fn overran(call: &Arc<DeferredCall>, limit: Duration, hook: Option<Hook>) {
         }
     }
     call.abort(|| errors::too_long(limit));
+    call.wake_endpoint();
 }
 
 impl fmt::Debug for Watchdog {
