@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use crate::body::Id;
 use crate::journal::Kind;
-use crate::roles::{self, Role};
+use crate::roles::{self, Front, Role};
 
 /// The records that exist for one request, a bit for each kind.
 type Facts = u8;
@@ -15,6 +15,16 @@ const fn bit(kind: Kind) -> Facts {
 
 const OUTCOMES: Facts = bit(Kind::Replied) | bit(Kind::NotStarted) | bit(Kind::Unknown);
 const STARTED: Facts = bit(Kind::Ran) | bit(Kind::Forwarded);
+
+/// The records that exist for one message of the durable queue.
+#[derive(Debug, Clone, Copy, Default)]
+struct QueueFacts {
+    stored: bool,
+    not_stored: bool,
+    dequeued: bool,
+    acknowledging: bool,
+    acknowledged: bool,
+}
 
 /// What is known of one actor.
 #[derive(Debug, Default)]
@@ -28,6 +38,8 @@ struct ActorState {
     reported_lost: u64,
     /// The pieces that have come of its present stream or conversation, and that should come.
     pieces: (u64, u64),
+    /// The facts about what it has enqueued, indexed by the messages' numbers.
+    enqueued: Vec<QueueFacts>,
     posted: u64,
     /// The number that it should receive next from each sender.
     next_from: HashMap<u32, u64>,
@@ -57,7 +69,14 @@ impl Checker {
 
     /// The messages that have arrived and been found whole.
     pub fn messages(&self) -> u64 {
-        let arrivals = [Kind::Forwarded, Kind::Ran, Kind::Replied, Kind::Piece, Kind::Received];
+        let arrivals = [
+            Kind::Forwarded,
+            Kind::Ran,
+            Kind::Replied,
+            Kind::Piece,
+            Kind::Received,
+            Kind::Dequeued,
+        ];
         arrivals.into_iter().map(|kind| self.count(kind)).sum()
     }
 
@@ -94,7 +113,14 @@ impl Checker {
                 state.skip(gap)?;
             }
             Kind::Dropped => state.dropped = id.number,
-            Kind::Ended | Kind::Holding | Kind::DeathReported | Kind::PhaseDone => {}
+            Kind::Stored
+            | Kind::NotStored
+            | Kind::Dequeued
+            | Kind::Acknowledging
+            | Kind::Acknowledged => {
+                return self.state(id.sender).add_queue_fact(kind, id.number as usize);
+            }
+            Kind::Ended | Kind::Missed | Kind::Holding | Kind::DeathReported | Kind::PhaseDone => {}
             _ => return self.state(id.sender).add_fact(kind, id.number as usize),
         }
         Ok(())
@@ -120,7 +146,7 @@ impl Checker {
     /// Makes the checks that need every journal to be complete. Returns the one-way requests that
     /// were reported lost, and those that died with the instance that had just taken them.
     pub fn finish(&mut self) -> (u64, u64) {
-        let (mut reported, mut died_with_server, mut servers_killed) = (0, 0, 0);
+        let (mut reported, mut died_with_server, mut may_have_died) = (0, 0, 0);
         for (actor, state) in (0..).zip(&self.actors) {
             let name = roles::name(actor);
             let mut never_ran = 0u64;
@@ -133,17 +159,27 @@ impl Checker {
                     self.violations.push(format!("a call had no outcome: {number} of {name}"));
                 }
             }
+            // The queue is empty now, and only an acknowledgement may remove a message.
+            for (number, facts) in state.enqueued.iter().enumerate() {
+                if (facts.stored || facts.dequeued) && !facts.acknowledging {
+                    self.violations.push(format!("a stored message was lost: {number} of {name}"));
+                }
+            }
             match never_ran.checked_sub(state.reported_lost) {
                 Some(unreported) => died_with_server += unreported,
                 None => self.violations.push(format!("requests reported lost ran: {name}")),
             }
             reported += state.reported_lost;
-            servers_killed += u64::from(state.killed && roles::role(actor) == Role::Server);
+            if state.killed && roles::role(actor) == Role::Server {
+                // It may have taken this many requests, and recorded none of them yet.
+                let is_concurrent = roles::front(actor) == Front::Tokio;
+                may_have_died += if is_concurrent { roles::TOKIO_CONCURRENCY as u64 } else { 1 };
+            }
         }
-        if died_with_server > servers_killed {
+        if died_with_server > may_have_died {
             self.violations.push(format!(
-                "a loss went uncounted: {died_with_server} one-way requests, and only \
-                 {servers_killed} servers were killed"
+                "a loss went uncounted: {died_with_server} one-way requests, of which killed \
+                 servers explain at most {may_have_died}"
             ));
         }
         (reported, died_with_server)
@@ -167,6 +203,27 @@ impl ActorState {
             Err("a call had two outcomes")
         } else if after & bit(Kind::NotStarted) != 0 && after & STARTED != 0 {
             Err("a request that was not started ran")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn add_queue_fact(&mut self, kind: Kind, number: usize) -> Result<(), &'static str> {
+        if self.enqueued.len() <= number {
+            self.enqueued.resize(number + 1, QueueFacts::default());
+        }
+        let facts = &mut self.enqueued[number];
+        let fact = match kind {
+            Kind::Stored => &mut facts.stored,
+            Kind::NotStored => &mut facts.not_stored,
+            Kind::Dequeued => &mut facts.dequeued,
+            Kind::Acknowledging => &mut facts.acknowledging,
+            _ => &mut facts.acknowledged,
+        };
+        if std::mem::replace(fact, true) && kind == Kind::Acknowledged {
+            Err("a message came back after its acknowledgement")
+        } else if facts.not_stored && facts.dequeued {
+            Err("a message that was not stored was dequeued")
         } else {
             Ok(())
         }
@@ -211,9 +268,19 @@ mod tests {
             (&[(Received, 4), (Received, 4)], "twice or late"),
             (&[(Received, 4), (Dropped, 1), (Received, 7)], "uncounted"),
             (&[(Received, 4), (Posted, 5)], "uncounted"),
+            (&[(Stored, 0)], "stored message was lost"),
+            (&[(Dequeued, 0)], "stored message was lost"),
+            (&[(Dequeued, 0), (NotStored, 0)], "not stored was dequeued"),
+            (&[(Acknowledged, 0), (Acknowledged, 0)], "came back"),
         ] {
             assert!(verdict(records).contains(what), "{records:?}");
         }
+    }
+
+    #[test]
+    fn a_message_may_come_back_until_its_acknowledgement_succeeds() {
+        let tries = [(Dequeued, 0), (Dequeued, 0), (Acknowledging, 0), (Dequeued, 0)];
+        assert_eq!(verdict(&[&tries[..], &[(Acknowledged, 0), (Stored, 0)]].concat()), "");
     }
 
     #[test]

@@ -3,8 +3,6 @@
 
 use std::time::{Duration, Instant};
 
-use clap::ValueEnum;
-
 use crate::journal::Kind;
 use crate::processes::Processes;
 use crate::roles::{self, Role, SLOTS};
@@ -31,10 +29,7 @@ struct Driver {
 
 pub fn run(options: &Options) -> Result<()> {
     println!("seed {}", options.seed);
-    let plant = options.plant.and_then(|plant| plant.to_possible_value());
-    let plant = plant.map(|plant| format!("--plant={}", plant.get_name()));
-    let processes =
-        Processes::new(plant.into_iter().chain([format!("--seed={}", options.seed)]).collect())?;
+    let processes = Processes::new(options.clone())?;
     let random = fastrand::Rng::with_seed(options.seed);
     let mut driver = Driver { processes, random, kills: 0, supervisor_kills: 0, stops: 0 };
 
@@ -93,8 +88,8 @@ impl Driver {
     fn fault_round(&mut self) -> Result<()> {
         for _ in 0..KILLS_PER_ROUND {
             // The prober is left running, so that it times the bus and not its own stops.
-            let slot = self.random.usize(..SLOTS.len());
-            if self.random.bool() && SLOTS[slot].0 != Role::Prober {
+            let slot = self.random.usize(..self.processes.slots.len());
+            if self.random.bool() && SLOTS[slot].role != Role::Prober {
                 self.processes.suspend(slot, Duration::from_millis(self.random.u64(..30)))?;
                 self.stops += 1;
             }
@@ -103,7 +98,7 @@ impl Driver {
             let victim = self.victim();
             self.processes.replace(victim)?;
             self.kills += 1;
-            self.supervisor_kills += u64::from(SLOTS[victim].0 == Role::Supervisor);
+            self.supervisor_kills += u64::from(SLOTS[victim].role == Role::Supervisor);
         }
         self.drain()?;
         self.resume_traffic()
@@ -128,7 +123,8 @@ impl Driver {
     }
 
     fn victim(&mut self) -> usize {
-        let shares = (0..).zip(SLOTS).flat_map(|(slot, (_, share))| (0..share).map(move |_| slot));
+        let slots = 0..self.processes.slots.len();
+        let shares = slots.flat_map(|slot| (0..SLOTS[slot].kills).map(move |_| slot));
         self.random.choice(shares.collect::<Vec<_>>()).expect("some slot has a share")
     }
 
@@ -151,6 +147,7 @@ impl Driver {
             (Kind::Replied, "replies"),
             (Kind::Piece, "pieces of streams and conversations"),
             (Kind::Received, "events, notices and requests in numbered runs"),
+            (Kind::Dequeued, "messages from the durable queue"),
         ] {
             println!("{:12} {what}", count(kind));
         }
@@ -159,6 +156,9 @@ impl Driver {
         println!(
             "one-way requests: {reported} reported lost, {died_with_server} killed as they started"
         );
+        let (stored, refused) = (count(Kind::Stored), count(Kind::NotStored));
+        println!("enqueues: {stored} stored, {refused} not stored");
+        println!("publishers that reported a missed receiver: {}", count(Kind::Missed));
         println!("from a kill to the caller's error:");
         for (mut delays, when) in delays.into_iter().zip(["under full load", "at rest"]) {
             delays.sort();
@@ -167,10 +167,10 @@ impl Driver {
                 [50, 99].map(|rank| delays[(delays.len() * rank).div_ceil(100) - 1]);
             println!("{:12} {when}: median {median:?}, p99 {high:?}, most {most:?}", delays.len());
         }
-        println!("{:23}{}", "", usage::HEADING);
+        println!("{:33}{}", "", usage::HEADING);
         for (&(actor, before), &(_, after)) in before.iter().zip(after) {
-            let role = format!("{:?}", roles::role(actor));
-            println!("{role:16}before {before}\n{:16}after  {after}", "");
+            let role = format!("{:?}, {:?}", roles::role(actor), roles::front(actor));
+            println!("{role:26}before {before}\n{:26}after  {after}", "");
             // A few depend on which links were last used, and a leak would grow with the kills.
             if after.descriptors > before.descriptors + SLOTS.len() {
                 checker.violations.push(format!("descriptors leaked at {}", roles::name(actor)));

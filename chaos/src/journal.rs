@@ -47,6 +47,16 @@ kinds! {
     Received,
     /// The bus says that this number of events have been dropped for the subscriber in all.
     Dropped,
+    /// A post or a broadcast has reported that it missed someone, so its sender sends no more.
+    Missed,
+    /// An enqueue has succeeded.
+    Stored,
+    /// An enqueue has failed, with an outcome that says that the message is not stored.
+    NotStored,
+    Dequeued,
+    /// A consumer is about to acknowledge the message.
+    Acknowledging,
+    Acknowledged,
     /// The holder has taken the prober's call.
     Holding,
     /// The prober learnt of this holder's death, this number of microseconds into the run.
@@ -59,10 +69,15 @@ fn place(index: u64) -> usize {
     FIRST + 8 * (index % RECORDS) as usize
 }
 
+/// How many records this actor has written.
+pub fn len(journal: &Segment) -> u64 {
+    // Relaxed: only this thread writes the journal.
+    journal.word(WRITTEN).load(Relaxed)
+}
+
 /// Appends a record, once `read` shows that there is room.
 pub fn write(journal: &Segment, read: impl Fn() -> u64, kind: Kind, id: Id) {
-    // Relaxed: only this thread writes the journal.
-    let written = journal.word(WRITTEN).load(Relaxed);
+    let written = len(journal);
     while written - read() >= RECORDS {
         std::thread::sleep(Duration::from_micros(200));
     }

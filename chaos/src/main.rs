@@ -14,6 +14,7 @@ mod processes;
 mod roles;
 mod usage;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
@@ -22,7 +23,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// Kills, stops and resumes the processes of a busy bus at random, and checks every message.
 /// It runs until all of --seconds, --kills and --messages have been reached.
-#[derive(Debug, Parser)]
+#[derive(Debug, Clone, Parser)]
 struct Options {
     /// Chooses the faults and the traffic, though not how the kernel interleaves them
     #[arg(long, default_value_t = fastrand::u64(..), hide_default_value = true)]
@@ -39,8 +40,17 @@ struct Options {
     /// The further kills that are timed afterwards, with the bus at rest
     #[arg(long, default_value_t = 100)]
     timed_kills: u64,
+    /// Adds a durable queue, which this ringbus command serves
+    #[arg(long, value_name = "PROGRAM")]
+    ringbus: Option<PathBuf>,
+    /// Runs every other process from this folder, which .ci/build-released makes
+    #[arg(long, value_name = "DIR")]
+    released: Option<PathBuf>,
+    /// Lowers each actor's limit on open descriptors to this number, for moments at a time
+    #[arg(long, value_name = "N")]
+    descriptors: Option<u64>,
     /// Has one process cheat, to show that the checker notices
-    #[arg(long)]
+    #[arg(long, requires_if("queue-loss", "ringbus"))]
     plant: Option<Plant>,
     /// Runs as the actor with this number
     #[arg(long, hide = true)]
@@ -53,12 +63,28 @@ enum Plant {
     Loss,
     /// A client makes one call twice
     Duplicate,
+    /// A producer says that it has enqueued a message, and has not
+    QueueLoss,
+}
+
+impl Options {
+    fn is_released(&self, actor: u32) -> bool {
+        self.released.is_some() && roles::is_released(actor)
+    }
+
+    /// The released build of a program, if `actor` is of that version.
+    fn released_program(&self, actor: u32, name: &str) -> Option<PathBuf> {
+        let folder = self.released.as_ref().filter(|_| roles::is_released(actor))?;
+        Some(folder.join("bin").join(name))
+    }
 }
 
 fn main() -> ExitCode {
     let options = Options::parse();
+    roles::HAS_RELEASED.get_or_init(|| options.released.is_some());
     let done = match options.actor {
-        Some(number) => actor::run(number, options.seed, options.plant),
+        Some(number) => actor::run(number, &options)
+            .map_err(|error| format!("{}: {error}", roles::name(number)).into()),
         None => driver::run(&options),
     };
     if let Err(error) = &done {

@@ -1,10 +1,13 @@
 //! The actors' processes: starting them, signalling them and reading their journals.
 
+use std::ffi::OsString;
 use std::os::fd::AsFd;
-use std::process::{Child, Command};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::{Duration, Instant};
 
+use clap::ValueEnum;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use ringbus_ipc::clock;
@@ -16,10 +19,12 @@ use tempfile::TempDir;
 use crate::checker::Checker;
 use crate::journal::{self, Kind};
 use crate::roles::{self, Role, SLOTS};
-use crate::{Result, control};
+use crate::{Options, Result, control};
 
 /// How long the bus may take to come to rest before it counts as hung.
 const WATCHDOG: Duration = Duration::from_secs(120);
+/// The exit code of a queue's service whose supervisor was killed while it was registering.
+const NO_SUPERVISOR: i32 = 3;
 
 pub struct Process {
     pub actor: u32,
@@ -37,6 +42,10 @@ pub struct Process {
 impl Process {
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    fn lost_its_supervisor(&self, status: ExitStatus) -> bool {
+        roles::role(self.actor) == Role::QueueService && status.code() == Some(NO_SUPERVISOR)
     }
 
     fn signal(&self, signal: Signal) -> Result<()> {
@@ -60,20 +69,20 @@ pub struct Processes {
     killed_at: Vec<u64>,
     control: (Segment, Fd),
     phase: u64,
-    /// What the actors are started with, besides their numbers.
-    arguments: Vec<String>,
+    options: Options,
     directory: TempDir,
 }
 
 impl Processes {
-    pub fn new(arguments: Vec<String>) -> Result<Self> {
+    pub fn new(options: Options) -> Result<Self> {
         let (slots, checker, delays, killed_at) = Default::default();
         let (control, directory) = (Segment::create(control::SIZE)?, tempfile::tempdir()?);
         // Relaxed, here and in `start`: an actor is started after these stores.
         control.0.word(control::START).store(clock::now(), Relaxed);
+        let count = if options.ringbus.is_some() { SLOTS.len() } else { roles::QUEUE };
         let mut processes =
-            Self { slots, checker, delays, killed_at, control, phase: 0, arguments, directory };
-        for actor in 0..SLOTS.len() as u32 {
+            Self { slots, checker, delays, killed_at, control, phase: 0, options, directory };
+        for actor in 0..count as u32 {
             let process = processes.start(actor)?;
             processes.slots.push(process);
         }
@@ -87,13 +96,16 @@ impl Processes {
         let (near, far) = Socket::pair()?;
         let wakeup = Socket::from(near);
         wakeup.send(&[0], Some(control_fd.as_fd()))?;
+        let released = self.options.released_program(actor, "ringbus-chaos");
         // Not by its path, because a build may have replaced that file.
-        let child = Command::new("/proc/self/exe")
-            .args(&self.arguments)
+        let program = released.unwrap_or_else(|| "/proc/self/exe".into());
+        let child = Command::new(&program)
+            .args(arguments(&self.options))
             .arg(format!("--actor={actor}"))
             .env("RINGBUS_DIR", self.directory.path())
             .stdin(far.as_fd().try_clone_to_owned()?)
-            .spawn()?;
+            .spawn()
+            .map_err(|cause| format!("cannot run {program:?}: {cause}"))?;
         Ok(Process {
             actor,
             child,
@@ -108,14 +120,15 @@ impl Processes {
 
     /// Kills the actor in `slot`, and starts the next.
     pub fn replace(&mut self, slot: usize) -> Result<()> {
-        let Process { actor, child, .. } = &mut self.slots[slot];
-        let actor = *actor;
+        let process = &mut self.slots[slot];
+        let actor = process.actor;
         if slot == roles::HOLDER {
             self.killed_at.push(clock::now() - self.control.0.word(control::START).load(Relaxed));
         }
-        child.kill()?;
-        if child.wait()?.code().is_some() {
-            return Err(format!("{} found a fault", roles::name(actor)).into());
+        process.child.kill()?;
+        let status = process.child.wait()?;
+        if status.signal() != Some(Signal::SIGKILL as i32) && !process.lost_its_supervisor(status) {
+            return Err(format!("{} ended: {status}", roles::name(actor)).into());
         }
         self.read(slot)?;
         self.checker.killed(actor);
@@ -139,7 +152,7 @@ impl Processes {
         process.read = journal::read(journal, process.read, |kind, id| match kind {
             Kind::PhaseDone => process.phase_done = Some(id.number),
             Kind::Holding => process.is_holding = true,
-            Kind::DeathReported => match self.killed_at.get(id.sender as usize / SLOTS.len()) {
+            Kind::DeathReported => match self.killed_at.get(roles::predecessors(id.sender)) {
                 Some(at) => self.delays.push(Duration::from_micros(id.number - at / 1000)),
                 None => self.checker.violations.push("a live holder was reported dead".into()),
             },
@@ -157,9 +170,11 @@ impl Processes {
             self.read(slot)?;
             let process = &mut self.slots[slot];
             if let Some(status) = process.child.try_wait()? {
-                return Err(format!("{} ended: {status}", roles::name(process.actor)).into());
-            }
-            if process.resume_at.take_if(|at| *at <= Instant::now()).is_some() {
+                if !process.lost_its_supervisor(status) {
+                    return Err(format!("{} ended: {status}", roles::name(process.actor)).into());
+                }
+                self.replace(slot)?;
+            } else if process.resume_at.take_if(|at| *at <= Instant::now()).is_some() {
                 process.signal(Signal::SIGCONT)?;
             }
         }
@@ -192,4 +207,17 @@ impl Processes {
         }
         Ok(())
     }
+}
+
+/// The options that actors need.
+fn arguments(options: &Options) -> Vec<OsString> {
+    let plant = options.plant.and_then(|plant| plant.to_possible_value());
+    let values: [(&str, Option<OsString>); 5] = [
+        ("--seed", Some(options.seed.to_string().into())),
+        ("--plant", plant.map(|plant| plant.get_name().into())),
+        ("--ringbus", options.ringbus.clone().map(Into::into)),
+        ("--released", options.released.clone().map(Into::into)),
+        ("--descriptors", options.descriptors.map(|limit| limit.to_string().into())),
+    ];
+    values.into_iter().filter_map(|(flag, value)| Some([flag.into(), value?])).flatten().collect()
 }

@@ -3,9 +3,11 @@
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use ringbus::{Endpoint, Error, Message, Outcome, Piece, Reply};
+use ringbus::{Endpoint, Error, ErrorKind, Message, Outcome, Piece, Reply};
+use tokio::task::{JoinSet, yield_now};
 
-use super::{Actor, FOREVER};
+use super::Actor;
+use super::connection::{Connection, Tokio, poll_until};
 use crate::body::{self, Id};
 use crate::control::Phase;
 use crate::journal::Kind;
@@ -13,21 +15,21 @@ use crate::{Plant, Result};
 
 struct Client<'a> {
     actor: &'a Actor,
-    endpoint: &'a Endpoint,
+    connection: &'a Connection,
     random: fastrand::Rng,
     next: u64,
     body: Vec<u8>,
 }
 
-pub(super) fn run(actor: &Actor, endpoint: &Endpoint, random: fastrand::Rng) -> Result<()> {
-    let mut client = Client { actor, endpoint, random, next: 0, body: Vec::new() };
+pub(super) fn run(actor: &Actor, connection: &Connection, random: fastrand::Rng) -> Result<()> {
+    let mut client = Client { actor, connection, random, next: 0, body: Vec::new() };
     if actor.plant == Some(Plant::Duplicate) {
-        endpoint.wait_for_service("work", FOREVER)?;
+        connection.wait_for_service("work")?;
         let id = client.begin();
-        endpoint.call("work", &client.body)?;
-        client.conclude(id, endpoint.call("work", &client.body));
+        connection.call("work", &client.body)?;
+        client.conclude(id, connection.call("work", &client.body));
     }
-    actor.run_phases(endpoint, |phase| {
+    actor.run_phases(connection, |phase| {
         if phase == Phase::Work {
             client.round()?;
         }
@@ -40,12 +42,16 @@ impl Client<'_> {
         match self.random.u8(..10) {
             0 => {
                 let (id, service) = (self.begin(), self.service());
-                self.conclude(id, self.endpoint.call(service, &self.body));
+                self.conclude(id, self.connection.call(service, &self.body));
             }
             1 => self.in_pieces(Self::stream),
             2 => self.in_pieces(Self::converse),
             3..6 => self.send_many()?,
-            _ => self.call_many()?,
+            _ => match self.connection {
+                Connection::Blocking(endpoint) => self.call_many(endpoint, false)?,
+                Connection::Foreign(endpoint) => self.call_many(endpoint, true)?,
+                Connection::Tokio(tokio) => self.call_many_in_tasks(tokio)?,
+            },
         }
         Ok(())
     }
@@ -93,18 +99,22 @@ impl Client<'_> {
         self.actor.back_off(error);
     }
 
-    /// Some of the calls have deadlines that they may well miss, and some are cancelled.
-    fn call_many(&mut self) -> Result<()> {
+    /// Gives a few requests a deadline that they may well miss.
+    fn deadline(&mut self) -> impl FnOnce(Message<'_>) -> Message<'_> + use<> {
+        let allowed = (self.random.u8(..50) == 0).then(|| self.random.u64(..3000));
+        move |request| match allowed {
+            Some(micros) => request.deadline(Instant::now() + Duration::from_micros(micros)),
+            None => request,
+        }
+    }
+
+    /// A few of the calls are cancelled.
+    fn call_many(&mut self, endpoint: &Endpoint, is_polled: bool) -> Result<()> {
         let (mut open, service) = (HashMap::default(), self.service());
         for _ in 0..self.random.u32(1..1500) {
-            let id = self.begin();
-            let mut request = Message::new(&self.body);
-            if self.random.u8(..50) == 0 {
-                let allowed = Duration::from_micros(self.random.u64(..3000));
-                request = request.deadline(Instant::now() + allowed);
-            }
-            match self.endpoint.begin(service, request) {
-                Ok(call) if self.random.u8(..50) == 0 => self.end(id, self.endpoint.cancel(call)?),
+            let (id, with_deadline) = (self.begin(), self.deadline());
+            match endpoint.begin(service, with_deadline(Message::new(&self.body))) {
+                Ok(call) if self.random.u8(..50) == 0 => self.end(id, endpoint.cancel(call)?),
                 Ok(call) => _ = open.insert(call, id),
                 Err(error) => {
                     self.refused(id, &error);
@@ -113,29 +123,53 @@ impl Client<'_> {
             }
         }
         while !open.is_empty() {
-            let (call, outcome) = self.endpoint.wait_any()?;
+            let (call, outcome) = if is_polled {
+                poll_until(endpoint, || endpoint.try_wait_any())?
+            } else {
+                endpoint.wait_any()?
+            };
             self.conclude(open.remove(&call).ok_or("a call had a second outcome")?, outcome);
         }
         Ok(())
     }
 
+    /// A few of the futures are dropped, which cancels their calls and reports no outcome.
+    fn call_many_in_tasks(&mut self, tokio: &Tokio) -> Result<()> {
+        let (mut tasks, service) = (JoinSet::new(), self.service());
+        for _ in 0..self.random.u32(1..1500) {
+            let (id, with_deadline) = (self.begin(), self.deadline());
+            let (endpoint, body) = (tokio.endpoint.clone(), self.body.clone());
+            let is_dropped = self.random.u8(..50) == 0;
+            tasks.spawn(async move {
+                let call = endpoint.call(service, with_deadline(body.into()));
+                tokio::select! {
+                    biased;
+                    outcome = call => (id, Some(outcome)),
+                    () = yield_now(), if is_dropped => (id, None),
+                }
+            });
+        }
+        while let Some(ended) = tokio.runtime.block_on(tasks.join_next()) {
+            match ended? {
+                (id, Some(outcome)) => self.conclude(id, outcome),
+                (id, None) => self.end(id, Outcome::Unknown),
+            }
+        }
+        Ok(())
+    }
+
     fn send_many(&mut self) -> Result<()> {
-        let (endpoint, batched) = (self.endpoint, self.random.bool());
-        let mut sends = || {
+        let connection = self.connection;
+        connection.batch_if(self.random.bool(), || {
             for _ in 0..self.random.u32(1..3000) {
                 let id = self.write();
-                match endpoint.send("work", &self.body) {
+                match connection.send("work", &self.body) {
                     Ok(()) => self.actor.record(Kind::Sent, id),
                     Err(error) => return self.refused(id, &error),
                 }
             }
-        };
-        if batched {
-            endpoint.batch(sends)
-        } else {
-            sends()
-        }
-        let lost = match endpoint.flush(FOREVER) {
+        });
+        let lost = match connection.flush() {
             Ok(()) => 0,
             Err(error) => error.message().split(' ').next().unwrap_or_default().parse()?,
         };
@@ -165,7 +199,7 @@ impl Client<'_> {
     /// Gives `None` if it has chosen to abandon the stream in the middle.
     fn stream(&mut self, count: u64) -> ringbus::Result<Option<Reply>> {
         let request = Message::new(&self.body).code(count as i64);
-        let mut stream = self.endpoint.stream("stream", request)?;
+        let mut stream = self.connection.stream("stream", request)?;
         for _ in 0..count {
             if !self.record_piece(stream.receive()?) || self.random.u32(..5000) == 0 {
                 return Ok(None);
@@ -178,19 +212,25 @@ impl Client<'_> {
 
     fn converse(&mut self, count: u64) -> ringbus::Result<Option<Reply>> {
         const BURST: usize = 100;
-        let conversation = self.endpoint.converse("talk", &self.body)?;
+        let mut conversation = self.connection.converse("talk", &self.body)?;
         for first in (0..count).step_by(BURST) {
             let burst = first..count.min(first + BURST as u64);
             for number in burst.clone() {
                 body::write(self.actor.id(number), &mut self.random, &mut self.body);
-                conversation.send(&self.body)?;
+                conversation.send(Some(&self.body)).map_err(for_the_call)?;
             }
             for _ in burst {
                 self.record_piece(conversation.receive()?);
             }
         }
-        conversation.end()?;
+        conversation.send(None).map_err(for_the_call)?;
         while self.record_piece(conversation.receive()?) {}
         conversation.finish().map(Some)
     }
+}
+
+/// When a shortage keeps one piece from being sent, the error's outcome is that of the piece. The
+/// conversation is then abandoned, with its own outcome unknown.
+fn for_the_call(error: Error) -> Error {
+    if error.kind() == ErrorKind::System { error.with_outcome(Outcome::Unknown) } else { error }
 }

@@ -1,24 +1,44 @@
-//! The actors that wait to be sent something: servers, forwarders, subscribers and the holder.
+//! The actors that wait to be sent something: servers, forwarders, subscribers and the holder, in
+//! their own loop or a foreign one.
 
 use std::sync::mpsc;
 
 use foldhash::HashMap;
-use ringbus::{Endpoint, Piece, Request, Subscribe};
+use ringbus::{Endpoint, Filter, Piece, Request, Subscribe};
 
 use super::Actor;
+use super::connection::Connection;
 use crate::Result;
-use crate::body::{self, Id};
+use crate::body;
 use crate::control::Phase;
 use crate::journal::Kind;
 use crate::roles::{self, Role};
 
-pub(super) fn run(actor: &'static Actor, endpoint: &Endpoint, random: fastrand::Rng) -> Result<()> {
+/// One call in this many is answered later.
+pub(super) const DEFER_EVERY: u64 = 16;
+/// The notices that a foreign loop collects in one turn.
+const MAX_COLLECTED: usize = 100;
+
+pub(super) fn run(
+    actor: &'static Actor,
+    connection: &Connection,
+    endpoint: &Endpoint,
+    random: fastrand::Rng,
+) -> Result<()> {
     let (defer, deferred) = mpsc::channel();
     let role = roles::role(actor.number);
+    let lossy = role == Role::LossySubscriber;
+    // A subscriber in a foreign loop collects its notices, and any other has a handler.
+    let collects =
+        matches!(connection, Connection::Foreign(_)) && (lossy || role == Role::Subscriber);
     match role {
         Role::Server => {
             offer(actor, endpoint, "work", move |request| {
-                if start(actor, Kind::Ran, request).number.is_multiple_of(16) {
+                if actor
+                    .record_arrival(Kind::Ran, request.body())
+                    .number
+                    .is_multiple_of(DEFER_EVERY)
+                {
                     _ = defer.send((request.defer()?, request.body().clone()));
                     return Ok(());
                 }
@@ -27,19 +47,32 @@ pub(super) fn run(actor: &'static Actor, endpoint: &Endpoint, random: fastrand::
             serve_in_pieces(actor, endpoint, random);
         }
         Role::Forwarder => offer(actor, endpoint, "relay", move |request| {
-            start(actor, Kind::Forwarded, request);
+            actor.record_arrival(Kind::Forwarded, request.body());
             request.forward("work", request.body())
         }),
         Role::Holder => offer(actor, endpoint, &format!("hold.{}", actor.number), |request| {
             actor.record(Kind::Holding, actor.id(0));
             request.defer().map(std::mem::forget)
         }),
-        _ => subscribe(actor, endpoint, role == Role::LossySubscriber),
+        _ => subscribe(actor, endpoint, lossy, collects),
     }
-    actor.run_phases(endpoint, |phase| {
-        while phase == Phase::Drain && endpoint.try_turn()?.served() > 0 {}
-        if phase == Phase::Drain && role == Role::LossySubscriber {
-            report_drops(actor, endpoint);
+    let mut last = HashMap::default();
+    // Returns whether it found a notice.
+    let mut collect = || -> ringbus::Result<bool> {
+        let notice = if collects { endpoint.try_receive(Filter::Any)? } else { None };
+        let dropped = lossy.then_some(|| endpoint.dropped(Filter::Any));
+        Ok(notice.map(|notice| actor.record_notice(&notice, &mut last, dropped)).is_some())
+    };
+    actor.run_phases(connection, |phase| {
+        // Only some of them, so that the descriptor has to stay readable for the rest.
+        for _ in 0..MAX_COLLECTED {
+            if !collect()? {
+                break;
+            }
+        }
+        while phase == Phase::Drain && (endpoint.try_turn()?.served() > 0 || collect()?) {}
+        if phase == Phase::Drain && lossy {
+            actor.record_drops(endpoint.dropped(Filter::Any));
         }
         for (token, body) in deferred.try_iter() {
             _ = token.reply(&body).inspect_err(|error| actor.tolerate(error));
@@ -48,26 +81,13 @@ pub(super) fn run(actor: &'static Actor, endpoint: &Endpoint, random: fastrand::
     })
 }
 
-fn start(actor: &Actor, kind: Kind, request: &Request<'_>) -> Id {
-    let id = actor.read(request.body());
-    actor.record(kind, id);
-    id
-}
-
-/// Repeats a registration until there is a supervisor to take it.
-fn register<T>(actor: &Actor, attempt: impl Fn() -> ringbus::Result<T>) {
-    while let Err(error) = attempt() {
-        actor.back_off(&error);
-    }
-}
-
 fn offer(
     actor: &'static Actor,
     endpoint: &Endpoint,
     service: &str,
     handler: impl FnMut(&Request<'_>) -> ringbus::Result<()> + Clone + Send + 'static,
 ) {
-    register(actor, || {
+    actor.register(|| {
         let mut handler = handler.clone();
         endpoint.advertise(service, move |request| {
             handler(request).inspect_err(|error| actor.tolerate(error))
@@ -78,7 +98,7 @@ fn offer(
 fn serve_in_pieces(actor: &'static Actor, endpoint: &Endpoint, mut random: fastrand::Rng) {
     let mut piece = Vec::new();
     offer(actor, endpoint, "stream", move |request| {
-        start(actor, Kind::Ran, request);
+        actor.record_arrival(Kind::Ran, request.body());
         for number in 0..request.body().code() as u64 {
             body::write(actor.id(number), &mut random, &mut piece);
             request.send(&piece)?;
@@ -86,7 +106,7 @@ fn serve_in_pieces(actor: &'static Actor, endpoint: &Endpoint, mut random: fastr
         request.reply(request.body())
     });
     offer(actor, endpoint, "talk", move |request| {
-        start(actor, Kind::Ran, request);
+        actor.record_arrival(Kind::Ran, request.body());
         while let Piece::Data(piece) = request.receive()? {
             request.send(&piece)?;
         }
@@ -94,27 +114,25 @@ fn serve_in_pieces(actor: &'static Actor, endpoint: &Endpoint, mut random: fastr
     });
 }
 
-fn report_drops(actor: &Actor, endpoint: &Endpoint) {
-    let dropped = endpoint.dropped(ringbus::Filter::Any);
-    actor.record(Kind::Dropped, actor.id(dropped.unwrap_or_else(|error| actor.fail(error))));
+pub(super) fn terms(lossy: bool) -> Subscribe {
+    let terms = Subscribe::to("news.*");
+    if lossy { terms.lossy() } else { terms }
 }
 
-fn subscribe(actor: &'static Actor, endpoint: &Endpoint, lossy: bool) {
-    register(actor, || {
+fn subscribe(actor: &'static Actor, endpoint: &Endpoint, lossy: bool, collects: bool) {
+    actor.register(|| {
+        if collects {
+            return endpoint.poll_notices();
+        }
         let mut last = HashMap::default();
         endpoint.handle_notices(move |endpoint, notice| {
-            let id = actor.read(notice.body());
-            if lossy && last.insert(id.sender, id.number).is_some_and(|last| last + 1 < id.number) {
-                report_drops(actor, endpoint);
-            }
-            actor.record(Kind::Received, id);
+            let dropped = lossy.then_some(|| endpoint.dropped(Filter::Any));
+            actor.record_notice(&notice, &mut last, dropped);
         })
     });
-    let terms = Subscribe::to("news.*");
-    let terms = if lossy { terms.lossy() } else { terms };
-    register(actor, || endpoint.subscribe(terms.clone()));
+    actor.register(|| endpoint.subscribe(terms(lossy)));
     offer(actor, endpoint, &format!("sink.{}", actor.number), move |request| {
-        start(actor, Kind::Received, request);
+        actor.record_arrival(Kind::Received, request.body());
         Ok(())
     });
 }

@@ -4,6 +4,7 @@
 mod adoption;
 mod c_programs;
 mod calls;
+mod chaos;
 mod commands;
 mod events;
 mod host;

@@ -1,0 +1,27 @@
+//! The parts of the chaos run that need other programs: the queue's service, and the release.
+
+use std::process::Command;
+
+use crate::version::Version::{Current, Released};
+
+/// The run has a watchdog of its own.
+fn run(arguments: &[&str], exit_code: i32) -> String {
+    let mut chaos = Command::new(Current.program("ringbus-chaos"));
+    chaos.args(["--kills=100", "--timed-kills=5", "--ringbus"]).arg(Current.program("ringbus"));
+    let output = chaos.args(arguments).output().unwrap();
+    let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert_eq!(output.status.code(), Some(exit_code), "{said}");
+    said
+}
+
+#[test]
+fn a_bus_of_both_versions_keeps_its_promises_under_kills() {
+    let said = run(&["--released", Released.path("").to_str().unwrap()], 0);
+    assert!(said.contains("100 kills") && !said.contains("enqueues: 0 stored"), "{said}");
+}
+
+#[test]
+fn a_planted_loss_in_the_queue_is_caught() {
+    let said = run(&["--plant=queue-loss"], 1);
+    assert!(said.contains("a stored message was lost"), "{said}");
+}
