@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::driver::Serve;
 use super::timeout::Timeout;
 use super::{Conversation, Endpoint, EndpointRef, Stream};
-use crate::engine::{Engine, Pattern};
+use crate::engine::Pattern;
 use crate::error::{Error, Outcome, Result};
 use crate::message::Message;
 use crate::received::{Call, Reply};
@@ -52,9 +52,11 @@ impl Endpoint {
         pattern: Pattern,
         timeout: Timeout,
     ) -> Result<Call> {
-        let begun = self.block(timeout.within(request.deadline), |engine| {
-            engine.begin(service, request, pattern)
-        });
+        let begun = self.block(
+            timeout.within(request.deadline),
+            #[inline(always)]
+            move |engine| engine.begin(service, request, pattern),
+        );
         begun.map_err(|stall| {
             self.await_room(&stall, |engine| engine.await_room_at(service, false));
             stall.into_error(format_args!("call {service:?}"), timeout.waits())
@@ -111,7 +113,11 @@ impl Endpoint {
     }
 
     fn wait_any_within(&self, timeout: Timeout) -> Result<Option<(Call, Result<Reply>)>> {
-        let ended = optional(self.block(timeout, Engine::collect_any));
+        let ended = optional(self.block(
+            timeout,
+            #[inline(always)]
+            |engine| engine.collect_any(),
+        ));
         Ok(ended.map_err(Error::during_call)?.flatten())
     }
 

@@ -192,13 +192,17 @@ impl Link {
         });
     }
 
-    /// A handler has returned from a request of this kind, having sent `reply_len` bytes.
+    /// A handler has returned from a request of this kind, having sent `reply_len` bytes. Returns
+    /// whether the opener sends without waiting for answers.
     #[inline(always)]
-    pub fn request_served(&mut self, kind: u8, reply_len: usize) {
+    pub fn request_served(&mut self, kind: u8, reply_len: usize) -> bool {
         self.return_buffers();
         self.intake.awaits_replies = kind != kind::SEND;
-        if self.intake.awaits_replies && !self.sender.is_shared() {
-            let streaming = self.has_request();
+        if !self.intake.awaits_replies {
+            return true;
+        }
+        let streaming = self.has_request();
+        if !self.sender.is_shared() {
             self.intake.may_be_behind = self.intake.stalled
                 | self.sender.with(
                     #[inline(always)]
@@ -208,6 +212,7 @@ impl Link {
                     },
                 );
         }
+        streaming
     }
 
     /// Whether the opener seems to be sending calls, and not one-way requests or notices.

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::sender::Sender;
+use crate::hint::out_of_line;
 use crate::sync::lock;
 
 /// A sender that any thread can use. It is empty once the link has closed.
@@ -46,12 +47,12 @@ impl SenderCell {
 
     #[inline(always)]
     pub fn with<T>(&mut self, act: impl FnOnce(&mut Sender) -> T) -> T {
-        let mut guard = None;
-        let sender = match (&mut self.own, &self.shared) {
-            (None, Some(shared)) => guard.insert(lock(&shared.sender)).as_deref_mut(),
-            (own, _) => own.as_deref_mut(),
-        };
-        act(sender.expect("a sender is taken out only when its link is dropped"))
+        const PRESENT: &str = "a sender is taken out only when its link is dropped";
+        if let Some(own) = &mut self.own {
+            return act(own);
+        }
+        let shared = self.shared.as_ref().expect(PRESENT);
+        out_of_line(move || act(lock(&shared.sender).as_deref_mut().expect(PRESENT)))
     }
 
     pub fn share(&mut self) -> Arc<SharedSender> {
@@ -65,6 +66,7 @@ impl SenderCell {
         self.shared.as_ref().map_or(0, |shared| shared.open_calls.load(Relaxed))
     }
 
+    #[inline(always)]
     pub fn is_shared(&self) -> bool {
         self.shared.is_some()
     }

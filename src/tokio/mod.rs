@@ -129,9 +129,9 @@ impl Endpoint {
             Ok(state) => state,
             Err(error) => return Poll::Ready(self.shared.last_outcome(call, error)),
         };
+        let spins = first && state.should_spin_for(call);
         let engine = &mut state.engine;
-        // A lone call's reply is usually back sooner than the runtime could switch tasks.
-        if first && engine.awaits_only(call) {
+        if spins {
             match engine.poll_hot(Duties::default(), Some(call)) {
                 Polled::Reply(reply) => {
                     budget.made_progress();

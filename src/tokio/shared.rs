@@ -26,6 +26,9 @@ use crate::sync::lock;
 /// Notices and replies wake their own tasks, so requests are the driver's only work.
 pub(super) const DUTIES: Duties = Duties { requests: true, notices: false, callbacks: false };
 
+/// See [`State::should_spin_for`].
+const LONE_CALLS_PER_YIELD: u32 = 32;
+
 type Gate = tokio::sync::Mutex<()>;
 
 pub(super) struct State {
@@ -37,6 +40,7 @@ pub(super) struct State {
     pub resting: Option<Waker>,
     /// Whether a task has used the endpoint since the driver last ran.
     pub was_used: bool,
+    lone_calls: u32,
     /// The tasks that are stalled on something other than a reply or a notice.
     waiters: slab::Slab<Option<Waker>>,
     /// The engine's revision when those were last woken.
@@ -63,6 +67,16 @@ impl State {
             }
         }
         engine.close_batch();
+    }
+
+    /// A lone call's reply is usually back sooner than the runtime could switch tasks. But other tasks
+    /// may be waiting to begin calls of their own, so now and then one stays open while they run.
+    #[inline]
+    pub fn should_spin_for(&mut self, call: Call) -> bool {
+        self.engine.awaits_only(call) && {
+            self.lone_calls = self.lone_calls.wrapping_add(1);
+            !self.lone_calls.is_multiple_of(LONE_CALLS_PER_YIELD)
+        }
     }
 
     /// The handler must be dropped outside the lock, since it may hold a clone of the endpoint.
@@ -132,10 +146,19 @@ fn shut_down() -> Error {
 
 impl Shared {
     pub fn new(engine: Engine, answer_timeout: Duration) -> Arc<Self> {
-        let (handlers, has_offered, resting, was_used, waiters, woken_at, gates) =
+        let (handlers, has_offered, resting, was_used, lone_calls, waiters, woken_at, gates) =
             Default::default();
-        let state =
-            State { engine, handlers, has_offered, resting, was_used, waiters, woken_at, gates };
+        let state = State {
+            engine,
+            handlers,
+            has_offered,
+            resting,
+            was_used,
+            lone_calls,
+            waiters,
+            woken_at,
+            gates,
+        };
         let (state, generation) = (Mutex::new(Some(Box::new(state))), Generation::current());
         let (last_outcomes, contenders) = Default::default();
         Arc::new(Self { state, last_outcomes, contenders, generation, answer_timeout })

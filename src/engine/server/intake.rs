@@ -152,7 +152,6 @@ impl Engine {
             self.revision += 1;
             return None;
         }
-        self.waiting.pace.found();
         running.responder = Responder::new(call, kind, service.start(body));
         (running.service, running.is_watched) = (id, service.enforced_time_limit().is_some());
         Some(Job { service: id, kind, must_defer: running.is_watched || kind == kind::CONVERSE })
@@ -178,7 +177,10 @@ impl Engine {
                 link.send(|sender| responder.abort(Some(sender), &error, Outcome::Unknown));
             }),
         }
-        link.request_served(responder.kind, responder.reply_len);
+        // A caller who waits for each reply must not be taken for a fast writer, and left waiting.
+        if link.request_served(responder.kind, responder.reply_len) {
+            self.waiting.pace.found();
+        }
         service.info.meter.set_running(false);
         responder.account(&service.info.meter, &link.peer);
         if !goes_on {
