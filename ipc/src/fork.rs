@@ -88,6 +88,12 @@ impl Generation {
     }
 }
 
+/// A program that has closed its standard descriptors may still print, and that must not reach a peer.
+fn above_standard(fd: OwnedFd) -> OwnedFd {
+    // A copy gets a number of 3 or more. If none is free, the descriptor is better kept than lost.
+    if fd.as_raw_fd() > libc::STDERR_FILENO { fd } else { fd.try_clone().unwrap_or(fd) }
+}
+
 /// A descriptor that a forked child does not inherit.
 #[derive(Debug)]
 pub struct Fd {
@@ -98,9 +104,10 @@ pub struct Fd {
 }
 
 impl Fd {
-    /// Takes charge of `fd`.
+    /// Takes charge of `fd`, and moves it above the standard descriptors if it is one of them.
     pub fn new(fd: impl Into<OwnedFd>) -> Self {
-        let (fd, generation) = (ManuallyDrop::new(fd.into()), Generation::current());
+        let (fd, generation) =
+            (ManuallyDrop::new(above_standard(fd.into())), Generation::current());
         let fd = Self { fd, generation, closer: None };
         if let Some((index, bit)) = fd.bit() {
             WORDS_USED.fetch_max(index + 1, Relaxed);

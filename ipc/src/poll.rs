@@ -159,7 +159,11 @@ impl Timer {
     /// Makes it unreadable until `time` on the [clock](crate::clock).
     pub fn set(&self, time: u64) {
         #[cfg(feature = "simulation")]
-        let time = crate::simulation::set_timer(self.as_fd(), time);
+        let time = if crate::simulation::set_timer(self.as_fd(), time) {
+            crate::clock::NEVER
+        } else {
+            time
+        };
         // Zero disarms the timer.
         let time = if time == NEVER { 0 } else { time.max(1) };
         let spec = |nanos: u64| libc::timespec {

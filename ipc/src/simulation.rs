@@ -8,8 +8,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use crate::clock::NEVER;
-
 static HOST: OnceLock<&'static dyn Host> = OnceLock::new();
 
 /// An operation that a [`Host`] can make fail.
@@ -119,12 +117,12 @@ pub(crate) fn wait(
     host.wait(Wanted { fd: fd.as_raw_fd(), writing }, timeout).map(|()| Some(Duration::ZERO))
 }
 
-/// Has the host keep the timer, and returns the time that the real one is to be set for.
-pub(crate) fn set_timer(timer: BorrowedFd<'_>, time: u64) -> u64 {
-    let Some(host) = host() else { return time };
+/// Has the host keep the timer, and returns whether there is a host to do that.
+pub(crate) fn set_timer(timer: BorrowedFd<'_>, time: u64) -> bool {
+    let Some(host) = host() else { return false };
     let copy = timer.try_clone_to_owned().expect("a simulation has descriptors to spare");
     host.set_alarm(Alarm { number: timer.as_raw_fd(), copy }, time);
-    NEVER
+    true
 }
 
 pub(crate) fn attempt(operation: Operation) -> io::Result<()> {

@@ -237,3 +237,18 @@ fn answers_that_a_caller_never_reads_take_a_bounded_amount_of_memory() {
     }
     draining.join().unwrap().unwrap();
 }
+
+#[test]
+fn an_endpoint_never_takes_the_number_of_a_standard_descriptor() {
+    let client = unconnected(|| {
+        nix::unistd::close(0).unwrap();
+        let endpoint = ringbus::connect()?;
+        endpoint.descriptor()?;
+        endpoint.call("echo", vec![0; 100_000])?;
+        say(std::fs::read_link("/proc/self/fd/0").is_ok());
+        Ok(())
+    });
+    let (server, bus) = (server(echo), Bus::new());
+    let (_server, mut client) = (bus.start(&server), bus.spawn(&client, ""));
+    client.expect("false");
+}

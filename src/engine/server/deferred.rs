@@ -1,6 +1,6 @@
 //! A call that its handler has deferred, or that it answers in pieces. Any thread can use this.
 
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::task::Waker;
 
 use ringbus_ipc::Corrupt;
@@ -12,11 +12,10 @@ use super::services::ServiceInfo;
 use crate::engine::credit::Channel;
 use crate::engine::forward::{self, Reservation};
 use crate::engine::has_passed;
-use crate::engine::map::HashMap;
 use crate::engine::remote::{Command, Remote};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::Peer;
-use crate::link::{Link, LinkId, Sender, SharedSender};
+use crate::link::{Link, Sender, SharedSender};
 use crate::message::outgoing::OwnedMessage;
 use crate::message::{Buffer, Message};
 use crate::name;
@@ -26,9 +25,6 @@ use crate::stall::{Attempt, Stall};
 use crate::sync::{lock, wait_until};
 use crate::trace::Ending;
 use crate::wire::{self, kind};
-
-/// The ended calls that the table of a link's deferred ones may always keep.
-const MIN_SWEEP: usize = 128;
 
 /// What a deferred call needs of its endpoint.
 pub(super) struct Origin<'a> {
@@ -58,7 +54,7 @@ struct State {
 
 #[derive(Debug)]
 pub(crate) struct DeferredCall {
-    call: u32,
+    pub(super) call: u32,
     kind: u8,
     deadline: u64,
     caller: Arc<Peer>,
@@ -163,7 +159,7 @@ impl DeferredCall {
         Ok(Locked { call: self, state: lock(&self.state) })
     }
 
-    fn lock_if_open(&self) -> Option<Locked<'_>> {
+    pub(super) fn lock_if_open(&self) -> Option<Locked<'_>> {
         self.lock().ok().filter(|locked| locked.state.responder.is_open())
     }
 
@@ -212,7 +208,7 @@ pub(crate) struct Locked<'a> {
 }
 
 impl Locked<'_> {
-    fn notify(&mut self) {
+    pub(super) fn notify(&mut self) {
         self.recount(false);
         if self.state.sleepers > 0 {
             self.call.changed.notify_all();
@@ -288,7 +284,7 @@ impl Locked<'_> {
     }
 
     /// Ends the call without a word to its caller.
-    fn abandon(&mut self, why: Error) {
+    pub(super) fn abandon(&mut self, why: Error) {
         self.end(Some(why), |responder, _| responder.end(Ending::Disconnected));
     }
 
@@ -426,63 +422,5 @@ impl Locked<'_> {
         Message::of_length(len).check(self.call.max_message)?;
         let lent = self.send(|_, sender| sender.borrow_for_answer(len));
         lent.unwrap_or_else(|| Ok(Buffer::private(len)))
-    }
-}
-
-/// The deferred calls of one link.
-#[derive(Debug, Default)]
-struct Table {
-    /// By their slots at the caller. A caller reuses a slot, and the new call then replaces the old.
-    calls: HashMap<usize, Weak<DeferredCall>>,
-    /// Other threads end calls without telling this table, so it is swept as it grows.
-    sweep_at: usize,
-}
-
-/// Finds the deferred call that a caller's frame concerns.
-#[derive(Debug, Default)]
-pub(in crate::engine) struct DeferredCalls(HashMap<LinkId, Table>);
-
-impl DeferredCalls {
-    pub(super) fn add(&mut self, link: LinkId, call: &Arc<DeferredCall>) {
-        let table = self.0.entry(link).or_default();
-        if table.calls.len() >= table.sweep_at {
-            table.calls.retain(|_, call| call.strong_count() > 0);
-            table.sweep_at = 2 * table.calls.len() + MIN_SWEEP;
-        }
-        // Only a faulty caller reuses the slot of a call that is open, and that must still end.
-        let earlier = table.calls.insert(wire::call_slot(call.call), Arc::downgrade(call));
-        if let Some(earlier) = earlier.as_ref().and_then(Weak::upgrade) {
-            earlier.abort(|| Corrupt("it gave two calls one number").into());
-        }
-    }
-
-    pub(super) fn get(&self, link: LinkId, id: u32) -> Option<Arc<DeferredCall>> {
-        let call = self.0.get(&link)?.calls.get(&wire::call_slot(id))?.upgrade()?;
-        (call.call == id).then_some(call)
-    }
-
-    fn of_link(&self, link: LinkId) -> impl Iterator<Item = Arc<DeferredCall>> {
-        self.0.get(&link).into_iter().flat_map(|it| it.calls.values()).filter_map(Weak::upgrade)
-    }
-
-    /// Wakes whoever waits to send on a link. Returns whether any of its calls is open.
-    pub fn room_came(&self, link: LinkId) -> bool {
-        self.of_link(link).filter_map(|call| call.lock_if_open().map(|mut it| it.notify())).count()
-            > 0
-    }
-
-    /// Ends the calls of a link without a word to their caller. Returns whether any was open.
-    pub(super) fn abandon(&mut self, link: LinkId, why: &Error) -> bool {
-        let abandon =
-            |call: Arc<DeferredCall>| call.lock_if_open().map(|mut it| it.abandon(why.clone()));
-        let any = self.of_link(link).filter_map(abandon).count() > 0;
-        self.0.remove(&link);
-        any
-    }
-
-    pub fn abandon_all(&mut self, why: &Error) {
-        for link in self.0.keys().copied().collect::<Vec<_>>() {
-            self.abandon(link, why);
-        }
     }
 }

@@ -2,6 +2,7 @@
 //! file has the operations, and `intake` starts requests.
 
 mod deferred;
+mod deferred_table;
 pub(crate) mod errors;
 mod intake;
 mod meter;
@@ -14,9 +15,9 @@ use std::sync::Arc;
 use ringbus_ipc::Corrupt;
 use ringbus_ipc::ring::Head;
 
-pub(super) use self::deferred::DeferredCalls;
 use self::deferred::Origin;
 pub(crate) use self::deferred::{DeferredCall, Locked};
+pub(super) use self::deferred_table::DeferredCalls;
 use self::responder::Responder;
 pub(super) use self::services::Services;
 pub(crate) use self::services::{Concurrency, ServiceInfo, index as service_index};

@@ -1,11 +1,10 @@
 //! Asks each bridge on the bus for its state.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ringbus::status::{ClientStatus, Status};
 use ringbus::{Builder, ClientId, Message};
 
-use super::reading::QUERY_TIMEOUT;
 use crate::bridge::status::{self, BridgeStatus, RouteStatus};
 
 #[derive(Debug)]
@@ -42,14 +41,14 @@ pub fn is_status_service(service: &str) -> bool {
     service.starts_with(status::SERVICE_PREFIX)
 }
 
-pub fn query(bus: &Status) -> Vec<BridgeReading> {
+pub fn query(bus: &Status, timeout: Duration) -> Vec<BridgeReading> {
     let is_bridge = |client: &&ClientStatus| client.name.as_deref() == Some(status::CLIENT_NAME);
     let bridges: Vec<_> = bus.clients.iter().filter(is_bridge).map(|client| client.id).collect();
     if bridges.is_empty() {
         return Vec::new();
     }
-    let endpoint = Builder::new().name("ringbus status").answer_timeout(QUERY_TIMEOUT).connect();
-    let deadline = Instant::now() + QUERY_TIMEOUT;
+    let endpoint = Builder::new().name("ringbus status").answer_timeout(timeout).connect();
+    let deadline = Instant::now() + timeout;
     let begin = |&client: &ClientId| {
         let name = status::service(client);
         // Any client could advertise that name, so the bridge must be its only instance.

@@ -12,7 +12,7 @@ use super::bridges::{self, BridgeReading};
 use crate::queue::SERVER_PREFIX;
 
 /// How long the queues, or the bridges, have to answer together. A stuck one must not block the rest.
-pub const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct Reading {
@@ -52,7 +52,7 @@ impl Reading {
             }
         }
         queues.sort_by(|a, b| a.name.cmp(&b.name));
-        let bridges = bridges::query(&status);
+        let bridges = bridges::query(&status, QUERY_TIMEOUT);
         status.services.retain(|service| !bridges::is_status_service(&service.name));
         status.services.retain(|service| service.paused || !is_internal(&service.name));
         Ok(Self { status, queues, bridges })
