@@ -11,6 +11,7 @@ use ringbus_ipc::simulation::Operation;
 
 use crate::body::{HEADER, INLINE, LONGEST};
 use crate::known_faults::KnownFault;
+use crate::scenarios;
 use crate::steps::*;
 
 const STEPS: usize = 120;
@@ -72,11 +73,19 @@ pub fn run(seed: u64) -> Run {
         let weight = weight * g.one_of([u32::from(weight > 10), 1, 1, 3]);
         kinds.extend((0..weight).map(|_| kind));
     }
-    let mut steps = Vec::new();
-    for index in 0..STEPS {
+    let (mut steps, mut adverts) = (Vec::new(), 0..2 * services);
+    while steps.len() < STEPS {
+        let index = steps.len();
+        // Most often at the start, before any endpoint has stopped or left.
+        if index >= SLOTS && g.one_in(if index == SLOTS { 2 } else { 200 }) {
+            for action in scenarios::any(&mut g.random) {
+                steps.push(Step { action, then: Then::Settle, seed: g.random.u64(..), preemption });
+            }
+            continue;
+        }
         let action = match index {
             0..SLOTS => g.join(Some(index)),
-            _ if index < SLOTS + 2 * services => g.advertise(),
+            _ if adverts.next().is_some() => g.advertise(),
             _ => kinds[g.random.usize(..kinds.len())](g),
         };
         let slices = Then::Slices(g.random.u8(..6));

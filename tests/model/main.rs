@@ -13,6 +13,7 @@ mod generate;
 mod history;
 mod known_faults;
 mod runner;
+mod scenarios;
 mod scheduler;
 mod steps;
 mod verdict;

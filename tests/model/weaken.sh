@@ -82,9 +82,8 @@ weaken "a withdrawal leaves the descriptor silent" blocking/serving.rs \
 weaken "a drained endpoint spins" tokio/driver.rs \
     '&& state.engine.rest(DUTIES)' \
     '&& state.engine.rest(DUTIES) && (state.engine.stopping().is_err() || state.engine.must_drain())'
-weaken "withdrawn services pile up on a busy server" engine/server/mod.rs \
-    'self.services.next_retired(&mut self.router, self.revision)' \
-    '(!self.has_requests()).then(|| self.services.next_retired(&mut self.router, self.revision))?'
+weaken "withdrawn services pile up on a busy server" engine/server/services.rs \
+    'unused.remove(&service);' '_ = (service, unused.clear());'
 
 ((survivors == 0)) || die "the model missed $survivors of $tried faults"
 echo "All $tried faults were caught."

@@ -8,6 +8,7 @@ use ringbus::{Admin, Builder, Endpoint};
 
 use crate::fronts::{self, Mailbox};
 use crate::history::{self, Who, history};
+use crate::known_faults::KnownFault;
 use crate::scheduler::{self, MILLISECOND, Thread};
 use crate::steps::*;
 use crate::verdict::{require, violated};
@@ -117,7 +118,13 @@ impl World<'_> {
                 mailbox.stopper.get().unwrap().stop();
             }
             Action::Freeze(slot) => self.freeze(slot, true),
-            Action::Thaw(slot) => self.freeze(slot, false),
+            Action::Thaw(slot) => {
+                self.freeze(slot, false);
+                // What it was given meanwhile can then come before what others have sent it.
+                if self.has_mail(slot) {
+                    self.wake(slot);
+                }
+            }
             Action::Token(pick, usage) => fronts::use_token(pick, usage),
             Action::Pause(service) => self.pause(service, true),
             Action::Resume(service) => self.pause(service, false),
@@ -252,7 +259,6 @@ impl World<'_> {
         while scheduler::run_one(|id| id == thread) {}
     }
 
-    /// Also waits until every endpoint has come back to it.
     fn start_supervisor(&mut self) {
         if self.supervisor.is_some() {
             return;
@@ -263,6 +269,15 @@ impl World<'_> {
         scheduler::set_supervisor(thread);
         self.supervisor = Some((handle, thread));
         self.control = Some(self.builder().answer_timeout(millis(1)).connect().unwrap());
+        if KnownFault::EventsAcrossSupervisors.is_avoided() {
+            self.end_outage();
+        } else {
+            scheduler::advance(SECOND);
+        }
+    }
+
+    /// Waits until every endpoint has come back to a new supervisor.
+    fn end_outage(&self) {
         if history().is_in_outage() {
             (0..SLOTS).for_each(|slot| self.freeze(slot, false));
             scheduler::advance(SECOND);
@@ -276,6 +291,7 @@ impl World<'_> {
     fn finish_everything(&mut self) {
         history().note(None, format_args!("everything is let go"));
         self.start_supervisor();
+        self.end_outage();
         (0..SLOTS).for_each(|slot| self.freeze(slot, false));
         (0..SERVICES.len()).for_each(|service| self.pause(service, false));
         let mut unfinished = None;

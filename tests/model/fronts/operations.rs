@@ -96,7 +96,11 @@ impl<'e> Client<'e> {
             Op::Collect(pick, wait) => {
                 _ = call(pick).map(|it| self.collect(it, self.steered(wait)))
             }
-            Op::CollectAny(wait) => _ = self.collect_any(self.steered(wait)),
+            Op::CollectAny(wait) => {
+                let has_reply = endpoint.has_reply().expect("asking does not fail");
+                let collected = self.collect_any(self.steered(wait));
+                require!(collected || !has_reply, "outcomes", "e{who} has a reply, and gets none");
+            }
             Op::OnReply(pick) => {
                 let Some(begun) = call(pick).map(|it| &mut self.handles.calls[it]) else { return };
                 let Begun { id, call, witness } = begun;

@@ -60,6 +60,7 @@ impl History {
 
     pub fn leave(&mut self, who: Who) {
         self.members[who].handlers -= 1;
+        self.members[who].returned_at.push(self.stamp);
     }
 
     /// The kinds of work that have certainly come for an endpoint.

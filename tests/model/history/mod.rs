@@ -102,6 +102,8 @@ pub struct Member {
     pub doing: Option<Doing>,
     /// The handlers and callbacks that it is in.
     pub handlers: usize,
+    /// When each of the earlier ones returned.
+    returned_at: Vec<Stamp>,
     /// How much it has served or collected that came from others.
     pub obtained: u64,
     pub asked_to_stop: bool,
@@ -205,6 +207,7 @@ impl History {
             frozen: false,
             doing: None,
             handlers: 0,
+            returned_at: Vec::new(),
             obtained: 0,
             asked_to_stop: false,
             draining: false,
@@ -289,7 +292,7 @@ impl History {
             ErrorKind::NoSupervisor | ErrorKind::TimedOut => {
                 self.had_outage(since) || self.was_held_up(who, since)
             }
-            ErrorKind::Limit => self.names_of(who) >= self.limits.max_names,
+            ErrorKind::Limit => self.names_of(who, since) >= self.limits.max_names,
             ErrorKind::System => scheduler::injected() > 0,
             _ => false,
         };
@@ -299,11 +302,13 @@ impl History {
 
     /// The most names that can count against `max_names`. A withdrawn service may still, for the
     /// requests that wait for it. Nothing ever waits for those that a handler adds and withdraws.
-    fn names_of(&self, who: Who) -> usize {
+    fn names_of(&self, who: Who, since: Stamp) -> usize {
         let offers = self.offers.iter().filter(|offer| offer.who == who).count();
         let inboxes = self.inboxes.iter().filter(|it| it.who == who && it.span.closed == NOT_YET);
-        // Its service for operations, and one name for each handler that is running.
-        offers + inboxes.count() + 1 + self.members[who].handlers
+        // Its service for operations, and one name for each handler that has run meanwhile.
+        let Member { handlers, returned_at, .. } = &self.members[who];
+        let returned = returned_at.iter().rev().take_while(|&&stamp| stamp >= since).count();
+        offers + inboxes.count() + 1 + handlers + returned
     }
 
     /// Returns the offer's number.

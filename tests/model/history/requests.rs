@@ -11,6 +11,8 @@ use crate::verdict::{require, violated};
 
 /// How far a deadline may be behind the clock that an endpoint compares it with.
 const CLOCK_LAG: u64 = 10 * MILLISECOND;
+/// A caller that has waited this long for the supervisor uses its old route, and so misses a pause.
+const OLD_ROUTE_AFTER: u64 = 100 * MILLISECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -43,6 +45,7 @@ pub(super) struct Request {
     /// Whether it is a one-way request that waits in its forwarder until there is room.
     pub is_handed_over: bool,
     pub began: Stamp,
+    made_at: u64,
     /// A tick before it expires.
     pub deadline: Option<u64>,
     pub wait: Wait,
@@ -90,6 +93,7 @@ impl History {
             next: None,
             is_handed_over: false,
             began,
+            made_at: scheduler::now(),
             deadline: None,
             wait,
             gives_up_at: end_of(wait),
@@ -174,7 +178,8 @@ impl History {
         let overslept = request.deadline.is_some_and(|at| scheduler::woke_at() > at + CLOCK_LAG);
         require!(!overslept, "outcomes", "#{id} is started after its deadline");
         if let Some(&since) = self.paused.get(&service) {
-            let holds = since < began && !self.had_outage(since);
+            let is_prompt = scheduler::now() < request.made_at + OLD_ROUTE_AFTER;
+            let holds = since < began && is_prompt && !self.had_outage(since);
             require!(!holds, "routing", "#{id} is started while s{service} is paused");
         }
         self.requests[id].start = Some((who, stamp));
