@@ -1,5 +1,7 @@
 //! Chooses the instance that gets a request, and sends it there.
 
+use ringbus_ipc::clock;
+
 use super::Router;
 use super::control::Control;
 use super::routes::{Binding, Freshness, RouteId};
@@ -10,6 +12,10 @@ use crate::message::{Buffer, Message};
 use crate::protocol::Standing;
 use crate::stall::{Attempt, Backpressure};
 use crate::wire::{kind, payload};
+
+/// How often a call that `max_calls` holds back is tried again. The end of a cancelled call has it
+/// tried at once, but a plain reply wakes only whoever waits for that.
+const MAX_CALLS_RECHECK: u64 = 32_000_000;
 
 /// Says whether one of this endpoint's own services could take a request from it.
 pub(crate) trait OwnService: Fn(u32) -> bool + Copy {}
@@ -155,7 +161,12 @@ impl Router {
             (Some((_, index)), _) => Ok(index),
             (None, Some(why)) => {
                 for instance in route.recipients.iter().filter(|it| it.peer != me || own(it.id)) {
-let again = self.links.activate(instance.link).opener().ask_for_room();
+                    let link = self.links.activate(instance.link);
+                    // Asked for room, an instance that holds `max_calls` says at once that it has some.
+                    let again = match (link.calls as usize) < max_calls {
+                        true => link.opener().ask_for_room(),
+                        false => clock::now() + MAX_CALLS_RECHECK,
+                    };
                     self.recheck_at = self.recheck_at.min(again);
                 }
                 Err(self.blame(id, why).into())

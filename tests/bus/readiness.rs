@@ -247,3 +247,24 @@ fn a_look_at_a_call_gets_its_reply_before_its_callback_does() {
         client.try_turn().unwrap();
     }
 }
+
+#[test]
+fn a_refused_call_that_max_calls_now_holds_back_lets_the_endpoint_sleep() {
+    let server = server(|endpoint| {
+        let mut tokens = Vec::new();
+        endpoint.advertise("hold", move |request| {
+            tokens.push(request.defer()?);
+            say("held");
+            Ok(())
+        })?;
+        echo(endpoint)
+    });
+    let bus = Bus::with(|policy| policy.limits.max_calls = 1);
+    let (mut server, client) = (bus.start(&server), bus.connect());
+    bus.admin().pause("echo").unwrap();
+    fails(client.try_begin("echo", ""), ErrorKind::Full);
+    client.begin("hold", "").unwrap();
+    server.expect("held");
+    bus.admin().resume("echo").unwrap();
+    quieten(&client);
+}
