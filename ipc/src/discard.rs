@@ -25,6 +25,13 @@ impl Fd {
     pub fn set_suspect(&mut self, suspect: bool) {
         self.set_closer(suspect.then_some(close_suspect));
     }
+
+    /// Whether it is a socket of the kind that links have.
+    pub fn is_link(&self) -> bool {
+        getsockname::<UnixAddr>(self.as_fd().as_raw_fd()).is_ok()
+            && getsockopt(self, sockopt::SockType) == Ok(SockType::SeqPacket)
+            && getsockopt(self, sockopt::AcceptConn) == Ok(false)
+    }
 }
 
 fn close_suspect(fd: Fd) {
@@ -94,10 +101,7 @@ fn close_in_background(fds: Vec<Fd>) {
 }
 
 fn close(mut fd: Fd) {
-    let is_link = getsockname::<UnixAddr>(fd.as_fd().as_raw_fd()).is_ok()
-        && getsockopt(&fd, sockopt::SockType) == Ok(SockType::SeqPacket)
-        && getsockopt(&fd, sockopt::AcceptConn) == Ok(false);
-    if is_link {
+    if fd.is_link() {
         // It may be an honest end that was never used, which no forked child must keep open.
         return shut_down(&mut fd);
     }

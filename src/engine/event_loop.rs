@@ -304,6 +304,7 @@ impl Engine {
             return false;
         }
         self.services.apply_control(&mut self.router.control);
+        self.move_calls_put_off();
         if self.router.links.opened().any(|(_, id)| self.router.links[id].calls > 0) {
             self.resender.watch_balance();
         }

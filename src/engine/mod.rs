@@ -242,10 +242,12 @@ impl Engine {
         }
     }
 
-    /// Whether any request waits on a link that has been looked at since it came.
+    /// Whether any request waits on a link that has been looked at since it came, or may wait on one
+    /// that the supervisor holds.
     fn has_requests(&self) -> bool {
         let links = &self.router.links;
-        links.active().iter().any(|&id| links[id].has_request())
+        self.router.admission.has_held_links()
+            || links.active().iter().any(|&id| links[id].has_request())
     }
 }
 

@@ -85,6 +85,8 @@ pub(crate) struct Link {
     asked_at: u64,
     intake: Intake,
     drop_counters: DropCounters,
+    /// Why the acceptor had not taken it up, when the supervisor last spoke of it.
+    put_off: Option<Error>,
     /// Why this side closed it.
     fault: Option<Error>,
     schedule: table::Schedule,
@@ -141,6 +143,7 @@ impl Link {
             intake: Intake::default(),
             drop_counters: DropCounters::new(socket.clone(), account),
             socket,
+            put_off: None,
             fault: None,
             schedule: table::Schedule::default(),
         })
@@ -420,6 +423,15 @@ impl Link {
     #[inline]
     pub fn is_greeted(&self) -> bool {
         self.receiver.peer.is_some()
+    }
+
+    /// The acceptor has left the link with the supervisor for now.
+    pub fn put_off(&mut self, why: Error) {
+        self.put_off = Some(why);
+    }
+
+    pub fn why_put_off(&self) -> Option<Error> {
+        self.put_off.clone().filter(|_| !self.is_greeted())
     }
 
     /// Why the link has ended.

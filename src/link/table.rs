@@ -162,6 +162,10 @@ impl Links {
         link
     }
 
+    pub fn poller(&self) -> &Arc<Poller> {
+        &self.poller
+    }
+
     /// The link that this endpoint has opened to `peer`.
     pub fn to(&self, peer: ClientId) -> Option<LinkId> {
         self.opened.get(&peer).copied()

@@ -119,6 +119,10 @@ pub(crate) enum ToSupervisor {
     Recovered,
     /// Answers [`Switch::On`]. Carries the journal, in which `next` is the reader's first entry.
     Journal { service: u32, reader: u64, next: Result<u64, Refusal> },
+    /// Carries the socket of a link that leads here, for which the endpoint has no descriptor to spare.
+    HoldLink { opener: Peer, terms: LinkTerms },
+    /// Answered by the `Link` that has been held longest, or by `NoneHeld` with the same number.
+    WantLink { returned: u64 },
 }
 
 impl ToSupervisor {
@@ -233,6 +237,10 @@ pub(crate) enum FromSupervisor {
     Drain,
     Report(Result<Report, Refusal>),
     Trace(Switch),
+    /// Answers [`ToSupervisor::WantLink`].
+    NoneHeld {
+        returned: u64,
+    },
 }
 
 /// Turns the tracing of an endpoint's services on and off.

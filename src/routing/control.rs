@@ -23,6 +23,7 @@ use crate::protocol::counters::Kind;
 use crate::protocol::uplink::Uplink;
 use crate::protocol::{Change, FromSupervisor, MAIL, PAGE, Switch, ToSupervisor, dial};
 use crate::stall::{Attempt, Stall};
+use crate::wire::Capabilities;
 
 pub(crate) const KEY: u64 = 0;
 const MIN_RETRY: u64 = 2_000_000;
@@ -62,6 +63,8 @@ pub(crate) struct Control {
     pub policy_version: u32,
     /// Counts the supervisors that have welcomed it.
     pub supervisor: u32,
+    /// What the latest of them has announced.
+    pub capabilities: Capabilities,
     pub uplink: Arc<Uplink>,
     pub counter_pages: Arc<CounterPages>,
     pub budget: Arc<Budget>,
@@ -91,7 +94,7 @@ impl Control {
     ) -> Result<Self> {
         let mut connection = dial::dial(&directory)?;
         connection.queue(&ToSupervisor::hello(None, name.clone(), 0), None);
-        let (FromSupervisor::Welcome { you, policy, .. }, page) =
+        let (FromSupervisor::Welcome { you, policy, capabilities }, page) =
             dial::next(&mut connection, deadline)?
         else {
             return Err(Error::new(
@@ -111,6 +114,7 @@ impl Control {
             policy: BusPolicy::default(),
             policy_version: 0,
             supervisor: 0,
+            capabilities,
             budget: Budget::new(counter_pages.record(Kind::Endpoint, &[])?, uplink.clone()),
             uplink,
             counter_pages,
@@ -198,7 +202,8 @@ impl Control {
         let Some((message, mut fd)) = received else { return Ok(None) };
         self.read += 1;
         match &message {
-            FromSupervisor::Welcome { you, policy, .. } => {
+            FromSupervisor::Welcome { you, policy, capabilities } => {
+                self.capabilities = *capabilities;
                 self.welcomed(you.clone(), BusPolicy::clone(policy), fd.take())?
             }
             FromSupervisor::Refused(refusal) => return Err(refusal.clone().into()),

@@ -1,6 +1,7 @@
 //! The bus as one endpoint sees it: its supervisor, its links, and the routes that join the two.
 //! The messaging patterns sit on this, and not on each other.
 
+mod admission;
 pub(crate) mod control;
 mod dispatch;
 pub(crate) mod routes;
@@ -9,6 +10,7 @@ use foldhash::{HashMap, HashSet};
 use ringbus_ipc::clock::{self, NEVER};
 use ringbus_ipc::fork::Fd;
 
+use self::admission::Admission;
 use self::control::Control;
 pub(crate) use self::dispatch::Placed;
 use self::routes::{Freshness, Recipient, RouteId, Routes, To};
@@ -38,6 +40,9 @@ pub(crate) struct Router {
     pub control: Control,
     pub links: Links,
     pub routes: Routes,
+    pub admission: Admission,
+    /// The opened links that their acceptors have put off, and whose calls have yet to be moved.
+    pub put_off: Vec<ClientId>,
     /// When a stalled operation should be tried again although nothing has happened.
     pub recheck_at: u64,
     relink_at: u64,
@@ -55,6 +60,8 @@ impl Router {
             control,
             links,
             routes: Routes::default(),
+            admission: Admission::default(),
+            put_off: Vec::new(),
             recheck_at: NEVER,
             relink_at: NEVER,
             behind_since: None,
@@ -197,6 +204,7 @@ impl Router {
                 Ok(None) => return count > 0,
                 Err(why) => {
                     self.control.lose(why);
+                    self.admission = Admission::default();
                     if self.control.is_worth_dialling() {
                         self.dial();
                     }
@@ -212,7 +220,14 @@ impl Router {
     fn obey(&mut self, message: FromSupervisor, fd: Option<Fd>) {
         match message {
             FromSupervisor::Link { peer, role, terms } => self.link(fd, peer, role, terms),
-            FromSupervisor::NoLink(peer, refusal) => _ = self.failures.insert(peer, refusal.into()),
+            FromSupervisor::NoLink(peer, refusal) => match self.links.to(peer) {
+                Some(link) => {
+                    self.links[link].put_off(refusal.into());
+                    self.put_off.push(peer);
+                }
+                None => _ = self.failures.insert(peer, refusal.into()),
+            },
+            FromSupervisor::NoneHeld { returned } => self.admission.none_held(returned),
             FromSupervisor::Route { route, answer } => self.answered(route, answer),
             FromSupervisor::Stale { route } => self.outdated(route),
             FromSupervisor::Drain => self.drain_requested = true,
@@ -222,7 +237,13 @@ impl Router {
 
     fn link(&mut self, socket: Option<Fd>, peer: Peer, role: Role, terms: LinkTerms) {
         let id = peer.id;
-        let socket = socket.ok_or_else(link::out_of_descriptors);
+        let socket = match socket {
+            Some(socket) if role == Role::Acceptor => {
+                let Some(socket) = self.admit(socket, &peer, terms) else { return };
+                Ok(socket)
+            }
+            socket => socket.ok_or_else(link::out_of_descriptors),
+        };
         let Err(error) = socket.and_then(|socket| self.links.add(socket, peer, role, terms)) else {
             return;
         };
@@ -256,6 +277,9 @@ impl Router {
             match (self.links.to(peer), failures.remove(&peer)) {
                 (Some(link), _) if is_service && self.links[link].opener().is_closed() => {
                     closed = true
+                }
+                (Some(link), _) if is_service && self.links[link].why_put_off().is_some() => {
+                    route.unreached.extend(self.links[link].why_put_off().map(|it| (peer, it)))
                 }
                 (Some(link), _) => route.recipients.push(Recipient {
                     link,
@@ -339,6 +363,7 @@ impl Router {
     /// Removes a link that has ended, and every recipient on it.
     pub fn remove_link(&mut self, id: LinkId) -> Link {
         let link = self.links.remove(id);
+        self.admission.retry_now();
         if link.role == Role::Opener {
             self.control.send(&ToSupervisor::Closed(link.peer.id));
             self.routes
@@ -349,7 +374,7 @@ impl Router {
     }
 
     pub fn next_timer(&self) -> u64 {
-        self.recheck_at.min(self.relink_at).min(self.control.retry_at)
+        self.recheck_at.min(self.relink_at).min(self.control.retry_at).min(self.admission.retry_at)
     }
 
     pub fn run_timers(&mut self, now: u64) {
@@ -362,6 +387,9 @@ impl Router {
                 .iter_mut()
                 .filter(|route| !route.unreached.is_empty())
                 .for_each(|route| route.outdate());
+        }
+        if now >= self.admission.retry_at {
+            self.retry_held_link(now);
         }
         if now >= self.control.retry_at {
             self.dial();

@@ -1,6 +1,6 @@
 //! The supervisor's connections: reading them within a budget, and writing without blocking.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,6 +11,7 @@ use ringbus_ipc::segment::{Segment, View};
 use ringbus_ipc::socket::Socket;
 
 use super::registry::Conn;
+use super::routing::out_of_descriptors;
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
@@ -22,6 +23,8 @@ use crate::protocol::{ALLOWANCE, FromSupervisor, LinkTerms, MAIL, PAGE, Role, To
 const STOP_READING: usize = 1 << 20;
 /// The new links that may wait here for one endpoint, beyond those that its socket holds.
 const MAX_WAITING_LINKS: usize = 1024;
+/// More than can be on their way to an endpoint when it gives back the first.
+const MAX_HELD_LINKS: usize = 4 * MAX_WAITING_LINKS;
 
 #[derive(Debug)]
 struct Entry {
@@ -32,6 +35,8 @@ struct Entry {
     counter_pages: Vec<View>,
     /// The journal that came with the last message.
     journal: Option<Fd>,
+    /// The links that the endpoint has given back for lack of descriptors, oldest first.
+    held_links: VecDeque<(FromSupervisor, Fd)>,
 }
 
 #[derive(Debug, Default)]
@@ -51,6 +56,7 @@ impl Connections {
             sent: 0,
             counter_pages: vec![],
             journal: None,
+            held_links: VecDeque::new(),
         };
         self.entries.insert(conn, entry);
         self.unflushed.insert(conn);
@@ -77,11 +83,31 @@ impl Connections {
         }
         let Some((message, mut fd)) = entry.connection.receive()? else { return Ok(None) };
         entry.journal = fd.take_if(|_| matches!(message, ToSupervisor::Journal { .. }));
-        if let (ToSupervisor::Counters, Some(fd)) = (&message, fd) {
-            if entry.counter_pages.len() == MAX_COUNTER_PAGES {
-                return Err(Error::new(ErrorKind::Protocol, "too many counter pages"));
+        match (&message, fd) {
+            (ToSupervisor::Counters, Some(fd)) => {
+                if entry.counter_pages.len() == MAX_COUNTER_PAGES {
+                    return Err(Error::new(ErrorKind::Protocol, "too many counter pages"));
+                }
+                entry.counter_pages.push(View::open(fd.as_fd(), PAGE..=MAX_COUNTER_PAGE)?);
             }
-            entry.counter_pages.push(View::open(fd.as_fd(), PAGE..=MAX_COUNTER_PAGE)?);
+            (ToSupervisor::HoldLink { opener, terms }, Some(socket)) => {
+                if entry.held_links.len() == MAX_HELD_LINKS || !socket.is_link() {
+                    return Err(Error::new(ErrorKind::Protocol, "it gave back what is no link"));
+                }
+                if entry.held_links.is_empty() {
+                    tracing::warn!("holding new links for an endpoint that is out of descriptors");
+                }
+                let (peer, role, terms) = (opener.clone(), Role::Acceptor, *terms);
+                entry.held_links.push_back((FromSupervisor::Link { peer, role, terms }, socket));
+            }
+            (&ToSupervisor::WantLink { returned }, _) => match entry.held_links.pop_front() {
+                Some((link, mut socket)) => {
+                    socket.set_suspect(false);
+                    self.queue(conn, &link, Some(socket));
+                }
+                None => self.queue(conn, &FromSupervisor::NoneHeld { returned }, None),
+            },
+            _ => {}
         }
         Ok(Some(message))
     }
@@ -133,6 +159,9 @@ impl Connections {
         terms: LinkTerms,
     ) -> Result<()> {
         let entry = self.entries.get(&acceptor.0);
+        if entry.is_some_and(|entry| !entry.held_links.is_empty()) {
+            return Err(out_of_descriptors(&acceptor.1));
+        }
         if entry.is_some_and(|entry| entry.connection.backlog_fds() >= MAX_WAITING_LINKS) {
             let (id, pid) = (acceptor.1.id, acceptor.1.pid);
             return Err(Error::new(

@@ -216,6 +216,16 @@ impl Router {
             }
             (ToSupervisor::Counters | ToSupervisor::Order(_) | ToSupervisor::Journal { .. }, _) => {
             }
+            (ToSupervisor::WantLink { .. }, _) => {}
+            (ToSupervisor::HoldLink { opener, .. }, _) => {
+                if let Some(member) = self.registry.member(opener.id)
+                    && member.peer.capabilities.contains(Capabilities::HELD_LINKS)
+                    && self.quotas.is_linked(opener.id, peer.id)
+                {
+                    let why = routing::out_of_descriptors(&peer).into();
+                    self.send(member.conn, FromSupervisor::NoLink(peer.id, why));
+                }
+            }
             (ToSupervisor::Overrun { .. }, _) => self.set_stuck(peer.id, true),
             (ToSupervisor::Recovered, _) => self.set_stuck(peer.id, false),
             (ToSupervisor::Change(number, change), _) => {

@@ -128,3 +128,10 @@ fn subscriber(policy: &BusPolicy, member: &Member, id: u32, event: &str) -> Opti
     service.iter().try_for_each(|service| policy.may(&member.peer, Action::Call, service)).ok()?;
     Some(Target { peer: member.peer.id, id, lossy: *lossy, service: service.clone() })
 }
+
+/// Why an endpoint cannot be given another link for now.
+pub(super) fn out_of_descriptors(acceptor: &Peer) -> Error {
+    let (id, pid) = (acceptor.id, acceptor.pid);
+    let why = "has too many open files (ulimit -n), and no descriptor free for a link";
+    Error::new(ErrorKind::System, format!("endpoint {id} (process {pid}) {why}"))
+}

@@ -12,9 +12,11 @@ pub(crate) struct Capabilities(pub u64);
 impl Capabilities {
     /// It never reuses a buffer that was not given back, even after the reader's link has closed.
     pub const STABLE_BUFFERS: Self = Self(1);
+    /// It knows the messages by which a supervisor holds links for an acceptor.
+    pub const HELD_LINKS: Self = Self(1 << 1);
 
     /// What this release understands.
-    pub const OWN: Self = Self::STABLE_BUFFERS;
+    pub const OWN: Self = Self(Self::STABLE_BUFFERS.0 | Self::HELD_LINKS.0);
 
     pub fn contains(self, wanted: Self) -> bool {
         self.0 & wanted.0 == wanted.0

@@ -227,6 +227,63 @@ fn a_server_that_is_out_of_descriptors_refuses_new_callers_without_spinning_and_
 }
 
 #[test]
+fn a_receiver_with_more_senders_than_descriptors_loses_nothing_that_they_sent() {
+    const COUNT: usize = 300;
+    let receiver = unconnected(|| {
+        limit(RLIMIT_NOFILE, 64);
+        let endpoint = ringbus::connect()?;
+        endpoint.advertise("log", |request| request.body().to_text().map(say))?;
+        let news = endpoint.subscribe("news")?;
+        say("ready");
+        loop {
+            say(endpoint.receive(news)?.body().to_text()?);
+        }
+    });
+    let bus = Bus::new();
+    let mut receiver = bus.start(&receiver);
+    // Stopped, so that every link is made, and its sender gone, before the shortage shows.
+    receiver.pause();
+    for number in 0..COUNT {
+        let (sender, body) = (bus.connect(), number.to_string());
+        match number % 2 {
+            0 => sender.send("log", body).unwrap(),
+            _ => drop(sender.post("news", body).unwrap()),
+        }
+    }
+    receiver.resume();
+    let mut numbers: Vec<usize> = (0..COUNT).map(|_| receiver.line().parse().unwrap()).collect();
+    numbers.sort_unstable();
+    assert_eq!(numbers, (0..COUNT).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_server_whose_links_use_up_its_descriptors_fails_new_calls_until_one_closes() {
+    let server = unconnected(|| {
+        limit(RLIMIT_NOFILE, 32);
+        let endpoint = ringbus::connect()?;
+        echo(&endpoint).map(|()| say("ready")).and_then(|()| endpoint.run())
+    });
+    let bus = Bus::new();
+    let (_server, mut regulars) = (bus.start(&server), Vec::new());
+    let (first, error) = loop {
+        let client = bus.connect();
+        match client.call("echo", "") {
+            Ok(_) => regulars.push(client),
+            Err(error) => break (client, error),
+        }
+    };
+    mentions(ends(Err::<(), _>(error), ErrorKind::System, Outcome::NotStarted), "ulimit -n");
+    let second = bus.connect();
+    for late in [&first, &second] {
+        mentions(ends(late.send("echo", ""), ErrorKind::System, Outcome::NotStarted), "ulimit -n");
+    }
+    // The links that it has can still pass shared memory.
+    regulars[0].call("echo", pattern(0, 100_000)).unwrap();
+    regulars.truncate(regulars.len() - 2);
+    until(|| [&first, &second].iter().all(|late| late.call("echo", "").is_ok()));
+}
+
+#[test]
 fn a_supervisor_that_is_out_of_descriptors_says_so_and_recovers() {
     let supervisor = unconnected(|| {
         limit(RLIMIT_NOFILE, 32);

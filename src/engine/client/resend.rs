@@ -18,7 +18,7 @@ use crate::identity::Peer;
 use crate::link::{Link, LinkId, Ticket, Unstarted};
 use crate::message::outgoing::OwnedMessage;
 use crate::policy::Action;
-use crate::protocol::Role;
+use crate::protocol::{Address, Role};
 use crate::routing::Router;
 use crate::routing::control::Control;
 use crate::routing::routes::{RouteId, Routes, To};
@@ -239,6 +239,23 @@ impl Engine {
         let requests = self.router.links[link].opener().take_back_from(from);
         let moves = if self.router.links[link].is_greeted() { 1 } else { REFUSED_MOVE };
         requests.into_iter().for_each(|request| self.move_away(link, request, moves, cause));
+    }
+
+    /// Takes the calls off the links that their acceptors have put off, to go elsewhere or fail.
+    /// One-way requests stay, and are served when the link is accepted.
+    pub(in crate::engine) fn move_calls_put_off(&mut self) {
+        while let Some(peer) = self.router.put_off.pop() {
+            let Router { links, routes, .. } = &mut self.router;
+            let Some(id) = links.to(peer).filter(|&id| links[id].why_put_off().is_some()) else {
+                continue;
+            };
+            let services = routes.iter_mut().filter(|it| matches!(it.address, Address::Service(_)));
+            services.for_each(|route| route.drop_recipients(|it| it.link == id));
+            let mut opener = links.activate(id).opener();
+            let calls: Vec<_> = opener.tickets().filter(|(_, it)| it.kind != kind::SEND).collect();
+            let taken: Vec<_> = calls.iter().filter_map(|&(at, _)| opener.take_back(at)).collect();
+            taken.into_iter().for_each(|request| self.requeue(id, request, None));
+        }
     }
 
     /// Wakes the peers that a batch has written to.
