@@ -132,8 +132,15 @@ int ringbus_main(int argc, char **argv, const struct ringbus_server *server)
     }
     stop_on(SIGTERM);
     stop_on(SIGINT);
+    pid_t joined = getpid();
+
     if (server->init(argc, argv) < 0) {
         userlog("tpsvrinit has failed");
+        return EXIT_FAILURE;
+    }
+    if (getpid() != joined) {
+        userlog("tpsvrinit has returned in a forked child, as after daemon(): a server must stay "
+                "in the process that joined the bus");
         return EXIT_FAILURE;
     }
     if (rb_server_begin() < 0) {

@@ -234,6 +234,14 @@ impl Segment {
     }
 }
 
+/// From `mmap`, "try again" means that the process locks all its memory, and may lock no more.
+fn explain_refusal(cause: io::Error) -> io::Error {
+    match cause.raw_os_error() {
+        Some(libc::EAGAIN) => io::Error::other("the limit on locked memory (ulimit -l) is too low"),
+        _ => cause,
+    }
+}
+
 fn allocate(size: usize) -> io::Result<(MmapRaw, Fd)> {
     #[cfg(feature = "simulation")]
     crate::simulation::attempt(crate::simulation::Operation::CreateSegment)?;
@@ -255,7 +263,11 @@ fn allocate(size: usize) -> io::Result<(MmapRaw, Fd)> {
             }
         }
     }
-    let map = MmapOptions::new().len(size).populate().map_raw(fd.as_fd().as_raw_fd())?;
+    let map = MmapOptions::new()
+        .len(size)
+        .populate()
+        .map_raw(fd.as_fd().as_raw_fd())
+        .map_err(explain_refusal)?;
     fcntl(&fd, FcntlArg::F_ADD_SEALS(SEALS))?;
     Ok((map, fd))
 }
@@ -309,7 +321,7 @@ impl View {
         let map = MmapOptions::new().len(size).map_raw_read_only(fd.as_raw_fd());
         let map = map.map_err(|source| match source.kind() {
             io::ErrorKind::PermissionDenied => SegmentError::Unfit("a segment that cannot be read"),
-            _ => SegmentError::System { size, source },
+            _ => SegmentError::System { size, source: explain_refusal(source) },
         })?;
         // Root and this user could harm the process anyway, and are spared the time that it takes.
         // SAFETY: the call takes no pointers, and cannot fail.

@@ -425,6 +425,11 @@ impl Link {
         self.receiver.peer.is_some()
     }
 
+    /// When the opener asked to hear of room, if it has yet to.
+    pub fn waiting_since(&self) -> Option<u64> {
+        self.asked.map(|_| self.asked_at)
+    }
+
     /// The acceptor has left the link with the supervisor for now.
     pub fn put_off(&mut self, why: Error) {
         self.put_off = Some(why);

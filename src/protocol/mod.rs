@@ -123,6 +123,8 @@ pub(crate) enum ToSupervisor {
     HoldLink { opener: Peer, terms: LinkTerms },
     /// Answered by the `Link` that has been held longest, or by `NoneHeld` with the same number.
     WantLink { returned: u64 },
+    /// A request has waited long for room, perhaps because endpoints are waiting for each other.
+    Stalled,
 }
 
 impl ToSupervisor {

@@ -30,6 +30,8 @@ const MIN_RETRY: u64 = 2_000_000;
 /// Well within the time that a new supervisor gives endpoints to come back.
 const MAX_RETRY: u64 = 100_000_000;
 const RETRY_AFTER_REFUSAL: u64 = 1_000_000_000;
+/// How long a wait for room lasts before the supervisor is told, and the least time between reports.
+const LONG_STALL: u64 = 2_000_000_000;
 /// The number of a change that is repeated to a new supervisor, and that nothing waits for.
 const REPEATED: u32 = 0;
 
@@ -77,6 +79,7 @@ pub(crate) struct Control {
     poller: Arc<Poller>,
     writing: bool,
     retry: u64,
+    reported_stall_at: u64,
     registered: BTreeMap<Subject, Change>,
     /// The changes that something waits for, and their answers.
     awaited: BTreeMap<u32, (Change, Option<Result<()>>)>,
@@ -125,6 +128,7 @@ impl Control {
             poller,
             writing: false,
             retry: MIN_RETRY,
+            reported_stall_at: 0,
             registered: BTreeMap::new(),
             awaited: BTreeMap::new(),
             last_change: REPEATED,
@@ -180,6 +184,17 @@ impl Control {
 
     pub fn send(&self, message: &ToSupervisor) {
         self.uplink.send(message, None);
+    }
+
+    /// Has the supervisor look for a cycle, if a wait for room has lasted long.
+    pub fn report_stall(&mut self, since: Option<u64>) {
+        let now = clock::now();
+        if since.is_some_and(|since| now >= since.max(self.reported_stall_at) + LONG_STALL)
+            && self.capabilities.contains(Capabilities::STALL_REPORTS)
+        {
+            self.reported_stall_at = now;
+            self.send(&ToSupervisor::Stalled);
+        }
     }
 
     /// Sends what is queued, and has the poller watch for room if some is left.

@@ -168,6 +168,7 @@ impl Router {
                         false => clock::now() + MAX_CALLS_RECHECK,
                     };
                     self.recheck_at = self.recheck_at.min(again);
+                    self.control.report_stall(self.links[instance.link].waiting_since());
                 }
                 Err(self.blame(id, why).into())
             }

@@ -13,6 +13,7 @@ use ringbus_ipc::poll::{Interest, Poller, Waker};
 use super::bus_directory::BusDirectory;
 use super::config::Config;
 use super::connections::Connections;
+use super::cycles;
 use super::ledger::Ledger;
 use super::processes::{PROCESS_KEY, Processes};
 use super::registry::Conn;
@@ -22,7 +23,7 @@ use super::state::{Effect, Inherited, Input, State};
 use super::totals::Totals;
 use crate::error::{Error, ErrorKind, Result};
 use crate::policy::Policy;
-use crate::protocol::{FromSupervisor, Report};
+use crate::protocol::{FromSupervisor, Report, ToSupervisor};
 
 const LISTENER: u64 = 0;
 const WAKER: u64 = 1;
@@ -31,6 +32,8 @@ const FIRST_CONN: Conn = 2;
 const BUDGET: usize = 64;
 /// The delay before a system call is retried after it failed for lack of a resource.
 const RETRY_DELAY: Duration = Duration::from_millis(50);
+/// A search for a cycle reads every counter, so no endpoint may cause one more often than this.
+const CYCLE_SEARCH_INTERVAL: u64 = 1_000_000_000;
 /// How often [`Hooks::waiting`] is called.
 const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
 
@@ -88,6 +91,7 @@ pub(super) struct EventLoop {
     listen_again_at: u64,
     /// Whether the last attempt to accept failed, so that one shortage is logged once.
     accept_failing: bool,
+    next_cycle_search: u64,
     /// When to call [`Hooks::waiting`], or `NEVER` while nothing is awaited.
     progress_at: u64,
     /// Whether its last call named any servers.
@@ -126,6 +130,7 @@ impl EventLoop {
             readable: BTreeSet::new(),
             listen_again_at: NEVER,
             accept_failing: false,
+            next_cycle_search: 0,
             progress_at: NEVER,
             progress_reported: false,
             finished: false,
@@ -252,6 +257,7 @@ impl EventLoop {
     fn read(&mut self, conn: Conn) {
         for _ in 0..BUDGET {
             match self.connections.receive(conn) {
+                Ok(Some(ToSupervisor::Stalled)) => self.log_cycle(conn),
                 Ok(Some(message)) => self.handle(Input::Message(conn, message)),
                 Ok(None) => return,
                 Err(error) => {
@@ -263,6 +269,20 @@ impl EventLoop {
             }
         }
         self.readable.insert(conn);
+    }
+
+    /// Logs the cycle of waits that the endpoint on `conn` is part of, if any.
+    fn log_cycle(&mut self, conn: Conn) {
+        let (router, now) = (&self.state.router, clock::now());
+        let Some(client) = router.client(conn).filter(|_| now >= self.next_cycle_search) else {
+            return;
+        };
+        self.next_cycle_search = now + CYCLE_SEARCH_INTERVAL;
+        if let Some(cycle) =
+            cycles::describe(&snapshot::waits(router.registry(), &self.connections), client)
+        {
+            tracing::warn!("endpoints are waiting for each other: {cycle}");
+        }
     }
 
     fn refuse(&mut self, conn: Conn, error: Error) {

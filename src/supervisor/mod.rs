@@ -14,6 +14,7 @@
 mod bus_directory;
 mod config;
 mod connections;
+mod cycles;
 mod diagnosis;
 mod event_loop;
 mod ledger;

@@ -162,7 +162,7 @@ impl Router {
     }
 
     /// The endpoint on this connection, once it has said hello.
-    fn client(&self, conn: Conn) -> Option<ClientId> {
+    pub fn client(&self, conn: Conn) -> Option<ClientId> {
         let id = self.peers.get(&conn)?.id;
         self.registry.member(id).is_some_and(|member| member.conn == conn).then_some(id)
     }
@@ -216,7 +216,7 @@ impl Router {
             }
             (ToSupervisor::Counters | ToSupervisor::Order(_) | ToSupervisor::Journal { .. }, _) => {
             }
-            (ToSupervisor::WantLink { .. }, _) => {}
+            (ToSupervisor::WantLink { .. } | ToSupervisor::Stalled, _) => {}
             (ToSupervisor::HoldLink { opener, .. }, _) => {
                 if let Some(member) = self.registry.member(opener.id)
                     && member.peer.capabilities.contains(Capabilities::HELD_LINKS)

@@ -117,6 +117,10 @@ impl<'a> Counters<'a> {
     }
 }
 
+pub(super) fn waits(registry: &Registry, connections: &Connections) -> Vec<Wait> {
+    Counters::read(registry, connections).waits(registry)
+}
+
 /// The load of each endpoint that offers a service.
 pub(super) fn loads(registry: &Registry, connections: &Connections) -> HashMap<ClientId, Load> {
     let counters = Counters::read(registry, connections);

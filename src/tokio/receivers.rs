@@ -140,7 +140,7 @@ impl Subscription {
     ///
     /// # Errors
     /// [`Stopping`](crate::ErrorKind::Stopping) once the endpoint has been asked to leave, after
-    /// what had come by then, unless it has offered a service. A server leaves by [`Endpoint::run`].
+    /// what had come by then. A server that leaves by [`Endpoint::run`] goes on receiving instead.
     pub async fn receive(&mut self) -> Result<Notice> {
         poll_fn(|cx| self.poll(cx)).await
     }
@@ -157,7 +157,7 @@ impl Subscription {
 
     fn poll(&self, cx: &mut Context<'_>) -> Poll<Result<Notice>> {
         self.endpoint.shared.poll(cx, |state, waker| {
-            if state.engine.stopping().is_ok() && !state.has_offered {
+            if state.stops_receivers() {
                 let picks = |flow| self.flow.map_or(flow < FIRST_SUBSCRIPTION, |own| flow == own);
                 state.engine.check_notices_owed(picks)?;
             }

@@ -35,7 +35,9 @@ pub(super) struct State {
     pub engine: Engine,
     /// By the numbers of their services.
     handlers: HashMap<u32, Handler>,
-    pub has_offered: bool,
+    has_offered: bool,
+    /// Whether a task has awaited `run` or `drain`.
+    pub drains: bool,
     /// The driver, while it is asleep.
     pub resting: Option<Waker>,
     /// Whether a task has used the endpoint since the driver last ran.
@@ -77,6 +79,11 @@ impl State {
             self.lone_calls = self.lone_calls.wrapping_add(1);
             !self.lone_calls.is_multiple_of(LONE_CALLS_PER_YIELD)
         }
+    }
+
+    /// Whether it is for a receiver to tell the program that it has been asked to leave.
+    pub fn stops_receivers(&self) -> bool {
+        self.engine.stopping().is_ok() && !(self.has_offered && self.drains)
     }
 
     /// The handler must be dropped outside the lock, since it may hold a clone of the endpoint.
@@ -146,12 +153,22 @@ fn shut_down() -> Error {
 
 impl Shared {
     pub fn new(engine: Engine, answer_timeout: Duration) -> Arc<Self> {
-        let (handlers, has_offered, resting, was_used, lone_calls, waiters, woken_at, gates) =
-            Default::default();
+        let (
+            handlers,
+            has_offered,
+            drains,
+            resting,
+            was_used,
+            lone_calls,
+            waiters,
+            woken_at,
+            gates,
+        ) = Default::default();
         let state = State {
             engine,
             handlers,
             has_offered,
+            drains,
             resting,
             was_used,
             lone_calls,

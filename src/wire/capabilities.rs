@@ -14,9 +14,11 @@ impl Capabilities {
     pub const STABLE_BUFFERS: Self = Self(1);
     /// It knows the messages by which a supervisor holds links for an acceptor.
     pub const HELD_LINKS: Self = Self(1 << 1);
+    /// As a supervisor, it takes reports of long waits for room.
+    pub const STALL_REPORTS: Self = Self(1 << 2);
 
     /// What this release understands.
-    pub const OWN: Self = Self(Self::STABLE_BUFFERS.0 | Self::HELD_LINKS.0);
+    pub const OWN: Self = Self(Self::STABLE_BUFFERS.0 | Self::HELD_LINKS.0 | Self::STALL_REPORTS.0);
 
     pub fn contains(self, wanted: Self) -> bool {
         self.0 & wanted.0 == wanted.0

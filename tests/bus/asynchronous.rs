@@ -84,7 +84,7 @@ fn a_typed_handler_replies_or_fails_and_is_given_no_other_type() {
 }
 
 #[test]
-fn a_request_to_leave_ends_a_subscribers_wait_and_not_a_servers() {
+fn a_request_to_leave_ends_a_subscribers_wait_unless_a_server_is_in_run() {
     let bus = Bus::new();
     on_both(&bus, async |subscriber| {
         let mut ticks = subscriber.subscribe("tick").await.unwrap();
@@ -97,6 +97,8 @@ fn a_request_to_leave_ends_a_subscribers_wait_and_not_a_servers() {
         server.advertise("idle", async |request| request.reply("")).await.unwrap();
         let mut ticks = server.subscribe("tick").await.unwrap();
         server.stopper().stop();
+        fails(ticks.receive().await, ErrorKind::Stopping);
+        server.run().await.unwrap();
         assert!(tokio::time::timeout(BRIEF, ticks.receive()).await.is_err());
     });
 }

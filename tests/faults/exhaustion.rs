@@ -4,7 +4,8 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::process::Command;
 
-use nix::sys::resource::Resource::{RLIMIT_AS, RLIMIT_FSIZE, RLIMIT_NOFILE};
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::Resource::{RLIMIT_AS, RLIMIT_FSIZE, RLIMIT_MEMLOCK, RLIMIT_NOFILE};
 use nix::sys::resource::{getrlimit, setrlimit};
 use ringbus::supervisor::Limits;
 use ringbus::{Endpoint, ErrorKind, Filter, Message, Mode, Outcome, Piece, Result};
@@ -347,4 +348,62 @@ fn descriptors_that_a_stopped_reader_has_not_taken_break_no_other_link() {
     open_to_others(&bus);
     let _server = bus.start(&server);
     bus.spawn(&client, "").succeeds();
+}
+
+#[test]
+fn a_process_that_locks_its_memory_is_told_when_it_may_lock_no_more() {
+    let server = server(echo);
+    let client = unconnected(|| {
+        // The kernel does not hold root to this limit.
+        if nix::unistd::geteuid().is_root() {
+            become_user(60_011);
+        }
+        let (endpoint, large) = (ringbus::connect()?, pattern(0, 4 << 20));
+        limit(RLIMIT_MEMLOCK, 1 << 20);
+        mlockall(MlockAllFlags::MCL_FUTURE).unwrap();
+        let refused = endpoint.call("echo", &large);
+        mentions(ends(refused, ErrorKind::System, Outcome::NotStarted), "ulimit -l");
+        Ok(())
+    });
+    let bus = Bus::with(|policy| policy.access.connect.everyone = true);
+    open_to_others(&bus);
+    let _server = bus.start(&server);
+    bus.spawn(&client, "").succeeds();
+}
+
+#[test]
+fn the_supervisor_logs_a_cycle_of_handlers_that_wait_for_room() {
+    let supervisor = unconnected(|| {
+        tracing_subscriber::fmt().with_writer(|| LogLines).init();
+        supervise_with(|policy| policy.limits.window = 4)
+    });
+    let doubler = server(|endpoint| {
+        let (own, other) = if argument() == "ping" { ("ping", "pong") } else { ("pong", "ping") };
+        endpoint.advertise(own, move |it| (0..2).try_for_each(|_| it.endpoint().send(other, "")))
+    });
+    let bus = empty_bus();
+    let mut supervisor = bus.start(&supervisor);
+    let _servers = ["ping", "pong"].map(|service| bus.start_with(&doubler, service));
+    bus.connect().send("ping", "").unwrap();
+    let line = supervisor.line();
+    for words in ["waiting for each other", "requests to \"ping\"", "requests to \"pong\""] {
+        mentions(&line, words);
+    }
+}
+
+/// In a role: says each warning that is logged.
+struct LogLines;
+
+impl std::io::Write for LogLines {
+    fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
+        let text = String::from_utf8_lossy(line);
+        if text.contains("WARN") {
+            say(text.trim_end());
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
 }

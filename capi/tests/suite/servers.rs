@@ -38,6 +38,8 @@ fn a_server_that_cannot_start_says_why() {
     let Some(bus) = Bus::up("") else { return };
     let said = bus.start("servers/plain", &["--", "refuse"]).exits(1);
     assert!(said.contains("tpsvrinit has failed") && !said.contains("done"), "{said}");
+    let said = bus.start("servers/plain", &["--", "fork"]).exits(1);
+    assert!(said.contains("tpsvrinit has returned in a forked child"), "{said}");
     let said = bus.start("servers/plain", &["-s", "ABSENT", "--"]).exits(2);
     assert!(said.contains("ABSENT was not given to buildserver"), "{said}");
     let mut lost = bus.command(&bus.kit.program("servers/plain"), &[]);

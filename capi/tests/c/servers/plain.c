@@ -1,4 +1,7 @@
 /* Services for calls, and every way in which a service can end. */
+#include <sys/wait.h>
+#include <unistd.h>
+
 #include "check.h"
 
 static ringbus_token held[8];
@@ -14,6 +17,11 @@ int tpsvrinit(int argc, char **argv)
     CHECK(tperrno == TPEPROTO);
     NONE(tpsavectx(), TPEPROTO);
     FAILS(tpschedule(-1), TPEPROTO);
+    if (argc > 1 && strcmp(argv[1], "fork") == 0 && fork() > 0) {
+        int status;
+
+        _exit(wait(&status) < 0 ? 99 : WEXITSTATUS(status));
+    }
     return argc > 1 && strcmp(argv[1], "refuse") == 0 ? -1 : 0;
 }
 
