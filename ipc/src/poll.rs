@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::poll::PollTimeout;
 
 use crate::clock::NEVER;
@@ -57,6 +58,17 @@ pub struct Ready {
 pub struct Poller(Fd);
 
 impl Poller {
+    /// Whether the process could open `count` more descriptors. This holds only one at a time, so as
+    /// not to take them from other threads.
+    pub fn can_open(&self, count: usize) -> bool {
+        let next_free = |above: RawFd, _| {
+            let copy = fcntl(self, FcntlArg::F_DUPFD_CLOEXEC(above + 1)).ok()?;
+            _ = nix::unistd::close(copy);
+            Some(copy)
+        };
+        (0..count).try_fold(libc::STDERR_FILENO, next_free).is_some()
+    }
+
     /// Makes an empty one.
     pub fn new() -> io::Result<Self> {
         // SAFETY: the call takes no pointers, and returns a new descriptor.

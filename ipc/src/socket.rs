@@ -44,6 +44,13 @@ impl From<Fd> for Socket {
     }
 }
 
+impl Fd {
+    /// For a socket: whether the other end has been closed.
+    pub fn has_hung_up(&self) -> bool {
+        poll(&mut [PollFd::new(self.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+    }
+}
+
 impl Drop for Socket {
     fn drop(&mut self) {
         discard::shut_down(&mut self.0);
@@ -142,8 +149,7 @@ impl Socket {
 
     /// Whether the other end has been closed, without reading anything.
     pub fn has_hung_up(&self) -> bool {
-        let mut fds = [PollFd::new(self.as_fd(), PollFlags::empty())];
-        poll(&mut fds, PollTimeout::ZERO) == Ok(1)
+        self.0.has_hung_up()
     }
 
     /// Waits until there is something to read, or room to write if `writing`, or a signal.

@@ -139,7 +139,7 @@ impl Scope<'_> {
             let ran = catch_unwind(AssertUnwindSafe(|| {
                 handler.as_mut().map_or(Ok(()), |it| it(&request))
             }));
-            // Its place has been empty meanwhile, so there is nothing to drop.
+            // This gives back `None`. Forgetting it spares the hot path a check for a destructor.
             std::mem::forget(handlers.swap_service(service, handler));
             let error = match ran {
                 Ok(Ok(())) => None,

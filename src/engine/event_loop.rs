@@ -294,6 +294,7 @@ impl Engine {
         let has_share_left = served < SHARE && self.schedule.is_fast;
         (self.router.links.active().len() == 1 || has_share_left)
             && !self.is_called_away()
+            && !self.must_drain()
             && !self.has_local_work(duties)
     }
 
@@ -304,7 +305,7 @@ impl Engine {
             return false;
         }
         self.services.apply_control(&mut self.router.control);
-        self.move_calls_put_off();
+        self.move_calls_off_held_links();
         if self.router.links.opened().any(|(_, id)| self.router.links[id].calls > 0) {
             self.resender.watch_balance();
         }

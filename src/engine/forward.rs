@@ -61,8 +61,8 @@ pub(super) struct Reservation {
 }
 
 impl Reservation {
-    /// A small request counts for `least`. One that has come far enough to be passing this endpoint
-    /// a second time counts for less, since those behind it in its lane may be what makes room.
+    /// A small request counts for `least`. From the third forward on, one counts for less. It may be
+    /// passing this endpoint again, and then holding its lane back could stop its own pipeline.
     pub fn new(backlog: &Arc<Backlog>, request: &Message<'_>, least: usize) -> Self {
         let share = if users(&request.via).count() > 2 { LATER_HOPS_ALLOWANCE } else { 1 };
         let bytes = (request.len.max(least) / share).max(1);

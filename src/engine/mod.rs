@@ -199,6 +199,7 @@ impl Engine {
 
     /// Tells every caller, now and later, that no more requests are taken.
     pub fn begin_drain(&mut self) {
+        self.router.admission.leave();
         self.router.links.close_for_requests();
     }
 

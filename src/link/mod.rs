@@ -86,7 +86,7 @@ pub(crate) struct Link {
     intake: Intake,
     drop_counters: DropCounters,
     /// Why the acceptor had not taken it up, when the supervisor last spoke of it.
-    put_off: Option<Error>,
+    held_because: Option<Error>,
     /// Why this side closed it.
     fault: Option<Error>,
     schedule: table::Schedule,
@@ -143,7 +143,7 @@ impl Link {
             intake: Intake::default(),
             drop_counters: DropCounters::new(socket.clone(), account),
             socket,
-            put_off: None,
+            held_because: None,
             fault: None,
             schedule: table::Schedule::default(),
         })
@@ -431,12 +431,12 @@ impl Link {
     }
 
     /// The acceptor has left the link with the supervisor for now.
-    pub fn put_off(&mut self, why: Error) {
-        self.put_off = Some(why);
+    pub fn mark_held(&mut self, why: Error) {
+        self.held_because = Some(why);
     }
 
-    pub fn why_put_off(&self) -> Option<Error> {
-        self.put_off.clone().filter(|_| !self.is_greeted())
+    pub fn why_held(&self) -> Option<Error> {
+        self.held_because.clone().filter(|_| !self.is_greeted())
     }
 
     /// Why the link has ended.

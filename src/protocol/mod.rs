@@ -121,7 +121,8 @@ pub(crate) enum ToSupervisor {
     Journal { service: u32, reader: u64, next: Result<u64, Refusal> },
     /// Carries the socket of a link that leads here, for which the endpoint has no descriptor to spare.
     HoldLink { opener: Peer, terms: LinkTerms },
-    /// Answered by the `Link` that has been held longest, or by `NoneHeld` with the same number.
+    /// Answered by the `Link` that has been held longest, or by `NoneHeld`. That repeats
+    /// `returned`, the count of `HoldLink`s so far, by which the endpoint tells a stale answer.
     WantLink { returned: u64 },
     /// A request has waited long for room, perhaps because endpoints are waiting for each other.
     Stalled,

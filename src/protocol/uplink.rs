@@ -1,7 +1,9 @@
 //! An endpoint's connection to the supervisor, on which any of its threads may speak.
 
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
+use ringbus_ipc::clock;
 use ringbus_ipc::fork::Fd;
 
 use super::ToSupervisor;
@@ -14,6 +16,15 @@ pub(crate) struct Uplink(Mutex<Option<Connection>>);
 impl Uplink {
     pub fn connection(&self) -> MutexGuard<'_, Option<Connection>> {
         lock(&self.0)
+    }
+
+    /// Waits until `deadline` for the queued descriptors to be sent, and so closed in this process.
+    pub fn await_descriptors_sent(&self, deadline: u64) {
+        let Some(connection) = &mut *self.connection() else { return };
+        while connection.backlog_fds() > 0 && clock::now() < deadline && connection.flush().is_ok()
+        {
+            std::thread::sleep(Duration::from_micros(100));
+        }
     }
 
     /// Does nothing without a supervisor: the next one is told everything afresh.

@@ -41,8 +41,8 @@ pub(crate) struct Router {
     pub links: Links,
     pub routes: Routes,
     pub admission: Admission,
-    /// The opened links that their acceptors have put off, and whose calls have yet to be moved.
-    pub put_off: Vec<ClientId>,
+    /// The opened links that the supervisor holds for their acceptors, and whose calls have yet to be moved.
+    pub newly_held: Vec<ClientId>,
     /// When a stalled operation should be tried again although nothing has happened.
     pub recheck_at: u64,
     relink_at: u64,
@@ -61,7 +61,7 @@ impl Router {
             links,
             routes: Routes::default(),
             admission: Admission::default(),
-            put_off: Vec::new(),
+            newly_held: Vec::new(),
             recheck_at: NEVER,
             relink_at: NEVER,
             behind_since: None,
@@ -204,7 +204,7 @@ impl Router {
                 Ok(None) => return count > 0,
                 Err(why) => {
                     self.control.lose(why);
-                    self.admission = Admission::default();
+                    self.admission.forget_held();
                     if self.control.is_worth_dialling() {
                         self.dial();
                     }
@@ -222,8 +222,8 @@ impl Router {
             FromSupervisor::Link { peer, role, terms } => self.link(fd, peer, role, terms),
             FromSupervisor::NoLink(peer, refusal) => match self.links.to(peer) {
                 Some(link) => {
-                    self.links[link].put_off(refusal.into());
-                    self.put_off.push(peer);
+                    self.links[link].mark_held(refusal.into());
+                    self.newly_held.push(peer);
                 }
                 None => _ = self.failures.insert(peer, refusal.into()),
             },
@@ -237,16 +237,11 @@ impl Router {
 
     fn link(&mut self, socket: Option<Fd>, peer: Peer, role: Role, terms: LinkTerms) {
         let id = peer.id;
-        let socket = match socket {
-            Some(socket) if role == Role::Acceptor => {
-                let Some(socket) = self.admit(socket, &peer, terms) else { return };
-                Ok(socket)
-            }
-            socket => socket.ok_or_else(link::out_of_descriptors),
-        };
-        let Err(error) = socket.and_then(|socket| self.links.add(socket, peer, role, terms)) else {
-            return;
-        };
+        let made = socket.ok_or_else(link::out_of_descriptors).and_then(|socket| {
+            let admitted = self.admit(socket, &peer, role, terms)?;
+            admitted.map_or(Ok(()), |socket| self.links.add(socket, peer, role, terms))
+        });
+        let Err(error) = made else { return };
         if role == Role::Opener {
             self.failures.insert(id, error);
             self.control.send(&ToSupervisor::Closed(id));
@@ -278,8 +273,8 @@ impl Router {
                 (Some(link), _) if is_service && self.links[link].opener().is_closed() => {
                     closed = true
                 }
-                (Some(link), _) if is_service && self.links[link].why_put_off().is_some() => {
-                    route.unreached.extend(self.links[link].why_put_off().map(|it| (peer, it)))
+                (Some(link), _) if is_service && self.links[link].why_held().is_some() => {
+                    route.unreached.extend(self.links[link].why_held().map(|it| (peer, it)))
                 }
                 (Some(link), _) => route.recipients.push(Recipient {
                     link,

@@ -18,12 +18,13 @@ use crate::identity::Peer;
 use crate::protocol::connection::{Connection, MAX_TO_SUPERVISOR};
 use crate::protocol::counters::{MAX_COUNTER_PAGE, MAX_COUNTER_PAGES};
 use crate::protocol::{ALLOWANCE, FromSupervisor, LinkTerms, MAIL, PAGE, Role, ToSupervisor};
+use crate::wire::Capabilities;
 
 /// A connection with this many unsent bytes is not read, so its requests cannot add to them.
 const STOP_READING: usize = 1 << 20;
 /// The new links that may wait here for one endpoint, beyond those that its socket holds.
 const MAX_WAITING_LINKS: usize = 1024;
-/// More than can be on their way to an endpoint when it gives back the first.
+/// No new link is made while one is held, so an honest endpoint gives back only those that were waiting.
 const MAX_HELD_LINKS: usize = 4 * MAX_WAITING_LINKS;
 
 #[derive(Debug)]
@@ -91,13 +92,18 @@ impl Connections {
                 entry.counter_pages.push(View::open(fd.as_fd(), PAGE..=MAX_COUNTER_PAGE)?);
             }
             (ToSupervisor::HoldLink { opener, terms }, Some(socket)) => {
-                if entry.held_links.len() == MAX_HELD_LINKS || !socket.is_link() {
+                if entry.held_links.len() == MAX_HELD_LINKS {
+                    return Err(Error::new(ErrorKind::Protocol, "it gave back too many links"));
+                }
+                if !socket.is_link() {
                     return Err(Error::new(ErrorKind::Protocol, "it gave back what is no link"));
                 }
                 if entry.held_links.is_empty() {
                     tracing::warn!("holding new links for an endpoint that is out of descriptors");
                 }
-                let (peer, role, terms) = (opener.clone(), Role::Acceptor, *terms);
+                // Capabilities do not travel with a peer. This one was fit to be held once already.
+                let peer = Peer { capabilities: Capabilities::HELD_LINKS, ..opener.clone() };
+                let (role, terms) = (Role::Acceptor, *terms);
                 entry.held_links.push_back((FromSupervisor::Link { peer, role, terms }, socket));
             }
             (&ToSupervisor::WantLink { returned }, _) => match entry.held_links.pop_front() {

@@ -1,12 +1,23 @@
 //! Finds endpoints that wait for each other, so that the log can name them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use crate::identity::ClientId;
 use crate::status::{Backlog, Wait};
 
-/// Describes the shortest cycle of waits that leads from `start` back to it, if there is one.
-pub(super) fn describe(waits: &[Wait], start: ClientId) -> Option<String> {
+/// Bounds the search, since an endpoint can claim any wait.
+const MAX_STARTS: usize = 64;
+
+/// Describes a cycle of waits, if there is one.
+pub(super) fn find(waits: &[Wait]) -> Option<String> {
+    let waiters: BTreeSet<_> = waits.iter().map(|wait| wait.waiter).collect();
+    let laggards: BTreeSet<_> = waits.iter().map(|wait| wait.laggard).collect();
+    let both = waiters.intersection(&laggards);
+    both.take(MAX_STARTS).find_map(|&start| through(waits, start))
+}
+
+/// The shortest cycle that leads from `start` back to it.
+fn through(waits: &[Wait], start: ClientId) -> Option<String> {
     let mut by_waiter = HashMap::<ClientId, Vec<&Wait>>::new();
     waits.iter().for_each(|wait| by_waiter.entry(wait.waiter).or_default().push(wait));
     // The wait by which each endpoint was first reached.

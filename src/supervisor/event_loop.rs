@@ -257,7 +257,7 @@ impl EventLoop {
     fn read(&mut self, conn: Conn) {
         for _ in 0..BUDGET {
             match self.connections.receive(conn) {
-                Ok(Some(ToSupervisor::Stalled)) => self.log_cycle(conn),
+                Ok(Some(ToSupervisor::Stalled)) => self.log_cycle(),
                 Ok(Some(message)) => self.handle(Input::Message(conn, message)),
                 Ok(None) => return,
                 Err(error) => {
@@ -271,16 +271,14 @@ impl EventLoop {
         self.readable.insert(conn);
     }
 
-    /// Logs the cycle of waits that the endpoint on `conn` is part of, if any.
-    fn log_cycle(&mut self, conn: Conn) {
-        let (router, now) = (&self.state.router, clock::now());
-        let Some(client) = router.client(conn).filter(|_| now >= self.next_cycle_search) else {
+    fn log_cycle(&mut self) {
+        let now = clock::now();
+        if now < self.next_cycle_search {
             return;
-        };
+        }
         self.next_cycle_search = now + CYCLE_SEARCH_INTERVAL;
-        if let Some(cycle) =
-            cycles::describe(&snapshot::waits(router.registry(), &self.connections), client)
-        {
+        let waits = snapshot::waits(self.state.router.registry(), &self.connections);
+        if let Some(cycle) = cycles::find(&waits) {
             tracing::warn!("endpoints are waiting for each other: {cycle}");
         }
     }

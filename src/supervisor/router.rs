@@ -162,7 +162,7 @@ impl Router {
     }
 
     /// The endpoint on this connection, once it has said hello.
-    pub fn client(&self, conn: Conn) -> Option<ClientId> {
+    fn client(&self, conn: Conn) -> Option<ClientId> {
         let id = self.peers.get(&conn)?.id;
         self.registry.member(id).is_some_and(|member| member.conn == conn).then_some(id)
     }

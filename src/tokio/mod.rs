@@ -372,7 +372,7 @@ impl Endpoint {
     /// Waits until the supervisor or a [`Stopper`] asks the endpoint to leave, and then drains for
     /// up to 30 seconds. Handlers run whether or not this is awaited. Dropping it is as for `drain`.
     pub async fn run(&self) -> Result<()> {
-        self.shared.lock()?.drains = true;
+        self.shared.lock()?.leaves_by_run = true;
         optional(self.shared.until(NEVER, |engine| engine.stopping()).await)?;
         self.drain(DRAIN_TIME).await
     }
@@ -381,7 +381,6 @@ impl Endpoint {
     /// If it is dropped, the services stay withdrawn, and it can be called again.
     pub async fn drain(&self, timeout: Duration) -> Result<()> {
         let deadline = clock::after(timeout);
-        self.shared.lock()?.drains = true;
         let change = self.shared.lock()?.engine.withdraw_all();
         _ = self.shared.await_change(change, timeout.min(PARTING_TIME)).await;
         self.shared.undo(Engine::begin_drain);

@@ -36,8 +36,8 @@ pub(super) struct State {
     /// By the numbers of their services.
     handlers: HashMap<u32, Handler>,
     has_offered: bool,
-    /// Whether a task has awaited `run` or `drain`.
-    pub drains: bool,
+    /// Whether a task has awaited `run`.
+    pub leaves_by_run: bool,
     /// The driver, while it is asleep.
     pub resting: Option<Waker>,
     /// Whether a task has used the endpoint since the driver last ran.
@@ -81,9 +81,9 @@ impl State {
         }
     }
 
-    /// Whether it is for a receiver to tell the program that it has been asked to leave.
+    /// Whether receivers fail with `Stopping`. A server that is in `run` learns of a stop from that.
     pub fn stops_receivers(&self) -> bool {
-        self.engine.stopping().is_ok() && !(self.has_offered && self.drains)
+        self.engine.stopping().is_ok() && !(self.has_offered && self.leaves_by_run)
     }
 
     /// The handler must be dropped outside the lock, since it may hold a clone of the endpoint.
@@ -156,7 +156,7 @@ impl Shared {
         let (
             handlers,
             has_offered,
-            drains,
+            leaves_by_run,
             resting,
             was_used,
             lone_calls,
@@ -168,7 +168,7 @@ impl Shared {
             engine,
             handlers,
             has_offered,
-            drains,
+            leaves_by_run,
             resting,
             was_used,
             lone_calls,

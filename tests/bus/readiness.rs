@@ -268,3 +268,26 @@ fn a_refused_call_that_max_calls_now_holds_back_lets_the_endpoint_sleep() {
     bus.admin().resume("echo").unwrap();
     quieten(&client);
 }
+
+#[test]
+fn a_server_with_slow_handlers_begins_to_drain_although_requests_keep_coming() {
+    let bus = Bus::new();
+    let (server, client, (seen, offered)) = (bus.connect(), bus.connect(), mpsc::channel());
+    let mut observer = bus.admin();
+    let slow = move |request: &ringbus::Request<'_>| {
+        match request.body().id() {
+            12 => request.endpoint().stopper().stop(),
+            15 => seen
+                .send(observer.status()?.services.iter().any(|it| !it.instances.is_empty()))
+                .unwrap(),
+            _ => {}
+        }
+        // Longer than a tick of the coarse clock, so that housekeeping follows each request.
+        std::thread::sleep(std::time::Duration::from_millis(12));
+        Ok(())
+    };
+    server.advertise("slow", slow).unwrap();
+    (0..16).for_each(|id| client.send("slow", ringbus::Message::default().id(id)).unwrap());
+    server.run().unwrap();
+    assert!(!offered.recv().unwrap(), "the service was still offered");
+}

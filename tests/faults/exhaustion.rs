@@ -229,7 +229,7 @@ fn a_server_that_is_out_of_descriptors_refuses_new_callers_without_spinning_and_
 
 #[test]
 fn a_receiver_with_more_senders_than_descriptors_loses_nothing_that_they_sent() {
-    const COUNT: usize = 300;
+    const COUNT: usize = 800;
     let receiver = unconnected(|| {
         limit(RLIMIT_NOFILE, 64);
         let endpoint = ringbus::connect()?;
@@ -262,10 +262,11 @@ fn a_server_whose_links_use_up_its_descriptors_fails_new_calls_until_one_closes(
     let server = unconnected(|| {
         limit(RLIMIT_NOFILE, 32);
         let endpoint = ringbus::connect()?;
+        endpoint.advertise("leave", |it| it.reply("").map(|()| it.endpoint().stopper().stop()))?;
         echo(&endpoint).map(|()| say("ready")).and_then(|()| endpoint.run())
     });
     let bus = Bus::new();
-    let (_server, mut regulars) = (bus.start(&server), Vec::new());
+    let (server, mut regulars) = (bus.start(&server), Vec::new());
     let (first, error) = loop {
         let client = bus.connect();
         match client.call("echo", "") {
@@ -282,6 +283,12 @@ fn a_server_whose_links_use_up_its_descriptors_fails_new_calls_until_one_closes(
     regulars[0].call("echo", pattern(0, 100_000)).unwrap();
     regulars.truncate(regulars.len() - 2);
     until(|| [&first, &second].iter().all(|late| late.call("echo", "").is_ok()));
+
+    // A link that is held does not keep it from leaving.
+    let third = bus.connect();
+    fails(third.call("echo", ""), ErrorKind::System);
+    regulars[0].call("leave", "").unwrap();
+    server.succeeds();
 }
 
 #[test]

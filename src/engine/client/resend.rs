@@ -44,7 +44,7 @@ struct Queued {
 impl Queued {
     /// Which of two backlogs gets room first. A forward that has come further goes before one that
     /// is just starting, so a pipeline that passes this endpoint twice empties before it fills.
-    /// Anything else goes first of all, since there can only be so much of it.
+    /// Calls and returned requests go first of all: their number is limited, so they starve nothing.
     fn priority(&self) -> usize {
         let hops = forward::users(&self.request.message.message().via).count();
         if self.reservation.is_some() { hops } else { usize::MAX }
@@ -241,12 +241,12 @@ impl Engine {
         requests.into_iter().for_each(|request| self.move_away(link, request, moves, cause));
     }
 
-    /// Takes the calls off the links that their acceptors have put off, to go elsewhere or fail.
+    /// Takes the calls off the links that the supervisor holds for their acceptors, to go elsewhere or fail.
     /// One-way requests stay, and are served when the link is accepted.
-    pub(in crate::engine) fn move_calls_put_off(&mut self) {
-        while let Some(peer) = self.router.put_off.pop() {
+    pub(in crate::engine) fn move_calls_off_held_links(&mut self) {
+        while let Some(peer) = self.router.newly_held.pop() {
             let Router { links, routes, .. } = &mut self.router;
-            let Some(id) = links.to(peer).filter(|&id| links[id].why_put_off().is_some()) else {
+            let Some(id) = links.to(peer).filter(|&id| links[id].why_held().is_some()) else {
                 continue;
             };
             let services = routes.iter_mut().filter(|it| matches!(it.address, Address::Service(_)));

@@ -11,6 +11,7 @@ pub(crate) use self::publisher::Posting;
 pub(super) use self::publisher::Publisher;
 use super::readiness::Destination;
 use super::{Duties, Engine};
+use crate::engine::{PARTING_TIME, has_passed};
 use crate::error::{Error, Result};
 use crate::link::LinkId;
 use crate::memory::pool::Pool;
@@ -95,6 +96,11 @@ impl Engine {
     #[cold]
     pub fn check_notices_owed(&mut self, picks: impl Fn(u32) -> bool) -> Result<()> {
         if !self.inbox.has_cutoff() {
+            // Links that the supervisor holds may carry more.
+            let patience = self.router.admission.leave() + PARTING_TIME.as_nanos() as u64;
+            if self.router.admission.has_held_links() && !has_passed(patience) {
+                return Ok(());
+            }
             self.update();
         }
         if self.inbox.owes(picks) { Ok(()) } else { Err(Error::stopping()) }

@@ -43,8 +43,8 @@ enum Verdict {
 /// `awaits_self` says whether the service's forwards wait for room in this very link.
 ///
 /// A handler that begins a call with a callback adds one more for each request. If callbacks pile up,
-/// because one of them is waiting, one-way requests therefore wait too. Calls do not, since that
-/// callback may be waiting for one.
+/// because one of them is waiting, one-way requests therefore wait too. Calls are not held back,
+/// since that callback may be waiting for one, unless they lie behind such a request in their lane.
 #[inline(always)]
 fn judge(
     link: &mut Link,
@@ -177,7 +177,7 @@ impl Engine {
                 link.send(|sender| responder.abort(Some(sender), &error, Outcome::Unknown));
             }),
         }
-        // A caller who waits for each reply must not be taken for a fast writer, and left waiting.
+        // The reader backs off from a lane that has had many frames. A lone caller's must not count.
         if link.request_served(responder.kind, responder.reply_len) {
             self.waiting.pace.found();
         }
