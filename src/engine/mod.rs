@@ -192,8 +192,9 @@ impl Engine {
         self.remote.is_stopping() && self.router.links.takes_requests()
     }
 
-    /// Withdraws every service, and returns the number of that [change](Self::register).
+    /// Withdraws every service for good, and returns the number of that [change](Self::register).
     pub fn withdraw_all(&mut self) -> u32 {
+        self.services.is_closed = true;
         self.register(Change::WithdrawAll)
     }
 

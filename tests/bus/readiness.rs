@@ -291,3 +291,15 @@ fn a_server_with_slow_handlers_begins_to_drain_although_requests_keep_coming() {
     server.run().unwrap();
     assert!(!offered.recv().unwrap(), "the service was still offered");
 }
+
+#[test]
+fn a_service_cannot_be_added_while_a_drain_waits_for_the_supervisor() {
+    let bus = Bus::new();
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let server = ringbus::tokio::Endpoint::connect(&bus.builder()).await.unwrap();
+        let late = server.advertise("late", async |request| request.reply(""));
+        let (drained, added) = tokio::join!(biased; server.drain(LONG), late);
+        drained.unwrap();
+        fails(added, ErrorKind::Invalid);
+    });
+}

@@ -52,7 +52,7 @@ impl Running {
 impl Engine {
     /// Adds a service. Returns its number, and the change that is still to advertise it.
     pub fn offer(&mut self, service: &str, concurrency: Concurrency) -> Result<(u32, Change)> {
-        if !self.router.links.takes_requests() {
+        if self.services.is_closed {
             return Err(Error::invalid("the endpoint has drained, and takes no more requests"));
         }
         let id = self.services.add(&self.router.control, service, concurrency)?;

@@ -100,6 +100,8 @@ impl Service {
 
 #[derive(Debug, Default)]
 pub(in crate::engine) struct Services {
+    /// A drain has begun, so no service may be added.
+    pub is_closed: bool,
     table: slab::Slab<Service>,
     by_name: HashMap<Box<str>, u32>,
     /// Each with the change that tells the supervisor, if that is awaited.
