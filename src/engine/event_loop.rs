@@ -185,6 +185,10 @@ impl Engine {
         }
         match self.poll_requests(id, serving) {
             Polled::Idle => Polled::progress_if(read > 0),
+            // A message may have come since the lane was emptied, and before that request.
+            Polled::Requests(_) if read < limit && self.router.links[id].has_message() => {
+                Polled::Progress
+            }
             found => found,
         }
     }

@@ -99,3 +99,22 @@ fn a_call_that_is_deferred_after_it_was_cancelled_does_not_end_the_next() {
     assert_eq!(client.call("render", "").unwrap().body(), "done");
     client.wait(other).unwrap();
 }
+
+#[test]
+fn a_cancellation_is_known_before_a_later_request_starts() {
+    let server = server(|endpoint| {
+        let mut kept: Option<ringbus::Token> = None;
+        endpoint.advertise("keep", move |request| match kept.take() {
+            None => request.defer().map(|token| kept = Some(token)),
+            Some(token) => request.reply(token.reply("").is_ok().to_string()),
+        })?;
+        echo(endpoint)
+    });
+    let bus = Bus::new();
+    let (_server, client) = (bus.start(&server), bus.connect());
+    for _ in 0..20_000 {
+        let call = client.begin("keep", "").unwrap();
+        client.call("echo", "").and(client.cancel(call)).unwrap();
+        assert_eq!(client.call("keep", "").unwrap().body(), "false");
+    }
+}

@@ -126,6 +126,11 @@ impl Engine {
         let Router { links, control, routes, .. } = &mut self.router;
         let (link, load) = links.with_load(running.link);
         let frame = link.acceptor().front()?;
+        // What was sent before the request, such as a cancellation, must be read first. The poll has
+        // seen to that for a batch's first request.
+        if running.responder.kind != Responder::NONE.kind && link.has_message() {
+            return None;
+        }
         let Head { kind: kind @ kind::CALL..=kind::CONVERSE, id: call, arg: id, .. } = frame.head
         else {
             return None;
