@@ -269,8 +269,11 @@ impl History {
     pub fn advertising(&mut self, who: Who, service: Service, is_serial: bool) -> usize {
         let stamp = self.note(Some(who), format_args!("advertises {}", SERVICES[service]));
         let mut span = Span::new(stamp);
-        if self.members[who].has_drained {
-            span.end(stamp);
+        match self.members[who] {
+            // `run` drains only after its handler has returned, and until then a service can be added.
+            Member { draining: true, .. } => span.close(stamp),
+            Member { has_drained: true, .. } => span.end(stamp),
+            _ => {}
         }
         self.offers.push(Offer { who, service, is_serial, span });
         self.offers.len() - 1
