@@ -132,3 +132,8 @@ pub(crate) fn attempt(operation: Operation) -> io::Result<()> {
 pub(crate) fn yield_now() {
     host().map_or_else(std::thread::yield_now, Host::yield_now);
 }
+
+/// Whether a host stands in for the clock and the scheduler, and so knows only its own threads.
+pub fn is_active() -> bool {
+    host().is_some()
+}

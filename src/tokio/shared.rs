@@ -376,6 +376,8 @@ impl Drop for Shared {
             state.engine.update();
             state.engine.all_sent().is_err()
         });
+        #[cfg(feature = "faults")]
+        let has_more = has_more && !ringbus_ipc::simulation::is_active();
         // A destructor must not block the runtime, so a thread does the waiting.
         if has_more && let Some(State { mut engine, .. }) = lock(&self.state).take().map(|it| *it) {
             let thread = std::thread::Builder::new().name("ringbus-closing".into());
