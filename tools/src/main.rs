@@ -5,6 +5,7 @@ mod bench;
 mod bridge;
 mod client;
 mod config;
+mod database;
 mod demo;
 mod exit;
 mod json;

@@ -26,7 +26,8 @@ use toml::de::DeTable;
 use self::section::{Checked, Fault, Section};
 use self::warnings::Warning;
 use crate::bridge::{Options, check_files};
-use crate::queue::{SERVER_PREFIX, check_path};
+use crate::database::check_path;
+use crate::queue::{FORMAT, SERVER_PREFIX};
 use crate::values::pattern_as_name;
 
 /// Far more than any configuration, and little enough to read by mistake.
@@ -257,7 +258,10 @@ impl Reader<'_> {
                 self.warn(&section, [("path", text)]);
             }
             self.warn(&section, warnings::new_file(&queue.path).map(|text| ("path", text)));
-            self.warn(&section, check_path(&queue.path).err().map(|it| ("path", it.to_string())));
+            self.warn(
+                &section,
+                check_path(&queue.path, &FORMAT).err().map(|it| ("path", it.to_string())),
+            );
             self.warn(&section, warnings::max_size(queue.max_size));
             let is_inside = |path: &&str| Path::new(path).is_relative() && !path.starts_with("..");
             if is_linked(self.folder) && section.strings("path").iter().any(is_inside) {

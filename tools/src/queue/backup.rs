@@ -10,8 +10,8 @@ use ringbus::queue::Queue;
 use ringbus::queue::wire::{BackupSize, Operation, Query, too_old};
 use ringbus::{Endpoint, Error, ErrorKind, Message, Piece, Result, Token, Typed};
 
-use super::file::{FileError, QueueFile};
 use super::{operations, store};
+use crate::database::{Database, FileError};
 
 /// The most that one step of the service's loop spends on a backup.
 const CHUNK: usize = 256 << 10;
@@ -28,7 +28,7 @@ pub struct Sender {
 
 impl Sender {
     /// `None` if the backup was refused.
-    pub fn begin(token: Token, file: &mut QueueFile) -> Result<Option<Self>, FileError> {
+    pub fn begin(token: Token, file: &mut Database) -> Result<Option<Self>, FileError> {
         let size = match file.begin_snapshot() {
             Err(FileError::Write(_, why)) => {
                 let why = format!("its WAL must first be moved into its file, but {why}");
@@ -49,7 +49,7 @@ impl Sender {
     /// Sends a chunk if one has been asked for. `None` if the backup has ended.
     pub fn step(
         mut self,
-        file: &mut QueueFile,
+        file: &mut Database,
         max_message: usize,
     ) -> Result<Option<Self>, FileError> {
         let stepped = match self.token.try_receive() {
@@ -69,7 +69,7 @@ impl Sender {
         self.unless(stepped, file)
     }
 
-    fn send(&mut self, file: &QueueFile, max_message: usize) -> Result<()> {
+    fn send(&mut self, file: &Database, max_message: usize) -> Result<()> {
         let mut chunk =
             vec![0; (self.size - self.sent).min(CHUNK.min(max_message) as u64) as usize];
         file.read_snapshot(self.sent, &mut chunk)?;
@@ -84,7 +84,7 @@ impl Sender {
     }
 
     /// Goes on, unless `result` is an error.
-    fn unless(self, result: Result<()>, file: &mut QueueFile) -> Result<Option<Self>, FileError> {
+    fn unless(self, result: Result<()>, file: &mut Database) -> Result<Option<Self>, FileError> {
         let Err(error) = result else { return Ok(Some(self)) };
         operations::refuse(self.token, &error);
         file.end_snapshot().map(|()| None)

@@ -5,7 +5,6 @@ mod backup;
 mod consumers;
 mod deaths;
 mod feeder;
-mod file;
 mod operations;
 mod service;
 mod settings;
@@ -25,8 +24,8 @@ use serde_json::json;
 
 pub use ringbus::queue::wire::SERVER_PREFIX;
 
-pub use self::file::check_path;
 pub use self::settings::{Settings, check_pattern, subscribed};
+pub use self::store::FORMAT;
 pub use self::store::OVERHEAD;
 use crate::client::{Attributes, Run, connect, send_input, stop_on_signal, stop_signals};
 use crate::exit::{self, say};

@@ -7,7 +7,7 @@ use ringbus::{ErrorKind, Result};
 use super::Store;
 use super::counts::Counts;
 use super::rows::{self, Record, State, columns, micros};
-use crate::queue::file::{FileError, WriteFailure};
+use crate::database::{FileError, WriteFailure};
 
 /// A write to the queue. Committing one gives a number, whose meaning depends on the variant.
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use ringbus::queue::Source;
 use rusqlite::Connection;
 
 use super::rows::{Metadata, State, Totals, metadata, select};
-use crate::queue::file::FileError;
+use crate::database::FileError;
 
 /// What a message counts for besides its body, so that empty ones fill a queue too.
 pub const OVERHEAD: u64 = 64;

@@ -2,6 +2,7 @@
 
 mod commit;
 mod counts;
+mod format;
 mod rows;
 mod space;
 #[cfg(test)]
@@ -18,12 +19,13 @@ use rusqlite::{CachedStatement, OptionalExtension};
 pub use self::commit::{Change, Retry};
 use self::counts::Counts;
 pub use self::counts::OVERHEAD;
+pub use self::format::FORMAT;
 pub use self::rows::{Metadata, Record, Stored};
 use self::rows::{State, columns, metadata, micros, select, stored, unsigned};
 pub use self::space::MAX_BODY;
 use self::space::WriteErrors;
-use super::file::{self, FileError, QueueFile};
 use super::settings::Settings;
+use crate::database::{self, Database, FileError};
 
 const PAGE_OF_DEAD_LETTERS: i64 = 256;
 /// Due times are on the wall clock and timers are not, so a long wait is cut into steps, in case
@@ -34,7 +36,7 @@ const CLOCK_CHECK: Duration = Duration::from_secs(60);
 /// An error from any method means that the file cannot be trusted. The service must exit, and the
 /// next instance recovers the file or refuses it.
 pub struct Store {
-    pub file: QueueFile,
+    pub file: Database,
     settings: Settings,
     counts: Counts,
     /// The time by which messages are due. It is fixed between ticks, so that every message is
@@ -47,7 +49,7 @@ pub struct Store {
 
 /// Checks a backup as a start would, and returns how many messages it has.
 pub fn check_copy(path: &Path) -> Result<u64, FileError> {
-    file::check_copy(path, |connection| {
+    database::check_copy(path, &FORMAT, |connection| {
         let counts = Counts::load(connection, rows::check_messages(connection)?)?;
         Ok(counts.depth() + counts.dead)
     })
@@ -55,8 +57,9 @@ pub fn check_copy(path: &Path) -> Result<u64, FileError> {
 
 impl Store {
     pub fn open(settings: &Settings) -> Result<Self> {
-        let (file, counts) = QueueFile::open(&settings.path, rows::check_messages, Counts::load)
-            .map_err(|error| error.about(&settings.path))?;
+        let (file, counts) =
+            Database::open(&settings.path, &FORMAT, rows::check_messages, Counts::load)
+                .map_err(|error| error.about(&settings.path))?;
         // Room for every statement of the store.
         file.connection.set_prepared_statement_cache_capacity(32);
         let (now, write_errors) = (SystemTime::now(), WriteErrors::default());

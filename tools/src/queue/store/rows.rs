@@ -8,7 +8,7 @@ use ringbus::queue::{CORRELATION_ID, Envelope, Source};
 use ringbus::{Headers, HeadersRef, Message};
 use rusqlite::{Connection, Row, params};
 
-use crate::queue::file::FileError;
+use crate::database::FileError;
 
 /// Multi-row inserts, by row count. Executing a statement costs more than inserting a small row.
 static INSERTS: LazyLock<[(usize, String); 3]> = LazyLock::new(|| {

@@ -9,8 +9,8 @@ use ringbus::{Error, ErrorKind};
 use super::Store;
 use super::counts::{Counts, OVERHEAD};
 use super::rows::{Record, unsigned};
+use crate::database::{FileError, file_size_limit, past_file_size_limit};
 use crate::exit::say;
-use crate::queue::file::{FileError, file_size_limit, past_file_size_limit};
 use crate::queue::settings::Settings;
 
 /// The services for which one queue can hold calls, or from which it can hold replies.

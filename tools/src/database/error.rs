@@ -1,4 +1,4 @@
-//! Why a queue's file cannot be used, or could not be written.
+//! Why a database cannot be used, or could not be written.
 
 use std::fmt::Display;
 use std::path::Path;
@@ -29,10 +29,10 @@ impl FileError {
         Self::Unusable(format!("is damaged, and was left as it is: {how}"))
     }
 
-    pub fn foreign() -> Self {
-        Self::Unusable(
-            "is not a ringbus queue, and was left as it is; choose another `path`".into(),
-        )
+    pub fn foreign(name: &str) -> Self {
+        Self::Unusable(format!(
+            "is not a ringbus {name}, and was left as it is; choose another `path`"
+        ))
     }
 
     pub fn about(self, path: &Path) -> Error {

@@ -1,4 +1,4 @@
-//! The `-mark` file, which holds the highest id that the queue has acknowledged.
+//! The `-mark` file, which holds the highest id that the service has acknowledged.
 //!
 //! SQLite cannot tell a WAL that has lost its end from one whose last write never finished, and
 //! drops the end silently. The mark can: it is written after each sync and before the replies. It is
@@ -33,7 +33,7 @@ impl Mark {
         (text == encode(id)).then_some(id)
     }
 
-    /// A failure is only logged: the messages are on disk, and an older mark is still true.
+    /// A failure is only logged: the entries are on disk, and an older mark is still true.
     pub fn write(&mut self, id: u64) {
         if let Err(cause) = self.try_write(id)
             && !std::mem::replace(&mut self.has_warned, true)

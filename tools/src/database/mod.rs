@@ -1,6 +1,7 @@
-//! A queue's file: opens it, or refuses it without changing a byte, and manages its WAL.
+//! The SQLite file of a queue or of the coordinator: opens it, or refuses it without changing a
+//! byte, and manages its WAL.
 //!
-//! The file is in WAL mode only while its service runs. A stopped queue and a backup are in rollback
+//! The file is in WAL mode only while its service runs. At rest, and as a backup, it is in rollback
 //! mode, which shows in the header. That tells a restored copy from a file that has lost its WAL,
 //! and shows that a WAL beside the copy is not its own.
 
@@ -23,6 +24,7 @@ use rusqlite::{Connection, OpenFlags};
 
 pub use self::error::{FileError, WriteFailure, file_size_limit, past_file_size_limit};
 use self::mark::Mark;
+pub use self::schema::Format;
 use crate::exit::say;
 
 const MAGIC: &[u8] = b"SQLite format 3\0";
@@ -38,8 +40,9 @@ const CHECKPOINT_PAGES: i64 = 1000;
 /// The size past which the WAL is checkpointed and truncated.
 const WAL_SIZE_LIMIT: u64 = 8 << 20;
 
-pub struct QueueFile {
+pub struct Database {
     pub connection: Connection,
+    format: &'static Format,
     /// For snapshots. It must close after the connection, because closing any descriptor of a file
     /// releases the process's locks on it.
     raw: File,
@@ -57,34 +60,37 @@ struct Found {
     is_at_rest: bool,
 }
 
-impl QueueFile {
+impl Database {
     /// Opens the file, which is made if there is none, and locks it until it is dropped.
-    /// `check_messages` must work on every version, and nothing is written before it accepts the
+    /// `check_entries` must work on every version, and nothing is written before it accepts the
     /// file. `load` gets its result and the current version, and can still refuse a file of that.
     pub fn open<M, T>(
         path: &Path,
-        check_messages: impl FnOnce(&Connection) -> Result<M, FileError>,
+        format: &'static Format,
+        check_entries: impl FnOnce(&Connection) -> Result<M, FileError>,
         load: impl FnOnce(&Connection, M) -> Result<T, FileError>,
     ) -> Result<(Self, T), FileError> {
         let companions = || (beside(path, "-wal"), Mark::new(beside(path, "-mark")));
         let (wal, mark) = companions();
         let (had_wal, acknowledged) = (wal.exists(), mark.read());
-        let Found { raw, is_empty, is_at_rest } = inspect(path, &wal, &mark, acknowledged)?;
+        let Found { raw, is_empty, is_at_rest } = inspect(path, format, &wal, &mark, acknowledged)?;
         // Again, since a link that was dangling can now be followed.
         let (wal, mark) = companions();
         let (connection, acknowledged) = (connect(path)?, acknowledged.unwrap_or(0));
-        let mut file = Self { connection, raw, wal, mark, in_wal_mode: false, has_snapshot: false };
+        let mut file =
+            Self { connection, format, raw, wal, mark, in_wal_mode: false, has_snapshot: false };
 
-        let checked = (file.check(if is_at_rest { 0 } else { acknowledged }))
-            .and_then(|version| Ok((version, check_messages(&file.connection)?)));
-        let loaded = checked.and_then(|(version, messages)| {
-            if version < schema::VERSION {
+        let may_be_older = is_at_rest && format.is_restorable;
+        let checked = (file.check(if may_be_older { 0 } else { acknowledged }))
+            .and_then(|version| Ok((version, check_entries(&file.connection)?)));
+        let loaded = checked.and_then(|(version, entries)| {
+            if version < format.version() {
                 // A rollback journal need not hold new pages, so this takes less room than a WAL.
                 file.set_journal_mode("DELETE")?;
-                schema::migrate(&file.connection)?;
-                say(format_args!("migrated {path:?} to schema version {}", schema::VERSION));
+                format.migrate(&file.connection, version)?;
+                say(format_args!("migrated {path:?} to schema version {}", format.version()));
             }
-            load(&file.connection, messages)
+            load(&file.connection, entries)
         });
         // Reading creates an empty WAL. The lock is held, so no other process is using it.
         if loaded.is_err() && !had_wal && fs::metadata(&file.wal).is_ok_and(|wal| wal.len() == 0) {
@@ -92,18 +98,19 @@ impl QueueFile {
         }
         let loaded = loaded?;
 
-        let last_id = schema::last_id(&file.connection)?;
+        let last_id = format.last_id(&file.connection)?;
         if last_id < acknowledged {
-            schema::set_last_id(&file.connection, acknowledged)?;
+            format.set_last_id(&file.connection, acknowledged)?;
             say(format_args!(
-                "{path:?} is {}: it lacks the messages after id {last_id}, and ids go on from \
+                "{path:?} is {}: it lacks the {}s after id {last_id}, and ids go on from \
                  {acknowledged}",
-                if is_empty { "new" } else { "an older copy" }
+                if is_empty { "new" } else { "an older copy" },
+                format.entry
             ));
         }
         file.mark.write(last_id.max(acknowledged));
         file.connection.set_db_config(SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-        // On a full disk the queue still starts, and the first write that fits makes the switch.
+        // On a full disk the service still starts, and the first write that fits makes the switch.
         if let Err(error @ FileError::Unusable(_)) = file.enter_wal_mode() {
             return Err(error);
         }
@@ -115,17 +122,18 @@ impl QueueFile {
         self.connection.pragma_update(None, "synchronous", "FULL")?;
         // Also if this read has rolled back a creation that a kill interrupted.
         if self.number("page_count")? == 0 {
-            schema::create(&self.connection)?;
+            self.format.create(&self.connection)?;
         } else {
             self.connection.execute_batch("BEGIN EXCLUSIVE; COMMIT")?;
         }
         wal::check(&self.wal, self.number("page_size")? as usize)?;
         let (version, last_id) =
-            (schema::check(&self.connection)?, schema::last_id(&self.connection)?);
+            (self.format.check(&self.connection)?, self.format.last_id(&self.connection)?);
         if last_id < at_least {
             return Err(FileError::damaged(format_args!(
-                "it ends at message {last_id}, but {:?} says that {at_least} was acknowledged, so \
+                "it ends at {} {last_id}, but {:?} says that {at_least} was acknowledged, so \
                  {:?} is damaged, cut short or missing",
+                self.format.entry,
                 self.mark.path(),
                 self.wal
             )));
@@ -145,7 +153,7 @@ impl QueueFile {
         Ok(())
     }
 
-    /// Must have succeeded before any message is written.
+    /// Must have succeeded before any entry is written.
     pub fn enter_wal_mode(&mut self) -> Result<(), FileError> {
         Errno::clear();
         if !self.in_wal_mode {
@@ -161,7 +169,7 @@ impl QueueFile {
         Ok(())
     }
 
-    /// Records that the messages up to `id` are synced, before their producers are told.
+    /// Records that the entries up to `id` are synced, before anyone is told.
     pub fn mark(&mut self, id: u64) {
         self.mark.write(id);
     }
@@ -177,7 +185,7 @@ impl QueueFile {
         Ok(self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?)
     }
 
-    /// Checkpoints a WAL that has grown large. Either a large message did that, or SQLite's own
+    /// Checkpoints a WAL that has grown large. Either a large entry did that, or SQLite's own
     /// checkpoints are failing, which it does not report.
     pub fn trim_wal(&mut self) -> Result<(), FileError> {
         if self.has_snapshot || self.wal_size() <= WAL_SIZE_LIMIT {
@@ -186,7 +194,7 @@ impl QueueFile {
         self.checkpoint()
     }
 
-    /// Makes the main file a consistent copy of the queue as it is now, and returns its size. It
+    /// Makes the main file a consistent copy of the database as it is now, and returns its size. It
     /// stays so until the snapshot ends, because new commits go only to the WAL.
     pub fn begin_snapshot(&mut self) -> Result<u64, FileError> {
         self.enter_wal_mode()?;
@@ -229,25 +237,27 @@ impl QueueFile {
 /// Checks a copy that nothing else has open, without writing to it or beside it.
 pub fn check_copy<M>(
     path: &Path,
-    check_messages: impl FnOnce(&Connection) -> Result<M, FileError>,
+    format: &Format,
+    check_entries: impl FnOnce(&Connection) -> Result<M, FileError>,
 ) -> Result<M, FileError> {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-    schema::check(&connection)?;
-    check_messages(&connection)
+    format.check(&connection)?;
+    check_entries(&connection)
 }
 
-/// Checks that this user could use what is at `path` as a queue, as far as its header shows. A
+/// Checks that this user could use what is at `path` in this format, as far as its header shows. A
 /// service in another process may be running on it.
-pub fn check_path(path: &Path) -> ringbus::Result<()> {
+pub fn check_path(path: &Path, format: &Format) -> ringbus::Result<()> {
     let Ok(found) = fs::metadata(path) else { return Ok(()) };
-    let foreign = || FileError::Unusable("is not a ringbus queue; choose another `path`".into());
+    let foreign =
+        || FileError::Unusable(format!("is not a ringbus {}; choose another `path`", format.name));
     let check = || {
         if !found.is_file() {
             return Err(foreign());
         }
         access(path, AccessFlags::W_OK).map_err(io::Error::from)?;
         let header = read_header(&File::open(path)?)?;
-        if header.is_empty() || is_queue_header(&header) { Ok(()) } else { Err(foreign()) }
+        if header.is_empty() || is_header_of(format, &header) { Ok(()) } else { Err(foreign()) }
     };
     check().map_err(|error| error.about(path))
 }
@@ -263,24 +273,28 @@ fn beside(path: &Path, suffix: &str) -> PathBuf {
 /// apply the wrong WAL to a copy, just by reading it.
 fn inspect(
     path: &Path,
+    format: &Format,
     wal: &Path,
     mark: &Mark,
     acknowledged: Option<u64>,
 ) -> Result<Found, FileError> {
     let found = fs::metadata(path).ok();
     if found.as_ref().is_some_and(|found| !found.is_file()) {
-        return Err(FileError::foreign());
+        return Err(FileError::foreign(format.name));
     }
     let has_wal = || fs::metadata(wal).is_ok_and(|wal| wal.len() > 0);
     match (found.map(|found| found.len()), acknowledged) {
-        // SQLite would delete such a WAL, and the messages in it.
+        // SQLite would delete such a WAL, and the entries in it.
         (None | Some(0), _) if has_wal() => {
             let how = format_args!("it is missing or empty, and {wal:?} is not");
             return Err(FileError::damaged(how));
         }
         (Some(0), Some(id @ 1..)) => {
-            let how =
-                format_args!("it is empty, but {:?} says that it held message {id}", mark.path());
+            let how = format_args!(
+                "it is empty, but {:?} says that it held {} {id}",
+                mark.path(),
+                format.entry
+            );
             return Err(FileError::damaged(how));
         }
         // Removing the file is how to start afresh. Without this, a kill during the creation would
@@ -295,12 +309,12 @@ fn inspect(
     if header.is_empty() {
         return Ok(Found { raw, is_empty: true, is_at_rest: true });
     }
-    if !is_queue_header(&header) {
-        return Err(FileError::foreign());
+    if !is_header_of(format, &header) {
+        return Err(FileError::foreign(format.name));
     }
-    // Version 1 is always in WAL mode, but it has no mark: one beside it belongs to a later file.
-    let is_at_rest = header[JOURNAL_MODE] == ROLLBACK_MODE
-        || acknowledged.is_some() && header[USER_VERSION] == 1i32.to_be_bytes();
+    // Earlier versions are always in WAL mode, but have no mark: one beside them is a later file's.
+    let is_unmarked = (1..format.marked_since).any(|it| header[USER_VERSION] == it.to_be_bytes());
+    let is_at_rest = header[JOURNAL_MODE] == ROLLBACK_MODE || acknowledged.is_some() && is_unmarked;
     if is_at_rest && has_wal() {
         return Err(FileError::Unusable(format!(
             "is a restored copy, and was left as it is: {wal:?} belongs to the file that it \
@@ -315,8 +329,8 @@ fn read_header(file: &File) -> io::Result<Vec<u8>> {
     file.take(APPLICATION_ID.end as u64).read_to_end(&mut header).map(|_| header)
 }
 
-fn is_queue_header(header: &[u8]) -> bool {
-    header.starts_with(MAGIC) && header.get(APPLICATION_ID) == Some(&schema::APPLICATION_ID)
+fn is_header_of(format: &Format, header: &[u8]) -> bool {
+    header.starts_with(MAGIC) && header.get(APPLICATION_ID) == Some(&format.application_id)
 }
 
 fn connect(path: &Path) -> Result<Connection, FileError> {
