@@ -59,6 +59,7 @@ mod sync;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 pub mod trace;
+pub mod transaction;
 pub mod typed;
 mod wait_mode;
 mod wildcard;

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::Peer;
 use crate::queue_operation::Operation;
-use crate::{name, retained_services, wildcard};
+use crate::{name, retained_services, transaction, wildcard};
 
 /// The limits and access rules of a bus. Start from the default and change what you need.
 ///
@@ -341,6 +341,8 @@ impl BusPolicy {
             (Action::Call, _) if name == retained_services::STATUS_SERVICE => {
                 self.may_administer(peer)
             }
+            (Action::Call, _) if name == transaction::PARTICIPANT_SERVICE => Ok(()),
+            (Action::Call, _) if name == transaction::ADMIN_SERVICE => self.may_administer(peer),
             (Action::Enqueue, _) => self.may_enqueue(peer, name),
             _ => self.rule(peer, action, name),
         }

@@ -91,6 +91,12 @@ impl Endpoint {
         request: &Message<'_>,
         timeout: &mut Timeout,
     ) -> Result<Reply> {
+        if self.current.may_enlist(request)
+            && let Some(result) =
+                self.current.enlist(request, |request| self.call_within(service, request, timeout))
+        {
+            return result;
+        }
         let scope = self.enter()?;
         *timeout = timeout.within(request.deadline);
         let serving = self.driver.serves_while_waiting;

@@ -53,6 +53,17 @@ impl Endpoint {
         self.begin_within(service, request, Pattern::Pipelined, timeout)
     }
 
+    #[inline(never)]
+    fn begin_enlisted(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        pattern: Pattern,
+        timeout: Timeout,
+    ) -> Result<Call> {
+        self.begin_within(service, request, pattern, timeout)
+    }
+
     #[inline(always)]
     fn begin_within(
         &self,
@@ -61,6 +72,13 @@ impl Endpoint {
         pattern: Pattern,
         timeout: Timeout,
     ) -> Result<Call> {
+        if self.current.may_enlist(request)
+            && let Some(begun) = self
+                .current
+                .enlist(request, |request| self.begin_enlisted(service, request, pattern, timeout))
+        {
+            return begun;
+        }
         let begun = self.block_for_room(
             service,
             timeout.within(request.deadline),

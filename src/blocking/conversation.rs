@@ -51,6 +51,8 @@ impl<'e> Conversation<'e> {
         request: &Message<'_>,
         timeout: Duration,
     ) -> Result<Self> {
+        let enlisted = request.enlist(endpoint.transaction());
+        let request = enlisted.as_ref().unwrap_or(request);
         let begun = unless_leaving(endpoint, timeout, |it| {
             it.begin(service, request, Pattern::Conversation)
         });

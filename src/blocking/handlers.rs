@@ -107,9 +107,10 @@ impl Scope<'_> {
     /// false if the poll found none. Fails only in the child of a handler that has forked.
     #[inline(always)]
     pub fn run(&self, polled: Polled, limit: usize) -> Result<bool> {
+        let current = &self.endpoint.current;
         match polled {
-            Polled::Requests(link) => self.serve(link, limit).map(|()| true),
-            Polled::LocalWork => self.run_local_work().map(|()| true),
+            Polled::Requests(link) => current.set_aside(|| self.serve(link, limit)).map(|()| true),
+            Polled::LocalWork => current.set_aside(|| self.run_local_work()).map(|()| true),
             _ => Ok(false),
         }
     }
@@ -148,6 +149,7 @@ impl Scope<'_> {
             };
             // First, so that a buffer that it holds goes back now.
             request.end(error.as_ref());
+            self.endpoint.current.take();
             handlers.count_served();
             (engine, served) = (self.engine_again()?, served + 1);
             engine.finish(error, false);

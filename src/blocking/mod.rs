@@ -17,6 +17,7 @@ mod retained;
 mod serving;
 mod timeout;
 mod token;
+mod transaction;
 mod workers;
 pub(crate) mod writer;
 
@@ -35,6 +36,7 @@ pub(crate) use self::owner::EndpointRef;
 pub use self::request::Request;
 use self::timeout::Timeout;
 pub use self::token::Token;
+use self::transaction::Current;
 pub use self::workers::{Stopper, Workers};
 pub use self::writer::StreamWriter;
 use crate::engine::{Engine, Interests, PARTING_TIME};
@@ -99,6 +101,7 @@ const TURN_BUDGET: usize = 64;
 pub struct Endpoint {
     driver: Driver,
     handlers: Handlers,
+    current: Current,
     poller: Arc<Poller>,
 }
 
@@ -145,7 +148,7 @@ impl Endpoint {
     fn new(engine: Engine, builder: &Builder) -> Self {
         let poller = engine.poller().clone();
         let driver = Driver::new(engine, builder.serve_while_waiting, builder.answer_timeout);
-        Self { driver, handlers: Handlers::default(), poller }
+        Self { driver, handlers: Handlers::default(), current: Current::default(), poller }
     }
 
     /// The id to which others can send notices.
@@ -297,7 +300,8 @@ impl Endpoint {
     }
 
     /// Leaves without failing a call: withdraws every service for good, serves the requests that
-    /// had been sent to it, and waits for its [`Token`]s to be used. It can still be a client.
+    /// had been sent to it, and waits for its [`Token`]s to be used and for the transactions in which
+    /// it has a branch. It can still be a client.
     ///
     /// Its services still take the one-way requests that they forward to each other, if no other
     /// instance does. Anything else that is sent to them meanwhile needs another instance.

@@ -17,6 +17,7 @@ use crate::identity::Peer;
 use crate::message::{Buffer, Message};
 use crate::received::{Body, Piece};
 use crate::stall::{certain, optional};
+use crate::transaction::Context;
 use crate::wire::kind;
 
 /// A request that has been started. It gets one answer: a [reply](Self::reply), a
@@ -90,6 +91,9 @@ impl<'e> Request<'e> {
         if job.must_defer {
             self.deferred =
                 engine.defer_at_start(self.depth, &self.body).map(Into::into).unwrap_or_default();
+            if let Some(transaction) = self.transaction() {
+                self.endpoint.current.replace(Some(transaction.clone()));
+            }
         }
         Some(job.service)
     }
@@ -176,6 +180,11 @@ impl<'e> Request<'e> {
     /// When it expires, if ever.
     pub fn deadline(&self) -> Option<Instant> {
         clock::until(self.expiry()).and_then(|left| Instant::now().checked_add(left))
+    }
+
+    /// The transaction that it is part of. That is [current](Endpoint::transaction) in its handler.
+    pub fn transaction(&self) -> Option<&Context> {
+        self.deferred.get()?.transaction()
     }
 
     /// Whether it was sent with no reply expected.

@@ -23,7 +23,11 @@ impl Endpoint {
     /// [`TimedOut`](crate::ErrorKind::TimedOut) after the [answer timeout](crate::Builder::answer_timeout).
     pub fn clear_retained(&self, pattern: &str) -> Result<u64> {
         let request = retained::clear_request(pattern)?;
-        retained::cleared(self.call_timeout(SERVICE, request, self.driver.answer_timeout))
+        retained::cleared(self.call_timeout(
+            SERVICE,
+            request.outside_transaction(),
+            self.driver.answer_timeout,
+        ))
     }
 
     /// For the service of retained events. Takes every event that was posted before now, without

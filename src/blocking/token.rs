@@ -14,6 +14,7 @@ use crate::identity::Peer;
 use crate::message::{Buffer, Message};
 use crate::received::Piece;
 use crate::stall::{Attempt, Stall, certain, optional};
+use crate::transaction::Context;
 use crate::wire::kind;
 
 /// The right to answer one call, once, from any thread. Dropping it fails the call.
@@ -77,6 +78,11 @@ impl Token {
     /// Who called.
     pub fn caller(&self) -> &Peer {
         self.call.caller()
+    }
+
+    /// The transaction that its request is part of, for [later calls](Message::in_transaction).
+    pub fn transaction(&self) -> Option<&Context> {
+        self.call.transaction()
     }
 
     /// Answers with success. This is also the clean end of a stream or a conversation.

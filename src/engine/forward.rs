@@ -7,7 +7,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::message::{Headers, Message};
 use crate::name;
 use crate::policy::Limits;
-use crate::received::Body;
+use crate::received::{Body, HeadersRef};
+use crate::transaction::Context;
 
 /// How often a request can be passed on, which also ends a loop of forwards.
 const MAX_FORWARDS: usize = 32;
@@ -23,18 +24,26 @@ pub(crate) fn users(via: &[u8]) -> impl Iterator<Item = u32> {
 pub(super) struct Inherited {
     pub via: Vec<u8>,
     pub headers: Headers,
+    pub transaction: Option<Context>,
 }
 
 impl Inherited {
     /// `None` for most requests.
     #[inline(always)]
-    pub fn of(request: &Body) -> Option<Box<Self>> {
-        request.has_via_or_headers().then(|| Self::copy(request))
+    pub fn of(
+        request: &Body,
+        transaction: impl FnOnce(HeadersRef<'_>) -> Option<Context>,
+    ) -> Option<Box<Self>> {
+        request.has_via_or_headers().then(|| Self::copy(request, transaction))
     }
 
     #[inline(never)]
-    fn copy(request: &Body) -> Box<Self> {
-        Box::new(Self { via: request.via().into(), headers: request.all_headers().into() })
+    fn copy(
+        request: &Body,
+        transaction: impl FnOnce(HeadersRef<'_>) -> Option<Context>,
+    ) -> Box<Self> {
+        let (via, headers) = (request.via().into(), request.all_headers());
+        Box::new(Self { via, headers: headers.into(), transaction: transaction(headers) })
     }
 }
 

@@ -220,7 +220,9 @@ impl Engine {
     pub fn drained(&mut self) -> Attempt<()> {
         // The calls come first: that has the end of the last one wake the endpoint, and a forward is
         // queued before its call ends.
-        let is_serving = self.remote.await_calls() > 0 || self.has_requests() || self.owes_itself();
+        let is_serving = self.remote.await_calls() + self.remote.open_branches() > 0
+            || self.has_requests()
+            || self.owes_itself();
         if is_serving { Err(Stall::Pending) } else { self.all_sent() }
     }
 
@@ -231,7 +233,11 @@ impl Engine {
             (false, Ok(())) => "",
         };
         let open = self.remote.await_calls();
-        let message = format!("timed out draining: {open} calls are unanswered{queued}");
+        let branches = match self.remote.open_branches() {
+            0 => String::new(),
+            count => format!(", and {count} branches of transactions are open"),
+        };
+        let message = format!("timed out draining: {open} calls are unanswered{queued}{branches}");
         Error::new(ErrorKind::TimedOut, message)
     }
 

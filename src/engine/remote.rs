@@ -12,6 +12,7 @@ use super::forward::Reservation;
 use crate::identity::Peer;
 use crate::message::outgoing::OwnedMessage;
 use crate::sync::lock;
+use crate::transaction::Drain;
 
 /// Something that only the endpoint's own thread can do.
 #[derive(Debug)]
@@ -38,6 +39,8 @@ pub(crate) struct Remote {
     ended_calls: AtomicUsize,
     /// The deferred calls from which the endpoint's own thread has something to receive.
     readable_calls: AtomicUsize,
+    /// The branches of transactions that its work has opened, and that have not ended.
+    branches: AtomicUsize,
 }
 
 impl Remote {
@@ -52,6 +55,7 @@ impl Remote {
             deferred_calls: 0.into(),
             ended_calls: 0.into(),
             readable_calls: 0.into(),
+            branches: 0.into(),
         })
     }
 
@@ -122,6 +126,11 @@ impl Remote {
         self.open_calls()
     }
 
+    /// After [`await_calls`](Self::await_calls), the end of the last wakes the endpoint too.
+    pub(super) fn open_branches(&self) -> usize {
+        self.branches.load(SeqCst)
+    }
+
     pub(super) fn open_calls(&self) -> usize {
         let ended = self.ended_calls.load(SeqCst);
         self.deferred_calls.load(Relaxed).wrapping_sub(ended)
@@ -139,5 +148,17 @@ impl Remote {
 
     pub(super) fn has_readable_calls(&self) -> bool {
         self.readable_calls.load(SeqCst) > 0
+    }
+}
+
+impl Drain for Remote {
+    fn hold(&self) {
+        self.branches.fetch_add(1, SeqCst);
+    }
+
+    fn release(&self) {
+        if self.branches.fetch_sub(1, SeqCst) == 1 && self.draining.load(SeqCst) {
+            self.signal();
+        }
     }
 }

@@ -78,6 +78,11 @@ impl Opener<'_> {
         self.0.stage != Stage::Open || self.0.sender.with(|sender| sender.saw_closed())
     }
 
+    /// Whether the acceptor is known to be too old for headers.
+    pub fn refuses_headers(&mut self) -> bool {
+        self.0.sender.with(|sender| sender.takes_headers) == Some(false)
+    }
+
     /// Whether `message` lies in this link's pool, and so can go here without a copy.
     pub fn owns(&mut self, message: &Message<'_>) -> bool {
         self.0.sender.with(|sender| sender.store.owns(message))
@@ -202,6 +207,10 @@ impl Opener<'_> {
         match self.0.sender.with(|sender| sender.takes_headers) {
             Some(true) => return self.make_room_and_request(ticket, head, message),
             None if self.0.may_yet_greet() => return Err(Error::new(ErrorKind::Full, "")),
+            Some(false) if message.is_in_transaction() => {
+                let why = "the service's program is too old to take part in a transaction";
+                return Err(Error::new(ErrorKind::Protocol, why));
+            }
             // A peer that has gone without a greeting starts nothing.
             _ => {}
         }

@@ -1,10 +1,12 @@
 //! Where the body and the headers of an outgoing message lie.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use crate::error::Error;
 use crate::memory::pool::Lease;
 use crate::received::HeadersRef;
+use crate::transaction::{Context, Work};
 
 #[derive(Debug, Clone)]
 pub(crate) enum Content<'a> {
@@ -42,6 +44,20 @@ pub(crate) struct WithHeaders<'a> {
     pub fault: Option<Error>,
     /// Whether a forward leaves out the headers that its request came with.
     pub is_cleared: bool,
+    pub membership: Membership,
+}
+
+/// Whether a message is part of a transaction.
+#[derive(Debug, Clone, Default)]
+pub(crate) enum Membership {
+    /// As a call, it joins its sender's current transaction, if there is one.
+    #[default]
+    Current,
+    Outside,
+    /// It has to be enlisted in this one before it can be sent.
+    Wanted(Context),
+    /// It has its transaction's headers.
+    Enlisted(Arc<Work>),
 }
 
 impl<'a> Data<'a> {
@@ -58,7 +74,8 @@ impl<'a> Data<'a> {
         let mut both = match std::mem::replace(self, Self::Body(Content::Slice(&[]))) {
             Self::WithHeaders(both) => both,
             Self::Body(content) => {
-                Box::new(WithHeaders { content, text: "".into(), fault: None, is_cleared: false })
+                let (text, fault, is_cleared, membership) = Default::default();
+                Box::new(WithHeaders { content, text, fault, is_cleared, membership })
             }
         };
         change(&mut both);
@@ -95,13 +112,28 @@ impl<'a> Data<'a> {
             Self::WithHeaders(both) => both.fault.as_ref(),
         }
     }
+
+    #[inline(always)]
+    pub fn membership(&self) -> &Membership {
+        match self {
+            Self::Body(_) => &Membership::Current,
+            Self::WithHeaders(both) => &both.membership,
+        }
+    }
+
+    /// Whether it can be sent as it is.
+    #[inline(always)]
+    pub fn is_sound(&self) -> bool {
+        self.fault().is_none() && !matches!(self.membership(), Membership::Wanted(_))
+    }
 }
 
 impl WithHeaders<'_> {
     #[inline(never)]
     fn borrowed(&self) -> Box<WithHeaders<'_>> {
         let (content, text) = (self.content.borrowed(), Cow::from(&*self.text));
-        Box::new(WithHeaders { content, text, fault: self.fault.clone(), ..*self })
+        let (fault, membership) = (self.fault.clone(), self.membership.clone());
+        Box::new(WithHeaders { content, text, fault, membership, ..*self })
     }
 }
 

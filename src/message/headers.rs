@@ -151,6 +151,13 @@ pub(super) fn merge(own: HeadersRef<'_>, users: HeadersRef<'_>, added: &str) -> 
     Ok(text)
 }
 
+/// `text`, with `own` in place of the bus's own headers.
+pub(super) fn replace_own(text: &str, own: &str) -> Result<String> {
+    let text = [own, HeadersRef::unchecked(text).split_own().1.as_str()].concat();
+    rules::check_limits(HeadersRef::unchecked(&text).len(), text.len())?;
+    Ok(text)
+}
+
 /// Where the line with this name lies.
 fn line_of(text: &str, name: &str) -> Option<std::ops::Range<usize>> {
     let mut end = 0;

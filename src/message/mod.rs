@@ -2,6 +2,7 @@
 
 pub(crate) mod data;
 mod headers;
+mod membership;
 mod notice;
 pub(crate) mod outgoing;
 pub(crate) mod typed;

@@ -235,7 +235,7 @@ impl<'a> Message<'a> {
         Message { data: Data::Body(self.content().borrowed()), ..*self }
     }
 
-    fn change_headers(&mut self, change: impl FnOnce(&mut WithHeaders<'a>)) {
+    pub(super) fn change_headers(&mut self, change: impl FnOnce(&mut WithHeaders<'a>)) {
         self.data.change_headers(change);
         self.is_plain = false;
     }
@@ -332,7 +332,7 @@ impl<'a> Message<'a> {
             && (self.is_plain
                 || self.own_label.len() <= MAX_LABEL
                     && self.text.len() <= MAX_REASON
-                    && self.data.fault().is_none())
+                    && self.data.is_sound())
     }
 
     #[inline(always)]
@@ -344,6 +344,10 @@ impl<'a> Message<'a> {
     fn fault(&self, max_message: usize) -> Error {
         if let Some(error) = self.data.fault() {
             return error.clone();
+        }
+        if !self.data.is_sound() {
+            let fault = "only a call, a stream or a conversation can be put in a transaction";
+            return Error::invalid(fault);
         }
         let (what, len, most) = match self.own_label.len() {
             _ if self.len > max_message => return too_large(self.len, max_message),

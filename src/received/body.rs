@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use ringbus_ipc::clock::NEVER;
 use ringbus_ipc::segment::View;
 
-use super::headers::HeadersRef;
+use super::headers::{HeadersRef, OWN_PREFIX};
 use crate::identity::Peer;
 use crate::sync::lock;
 
@@ -332,6 +332,12 @@ impl Body {
             0 => &[],
             len => contents.note(contents.notes.len(), len.into()),
         }
+    }
+
+    /// Whether its first header is one of the bus's own, which all concern transactions.
+    #[inline(never)]
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        self.header_bytes().starts_with(OWN_PREFIX.as_bytes())
     }
 
     /// Whether a request has forwarders or headers, which a forward passes on.

@@ -9,7 +9,7 @@ pub(crate) const MAX_COUNT: usize = 64;
 pub(crate) const MAX_BYTES: usize = 8192;
 pub(crate) const MAX_NAME: usize = 128;
 /// Starts the names of the bus's own headers, which users neither set nor see.
-const OWN_PREFIX: &str = "ringbus-";
+pub(super) const OWN_PREFIX: &str = "ringbus-";
 /// A NATS server acts on headers whose names start with this, so the bridge must never be given one.
 const NATS_PREFIX: &str = "nats-";
 

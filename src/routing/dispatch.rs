@@ -2,9 +2,9 @@
 
 use ringbus_ipc::clock;
 
-use super::Router;
 use super::control::Control;
-use super::routes::{Binding, Freshness, RouteId};
+use super::routes::{Binding, Freshness, Recipient, RouteId};
+use super::{Router, affinity};
 use crate::error::{Error, ErrorKind, Result};
 use crate::hint::{out_of_line, rarely};
 use crate::link::{Link, LinkId, Ticket};
@@ -68,7 +68,7 @@ impl Router {
     ) -> Attempt<Placed> {
         let Binding { link, service, has_alternatives, .. } = binding;
         let (target, mut waking) = self.links.with_waking(link);
-        if !is_new && !is_usable(&binding, target, &self.control) {
+        if !is_new && !is_usable(&binding, target, &self.control, message) {
             return out_of_line(move || self.bind_and_submit(ticket, message, own));
         }
         message.check(binding.max_message)?;
@@ -136,10 +136,20 @@ impl Router {
         let (route, me) = (&self.routes[id], self.control.me.id);
         let max_calls =
             if kind == kind::SEND { usize::MAX } else { self.control.policy.limits().max_calls };
+        let can_serve = |it: &Recipient| it.peer != me || own(it.id);
+        let eligible = match message.is_in_transaction() {
+            true => affinity::eligible(route.name(), &route.recipients, message, |it| {
+                can_serve(it) && !self.links[it.link].opener().refuses_headers()
+            })?,
+            false => None,
+        };
+        let is_candidate = |it: &Recipient| {
+            can_serve(it) && eligible.as_ref().is_none_or(|peers| peers.contains(&it.peer))
+        };
         let (count, mut best, mut full) = (route.recipients.len(), None, None);
         for index in (0..count).map(|step| (route.favourite + step) % count) {
             let instance = &route.recipients[index];
-            if instance.peer == me && !own(instance.id) {
+            if !is_candidate(instance) {
                 continue;
             }
             let link = self.links.activate(instance.link);
@@ -163,7 +173,7 @@ impl Router {
         match (best, full) {
             (Some((_, index)), _) => Ok(index),
             (None, Some(why)) => {
-                for instance in route.recipients.iter().filter(|it| it.peer != me || own(it.id)) {
+                for instance in route.recipients.iter().filter(|it| is_candidate(it)) {
                     let link = self.links.activate(instance.link);
                     // Asked for room, an instance that holds `max_calls` says at once that it has some.
                     let again = match (link.calls as usize) < max_calls {
@@ -175,6 +185,12 @@ impl Router {
                 }
                 Err(self.blame(id, why).into())
             }
+            (None, None) if eligible.is_some() => Err(Error::invalid(format!(
+                "this endpoint has the transaction's work for {:?}, and cannot run that while it \
+                 waits for the reply",
+                route.name()
+            ))
+            .into()),
             (None, None) => Err(Error::invalid(format!(
                 "only this endpoint offers {:?}, and it cannot run that while it waits for the reply",
                 route.name()
@@ -242,10 +258,10 @@ impl Router {
 
 /// Whether choosing again would give the same instance.
 #[inline(always)]
-fn is_usable(binding: &Binding, link: &mut Link, control: &Control) -> bool {
+fn is_usable(binding: &Binding, link: &mut Link, control: &Control, message: &Message<'_>) -> bool {
     !control.has_unread()
         && match binding.has_alternatives {
-            true => link.opener().is_idle(),
+            true => link.opener().is_idle() && !message.is_in_transaction(),
             false => room(link, binding.window, control.policy.limits().max_calls).is_ok(),
         }
 }

@@ -2,6 +2,7 @@
 //! The messaging patterns sit on this, and not on each other.
 
 mod admission;
+mod affinity;
 pub(crate) mod control;
 mod dispatch;
 pub(crate) mod routes;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use ringbus_ipc::clock::{self, NEVER};
 
 use super::shared::{Shared, Undo};
+use super::transaction::enlist;
 use super::{Conversation, Endpoint, Stream};
 use crate::engine::{Engine, Pattern, is_offered, not_offered};
 use crate::error::{Error, Outcome, Result};
@@ -94,8 +95,10 @@ impl Endpoint {
         pattern: Pattern,
     ) -> Result<received::Call> {
         let (to, request) = (To::Service(service), request.reason(""));
+        let enlisted = enlist(&request);
+        let request = enlisted.as_deref().unwrap_or(&request);
         let begun =
-            self.shared.in_turn(to, request.deadline, |it| it.begin(service, &request, pattern));
+            self.shared.in_turn(to, request.deadline, |it| it.begin(service, request, pattern));
         begun.await.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))
     }
 
@@ -106,7 +109,9 @@ impl Endpoint {
         pattern: Pattern,
     ) -> Result<received::Call> {
         let request = request.reason("");
-        let begun = self.shared.once(|engine| engine.begin(service, &request, pattern)).await;
+        let enlisted = enlist(&request);
+        let request = enlisted.as_deref().unwrap_or(&request);
+        let begun = self.shared.once(|engine| engine.begin(service, request, pattern)).await;
         begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), false))
     }
 

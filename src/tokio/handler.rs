@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::request::{Owner, Request};
+use super::transaction::poll_in;
 use crate::engine::{DeferredCall, errors};
 use crate::error::Result;
 use crate::received::Body;
@@ -38,10 +39,12 @@ impl Run {
 
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let polled = catch_unwind(AssertUnwindSafe(|| {
-            if let Some((handler, request)) = self.unstarted.take() {
-                self.handling = Some(handler(request));
-            }
-            self.handling.as_mut().map_or(Poll::Pending, |handling| handling.as_mut().poll(cx))
+            poll_in(self.owner.0.transaction(), || {
+                if let Some((handler, request)) = self.unstarted.take() {
+                    self.handling = Some(handler(request));
+                }
+                self.handling.as_mut().map_or(Poll::Pending, |handling| handling.as_mut().poll(cx))
+            })
         }));
         match polled {
             Ok(Poll::Pending) => return Poll::Pending,

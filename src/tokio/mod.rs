@@ -21,6 +21,7 @@ mod shared;
 mod timeout;
 #[cfg(feature = "tower")]
 pub mod tower;
+mod transaction;
 pub mod typed;
 
 use std::fmt;
@@ -36,6 +37,7 @@ pub use self::queue::Queue;
 pub use self::receivers::{Conversation, Stream, Subscription};
 pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};
+pub use self::transaction::{current_transaction, scope};
 use crate::blocking::{Builder, DRAIN_TIME, Stopper};
 use crate::engine::{Concurrency, Engine, PARTING_TIME, Posting, Remote, is_connected};
 use crate::error::{Error, Result};

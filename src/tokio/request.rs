@@ -21,6 +21,7 @@ use crate::identity::Peer;
 use crate::message::{Buffer, Message};
 use crate::received::{Body, Piece};
 use crate::stall::{Attempt, Stall, optional};
+use crate::transaction;
 use crate::wire::kind;
 
 /// A call has two owners: its request and its handler's future. It fails if it is unanswered once
@@ -93,6 +94,11 @@ impl Request {
     /// When it expires, if ever.
     pub fn deadline(&self) -> Option<Instant> {
         clock::until(self.call().deadline()).and_then(|left| Instant::now().checked_add(left))
+    }
+
+    /// The transaction that it is part of. That is [current](super::current_transaction) in its handler.
+    pub fn transaction(&self) -> Option<&transaction::Context> {
+        self.call().transaction()
     }
 
     /// Whether it was sent with no reply expected.

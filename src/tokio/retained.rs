@@ -16,7 +16,10 @@ impl Endpoint {
     /// If it is dropped, they may have been cleared or not.
     pub async fn clear_retained(&self, pattern: &str) -> Result<u64> {
         let request = retained::clear_request(pattern)?;
-        retained::cleared(self.call_timeout(SERVICE, request, self.shared.answer_timeout).await)
+        retained::cleared(
+            self.call_timeout(SERVICE, request.outside_transaction(), self.shared.answer_timeout)
+                .await,
+        )
     }
 
     /// Puts the retained values in front of the live events of the new subscription `flow`.
@@ -38,7 +41,8 @@ impl Endpoint {
         mut decoder: Decoder<'_>,
         request: Message<'_>,
     ) -> Result<Snapshot> {
-        let mut stream = self.await_service(self.stream(SERVICE, request)).await?;
+        let mut stream =
+            self.await_service(self.stream(SERVICE, request.outside_transaction())).await?;
         while let Piece::Data(piece) = self.await_service(stream.receive_before_reply()).await? {
             decoder.add(&piece)?;
         }

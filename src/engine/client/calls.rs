@@ -4,6 +4,7 @@
 //! it. So a late reply can never pass for that of a later call.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::task::Waker;
 
 use ringbus_ipc::clock::NEVER;
@@ -14,6 +15,7 @@ use crate::error::{Error, Outcome, Result};
 use crate::link::{Link, LinkId};
 use crate::received::{Body, Call, Reply};
 use crate::routing::routes::RouteId;
+use crate::transaction::{CallEnding, Work};
 use crate::wire::{MAX_CALLS, call_slot};
 
 /// Who takes the outcome.
@@ -72,6 +74,9 @@ pub(super) struct Extra {
     pub saw_end: bool,
     /// This side has ended the conversation.
     pub said_all: bool,
+    /// For a call in a transaction, until its user has seen how it ended: its place there, and the
+    /// key of the service that was called.
+    pub work: Option<(Arc<Work>, u32)>,
 }
 
 #[derive(Debug)]
@@ -123,6 +128,28 @@ impl Slot {
         } else {
             of_request
         }
+    }
+
+    pub(super) fn is_in_transaction(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.work.is_some())
+    }
+
+    /// Tells the call's transaction, if it has one, what has become of the call.
+    #[inline(never)]
+    pub(super) fn report_to_transaction(&mut self) {
+        let Some((work, service)) = self.extra.as_mut().and_then(|it| it.work.take()) else {
+            return;
+        };
+        let is_recalled = self.place == Place::Nowhere
+            && self.outcome(Outcome::NotStarted) == Outcome::NotStarted;
+        let ending = match &self.state {
+            State::Done(Ok(reply)) => CallEnding::Replied(reply.body().all_headers()),
+            State::Done(Err(it)) if it.outcome() == Outcome::NotStarted => CallEnding::NotStarted,
+            State::Done(Err(error)) => CallEnding::Failed(error.message()),
+            _ if is_recalled => CallEnding::NotStarted,
+            _ => CallEnding::Failed("one of its calls was given up after it had started"),
+        };
+        work.ended(service, ending);
     }
 
     /// Whether a stream or a conversation has something that its user has not seen.
@@ -332,10 +359,13 @@ impl Calls {
     #[inline(always)]
     pub(super) fn close(&mut self, id: u32) -> Option<Result<Reply>> {
         let slot = &mut self.slots[call_slot(id)];
-        let (state, collect) = (std::mem::replace(&mut slot.state, State::Closed), slot.collect);
         if slot.extra.is_some() || slot.waker.is_some() {
+            if slot.is_in_transaction() {
+                slot.report_to_transaction();
+            }
             (slot.extra, slot.waker) = (None, None);
         }
+        let (state, collect) = (std::mem::replace(&mut slot.state, State::Closed), slot.collect);
         if slot.place == Place::Nowhere {
             self.release(id);
         } else {

@@ -27,6 +27,7 @@ use crate::received::{Call, Reply};
 use crate::routing::Placed;
 use crate::routing::routes::{RouteId, To};
 use crate::stall::{Attempt, Backpressure, Stall};
+use crate::transaction::header::service_key;
 use crate::wire::{self, kind, payload};
 
 /// Deadlines that fall closer together than this are dealt with in one pass.
@@ -95,6 +96,15 @@ impl Engine {
             let slot = self.calls.open(collect, message.deadline);
             if !message.via.is_empty() {
                 rarely(|| slot.extra().via = message.via.to_vec());
+            }
+            if let Some(work) = message.work() {
+                rarely(|| {
+                    let key = service_key(service);
+                    if let Place::Link(link, _) = place {
+                        work.placed(key, self.router.links[link].peer.id);
+                    }
+                    slot.extra().work = Some((work.clone(), key));
+                });
             }
             slot
         };

@@ -110,6 +110,9 @@ impl Engine {
             let extra = slot.extra();
             *if matches!(last, Ok(Some(_))) { &mut extra.gave_reply } else { &mut extra.saw_end } =
                 true;
+            if extra.saw_end {
+                slot.report_to_transaction();
+            }
             last
         };
         self.calls.pieces_changed(id);

@@ -399,7 +399,11 @@ impl Engine {
             let is_busy = opener.is_busy();
             let mut waiting: Vec<_> =
                 opener.tickets().filter(|(_, it)| it.kind != kind::SEND).collect();
-            waiting.retain(|(_, ticket)| self.candidates(ticket).nth(1).is_some());
+            waiting.retain(|(_, ticket)| {
+                // Its transaction's other calls may have followed it to this instance.
+                self.calls.by_id(ticket.call).is_some_and(|slot| !slot.is_in_transaction())
+                    && self.candidates(ticket).nth(1).is_some()
+            });
             let Some(&(oldest, _)) = waiting.first() else { continue };
             self.resender.oldest.insert(id, oldest);
             if earlier.get(&id) != Some(&oldest) && !is_busy {

@@ -15,7 +15,8 @@ use crate::engine::forward::{self, Reservation};
 use crate::engine::has_passed;
 use crate::engine::remote::{Command, Remote};
 use crate::error::{Error, Outcome, Result};
-use crate::identity::Peer;
+use crate::hint::rarely;
+use crate::identity::{ClientId, Peer};
 use crate::link::{Link, Sender, SharedSender};
 use crate::message::outgoing::OwnedMessage;
 use crate::message::{Buffer, Message};
@@ -25,6 +26,7 @@ use crate::received::{Body, HeadersRef, Piece};
 use crate::stall::{Attempt, Stall};
 use crate::sync::{lock, wait_until};
 use crate::trace::Ending;
+use crate::transaction::Context;
 use crate::wire::{self, kind};
 
 /// What a deferred call is made from.
@@ -35,8 +37,19 @@ pub(super) struct Origin<'a> {
     pub service: &'a Arc<ServiceInfo>,
     pub limits: &'a Limits,
     /// The user who is serving it.
-    pub uid: u32,
+    pub me: ClientId,
     pub remote: &'a Arc<Remote>,
+}
+
+impl Origin<'_> {
+    #[inline(always)]
+    fn inherited(&self) -> Option<Box<forward::Inherited>> {
+        let (is_call, service, me, remote) =
+            (!self.responder.is_one_way(), self.service, self.me, self.remote);
+        forward::Inherited::of(self.request, move |headers| {
+            Context::of_request(headers, &service.name, me, || remote.clone()).filter(|_| is_call)
+        })
+    }
 }
 
 #[derive(Debug)]
@@ -99,7 +112,8 @@ impl State {
 
 impl DeferredCall {
     pub(super) fn new(origin: Origin<'_>) -> Arc<Self> {
-        let Origin { responder, link, request, service, limits, uid, remote } = origin;
+        let inherited = origin.inherited();
+        let Origin { responder, link, request, service, limits, me, remote } = origin;
         if responder.is_open() {
             remote.call_deferred();
         }
@@ -111,10 +125,10 @@ impl DeferredCall {
             deadline: request.deadline(),
             caller: link.peer.clone(),
             service: service.clone(),
-            inherited: forward::Inherited::of(request),
+            inherited,
             max_message: limits.max_message,
             forward_unit: if responder.is_one_way() { forward::unit(limits) } else { 0 },
-            uid,
+            uid: me.uid,
             sender,
             remote: remote.clone(),
             state: Mutex::new(State::new(responder, link)),
@@ -128,12 +142,13 @@ impl DeferredCall {
     /// Turns an ended call that wanted an answer into the next such call of its link.
     #[inline]
     pub(super) fn renew(&mut self, origin: Origin<'_>) {
+        self.inherited = origin.inherited();
         let Origin { responder, link, request, service, limits, remote, .. } = origin;
         remote.call_deferred();
         self.sender.iter().for_each(|sender| sender.call_opened());
         (self.call, self.kind, self.deadline) =
             (responder.call, responder.kind, request.deadline());
-        (self.inherited, self.max_message) = (forward::Inherited::of(request), limits.max_message);
+        self.max_message = limits.max_message;
         if !Arc::ptr_eq(&self.service, service) {
             self.service = service.clone();
         }
@@ -173,6 +188,11 @@ impl DeferredCall {
     /// The headers of its request, with the bus's own.
     pub fn headers(&self) -> HeadersRef<'_> {
         self.inherited.as_ref().map(|it| it.headers.view()).unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn transaction(&self) -> Option<&Context> {
+        self.inherited.as_ref()?.transaction.as_ref()
     }
 
     pub fn max_message(&self) -> usize {
@@ -330,7 +350,9 @@ impl Locked<'_> {
     /// Ends the call with an error whose outcome the service vouches for.
     pub fn reject(&mut self, error: &Error) -> Result<()> {
         self.check()?;
-        let has_run = self.state.has_sent && error.outcome() == Outcome::NotStarted;
+        let transaction = self.call.transaction().inspect(|it| it.end());
+        let has_run = self.state.has_sent || transaction.is_some_and(|it| !it.is_untouched());
+        let has_run = has_run && error.outcome() == Outcome::NotStarted;
         let outcome = if has_run { Outcome::Unknown } else { error.outcome() };
         self.end(None, |responder, sender| {
             responder.abort(sender, error, outcome);
@@ -388,6 +410,16 @@ impl Locked<'_> {
             self.abort(error.clone());
             return Err(error);
         }
+        match self.call.transaction() {
+            None => self.send_answer(kind, message),
+            Some(transaction) => rarely(|| {
+                transaction.end();
+                self.send_answer(kind, &message.stating(transaction))
+            }),
+        }
+    }
+
+    fn send_answer(&mut self, kind: u8, message: &Message<'_>) -> Result<()> {
         let most = self.call.max_message;
         self.end(None, |responder, sender| responder.answer(sender, kind, message, most))
     }

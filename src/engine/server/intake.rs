@@ -156,16 +156,20 @@ impl Engine {
                 && *link.acceptor().grant(services::index(id)) == service.grant
                 && link.deferred_calls() < control.policy.limits().max_calls
         });
-        if !is_routine
-            .is_some_and(|it| it || admit(link, service, &control.policy, kind, call, body))
-        {
+        let mut must_defer = kind == kind::CONVERSE;
+        if !is_routine.is_some_and(|it| {
+            it || {
+                must_defer |= body.has_headers() && body.is_in_transaction();
+                admit(link, service, &control.policy, kind, call, body)
+            }
+        }) {
             load.set(handlers - 1);
             self.revision += 1;
             return None;
         }
         running.responder = Responder::new(call, kind, service.start(body));
         (running.service, running.is_watched) = (id, service.enforced_time_limit().is_some());
-        Some(Job { service: id, kind, must_defer: running.is_watched || kind == kind::CONVERSE })
+        Some(Job { service: id, kind, must_defer: must_defer || running.is_watched })
     }
 
     /// The handler has returned, with this error if any. One that `goes_on` as a task still counts

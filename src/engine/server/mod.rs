@@ -181,7 +181,7 @@ impl Engine {
             request,
             service: self.services.info(running.service),
             limits: control.policy.limits(),
-            uid: control.me.uid(),
+            me: control.me.id,
             remote: &self.remote,
         };
         // An ended call's number may be in use again, so only an open one is entered.
@@ -198,7 +198,7 @@ impl Engine {
         }
     }
 
-    /// Defers a conversation, or a call that the watchdog's thread may have to end.
+    /// Defers a conversation, a call in a transaction, or one that the watchdog's thread may have to end.
     #[inline(never)]
     pub fn defer_at_start(&mut self, depth: usize, request: &Body) -> Option<Arc<DeferredCall>> {
         let (call, service) = (self.defer(depth, request).ok()?, self.running[depth].service);
