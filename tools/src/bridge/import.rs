@@ -55,6 +55,10 @@ pub async fn advertise(context: &Arc<Context>, route: Arc<Route>) -> Result<()> 
 
 impl Import {
     async fn handle(self: Arc<Self>, request: Request) -> Result<()> {
+        if request.transaction().is_some() {
+            let why = "it is on another host, and a transaction cannot cross the bridge";
+            return request.reject(&Error::new(ErrorKind::Invalid, why));
+        }
         let one_way = request.is_one_way().then(|| self.route.accept());
         let answer = tokio::select! {
             biased;
