@@ -18,6 +18,7 @@ mod recording;
 mod retain;
 mod stdio;
 mod text;
+mod transactions;
 mod values;
 
 use std::process::ExitCode;
@@ -52,6 +53,8 @@ enum Command {
     /// Look after retained events
     #[command(subcommand)]
     Retain(retain::Command),
+    /// List the transactions that are under way, or settle one by hand
+    Transactions(transactions::Options),
     /// Join this bus to those of other hosts, through NATS
     Bridge(Box<bridge::Options>),
     /// Measure this host
@@ -87,6 +90,8 @@ fn run(command: Command) -> ringbus::Result<()> {
         Command::Observe(command) => command.run(),
         Command::Queue(command) => command.run(),
         Command::Retain(command) => command.run(),
+        Command::Transactions(transactions::Options { command: Some(it), .. }) => it.run(),
+        Command::Transactions(options) => observe::transactions::list(&options),
         Command::Bridge(options) => bridge::run(*options),
         Command::Bench(options) => bench::run(&options),
         Command::Completions { shell } => manual::completions(Arguments::command(), shell),

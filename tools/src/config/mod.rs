@@ -3,6 +3,7 @@
 mod access;
 mod bridge;
 mod built_in;
+mod databases;
 mod kinds;
 mod queue;
 mod retain;
@@ -11,9 +12,10 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod text;
+mod transactions;
 mod warnings;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::net::SocketAddr;
@@ -26,7 +28,6 @@ use toml::de::DeTable;
 use self::section::{Checked, Fault, Section};
 use self::warnings::Warning;
 use crate::bridge::{Options, check_files};
-use crate::database::check_path;
 use crate::queue::{FORMAT, SERVER_PREFIX};
 use crate::values::pattern_as_name;
 
@@ -82,8 +83,8 @@ fn is_linked(folder: &Path) -> bool {
 /// Relative paths start from `folder`. An error comes with its line.
 fn parse(bytes: &[u8], folder: &Path) -> Result<Settings, (usize, String)> {
     let text = text::decode(bytes)?;
-    let mut reader =
-        Reader { text: &text, folder, settings: Settings::default(), warnings: BTreeMap::new() };
+    let (settings, warnings, databases) = Default::default();
+    let mut reader = Reader { text: &text, folder, settings, warnings, databases };
     let root = DeTable::parse(&text).map_err(|error| syntax_fault(&text, &error));
     reader.settings.is_blank = root.as_ref().is_ok_and(|root| root.get_ref().is_empty());
     match root.and_then(|root| reader.read(Section::root(root.get_ref()))) {
@@ -124,6 +125,7 @@ struct Reader<'a> {
     settings: Settings,
     /// By the offset of the value. Each has only its first, which is the most specific.
     warnings: BTreeMap<usize, String>,
+    databases: databases::Claims,
 }
 
 impl Reader<'_> {
@@ -143,6 +145,7 @@ impl Reader<'_> {
         let mut servers = root.named_tables("servers")?;
         let queues = root.named_tables("queues")?;
         let retain = root.table("retain")?;
+        let transactions = root.table("transactions")?;
         let mut bridge = root.table("bridge")?;
         let access = root.table("access")?;
         let mut metrics = root.table("metrics")?;
@@ -157,6 +160,7 @@ impl Reader<'_> {
         let queue_names: Vec<_> = queues.iter().map(|&(name, _)| name).collect();
         self.queues(queues)?;
         self.retain(retain)?;
+        self.transactions(transactions)?;
         let bridged = self.bridge(&mut bridge)?;
         self.access(access, &queue_names)?;
         for (name, section) in &servers {
@@ -230,9 +234,7 @@ impl Reader<'_> {
     }
 
     fn queues(&mut self, queues: Vec<(&str, Section<'_>)>) -> Checked {
-        let (mut files, mut real_files) = (HashMap::new(), HashMap::new());
-        // A queue keeps the file that it was loaded with: a restart must not find another.
-        let folder = self.folder.canonicalize().unwrap_or_else(|_| self.folder.into());
+        let folder = self.real_folder();
         for (name, mut section) in queues {
             let declared = queue::read(&mut section, name, &folder)?;
             self.finish(&section)?;
@@ -243,40 +245,25 @@ impl Reader<'_> {
                 self.declare(&section, server)?;
             }
             let queue = declared.settings;
-            // SQLite would take one queue's file for the other's journal, and delete it.
-            for suffix in ["", "-wal", "-journal", "-mark"] {
-                let mut file = queue.path.clone();
-                file.as_mut_os_string().push(suffix);
-                if let Some(other) = files.insert(file.clone(), name) {
-                    let message =
-                        format!("queue {other:?} has this file: {file:?}; give each queue its own");
-                    return Err(section.fault("path", message));
-                }
-            }
-            if let Some(other) = real_files.insert(real_path(&queue.path), name) {
-                let text = format!("this is another name for the file of queue {other:?}");
-                self.warn(&section, [("path", text)]);
-            }
-            self.warn(&section, warnings::new_file(&queue.path).map(|text| ("path", text)));
-            self.warn(
-                &section,
-                check_path(&queue.path, &FORMAT).err().map(|it| ("path", it.to_string())),
-            );
+            self.database(&section, &queue.path, format!("queue {name:?}"), &FORMAT)?;
             self.warn(&section, warnings::max_size(queue.max_size));
-            let is_inside = |path: &&str| Path::new(path).is_relative() && !path.starts_with("..");
-            if is_linked(self.folder) && section.strings("path").iter().any(is_inside) {
-                let text = format!(
-                    "{:?} leads through a symbolic link, and a reload after that has moved would \
-                     leave this queue's messages behind; write an absolute path",
-                    self.folder
-                );
-                self.warn(&section, [("path", text)]);
-            }
             self.warn_of_patterns(&section, &["service"], &["events"]);
             let feeds = &mut self.settings.config.policy.feeds;
             feeds.extend(queue.service.map(|service| (queue.name, service)));
         }
         Ok(())
+    }
+
+    fn transactions(&mut self, mut section: Section<'_>) -> Checked {
+        if section.is_absent() {
+            return Ok(());
+        }
+        let (settings, server) = transactions::read(&mut section, &self.real_folder())?;
+        self.finish(&section)?;
+        settings.check().map_err(|error| section.blame("", &error))?;
+        let format = &crate::transactions::FORMAT;
+        self.database(&section, &settings.path, "the coordinator".into(), format)?;
+        self.declare(&section, server)
     }
 
     fn bridge(&mut self, section: &mut Section<'_>) -> Checked<Option<Options>> {
@@ -371,12 +358,13 @@ impl Reader<'_> {
 /// The tables in which `key` would be right, if there are any.
 fn tables_with_key(key: &str) -> Option<String> {
     type Read = fn(&mut Section<'_>) -> bool;
-    let readers: [(&str, Read); 9] = [
+    let readers: [(&str, Read); 10] = [
         ("[limits]", |blank| tables::limits(blank).is_ok()),
         ("[services.NAME]", |blank| tables::service(blank, "").is_ok()),
         ("[servers.NAME]", |blank| tables::server(blank, "", Path::new("")).is_ok()),
         ("[queues.NAME]", |blank| queue::read(blank, "", Path::new("")).is_ok()),
         ("[retain]", |blank| retain::read(blank).is_ok()),
+        ("[transactions]", |blank| transactions::read(blank, Path::new("")).is_ok()),
         ("[bridge]", |blank| {
             bridge::read(blank, Path::new(""))
                 .and_then(|(_, mut it)| tables::restarts(blank, &mut it))

@@ -9,7 +9,7 @@ use super::retained::RetainedReading;
 use super::sections::{self, sum};
 use crate::json::for_terminal;
 
-pub fn status(Reading { status, queues, bridges, retained }: &Reading) -> String {
+pub fn status(Reading { status, queues, bridges, retained, transactions }: &Reading) -> String {
     let all = json!({
         "services": each(&status.services, service),
         "events": each(&status.events, event),
@@ -19,6 +19,7 @@ pub fn status(Reading { status, queues, bridges, retained }: &Reading) -> String
         "queues": each(queues, queue),
         "bridges": each(bridges, bridge),
         "retained": each(retained.as_slice(), retained_events),
+        "transactions": each(transactions.as_slice(), super::transactions::json),
     });
     for_terminal(&format!("{all:#}\n"))
 }

@@ -22,6 +22,7 @@ use super::bridges::{self, BridgeReading};
 use super::reading::{QueueReading, Reading};
 use super::retained::RetainedReading;
 use super::sections::{self, sum};
+use super::transactions::{TransactionsReading, totals};
 
 /// A metric's name and type, its help, and how to read it off one thing on the bus.
 type Metric<T> = (&'static str, MetricType, &'static str, fn(&T) -> u64);
@@ -102,7 +103,8 @@ struct Bus(Reading);
 
 impl Collector for Bus {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (Self(Reading { status, queues, bridges, retained }), out) = (self, &mut encoder);
+        let (Self(Reading { status, queues, bridges, retained, transactions }), out) =
+            (self, &mut encoder);
         group(out, "service", &status.services, |service| &service.name, SERVICE)?;
         durations(out, &status.services)?;
         group(out, "event", &status.events, |event| &event.name, EVENT)?;
@@ -113,6 +115,7 @@ impl Collector for Bus {
         group(out, "queue", answered.iter().copied(), |queue| &queue.name, QUEUE)?;
         ages(out, &answered)?;
         retained.iter().try_for_each(|reading| retained_events(out, reading))?;
+        transactions.iter().try_for_each(|reading| coordinator(out, reading))?;
         bridges_and_routes(out, bridges)?;
         waits(out, status)
     }
@@ -194,6 +197,29 @@ fn retained_events(encoder: &mut DescriptorEncoder<'_>, reading: &RetainedReadin
             Counter => ConstCounter::new(read(figures)).encode(series),
             _ => gauge(&mut series, read(figures)),
         }
+    })
+}
+
+fn coordinator(encoder: &mut DescriptorEncoder<'_>, reading: &TransactionsReading) -> fmt::Result {
+    let help = "1 if the coordinator of transactions has answered.";
+    gauge(
+        &mut encoder.encode_descriptor("transactions_up", help, None, Gauge)?,
+        reading.is_ok().into(),
+    )?;
+    let Ok(listing) = reading else { return Ok(()) };
+    let help = "Transactions that are under way, or that need an operator.";
+    let mut family = encoder.encode_descriptor("transactions", help, None, Gauge)?;
+    for (stage, count, _) in &listing.stages {
+        gauge(&mut family.encode_family(&[("state", stage.name())])?, *count)?;
+    }
+    let help = "The age of the oldest transaction in each state.";
+    let mut family = encoder.encode_descriptor("transactions_age_seconds", help, None, Gauge)?;
+    for (stage, _, age) in &listing.stages {
+        family.encode_family(&[("state", stage.name())])?.encode_gauge(&age.as_secs_f64())?;
+    }
+    totals(&listing.totals).into_iter().try_for_each(|(name, help, count)| {
+        let name = format!("transactions_{name}");
+        ConstCounter::new(count).encode(encoder.encode_descriptor(&name, help, None, Counter)?)
     })
 }
 

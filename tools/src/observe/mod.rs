@@ -11,6 +11,7 @@ mod shorten;
 mod table;
 mod top;
 mod trace;
+pub mod transactions;
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;

@@ -8,9 +8,11 @@ use ringbus::queue::wire::{Operation, PREFIX, Query, decode_status};
 use ringbus::retained::wire::STATUS_SERVICE;
 use ringbus::status::{ServiceStatus, Status};
 use ringbus::{Admin, Builder, Endpoint, Message, Result};
+use ringbus_transactions::wire::{ADMIN_SERVICE, PARTICIPANT_SERVICE};
 
 use super::bridges::{self, BridgeReading};
 use super::retained::{self, RetainedReading};
+use super::transactions::{self, TransactionsReading};
 use crate::queue::SERVER_PREFIX;
 
 /// How long the queues, or the bridges, have to answer together. A stuck one must not block the rest.
@@ -23,6 +25,7 @@ pub struct Reading {
     pub queues: Vec<QueueReading>,
     pub bridges: Vec<BridgeReading>,
     pub retained: Option<RetainedReading>,
+    pub transactions: Option<TransactionsReading>,
 }
 
 #[derive(Debug)]
@@ -57,10 +60,12 @@ impl Reading {
         queues.sort_by(|a, b| a.name.cmp(&b.name));
         let bridges = bridges::query(&status, QUERY_TIMEOUT);
         let retained = retained::query(&status, QUERY_TIMEOUT);
-        status.services.retain(|service| service.paused || service.name != STATUS_SERVICE);
+        let transactions = transactions::query(&status, QUERY_TIMEOUT);
+        let hidden = [STATUS_SERVICE, ADMIN_SERVICE, PARTICIPANT_SERVICE];
+        status.services.retain(|service| service.paused || !hidden.contains(&&*service.name));
         status.services.retain(|service| !bridges::is_status_service(&service.name));
         status.services.retain(|service| service.paused || !is_internal(&service.name));
-        Ok(Self { status, queues, bridges, retained })
+        Ok(Self { status, queues, bridges, retained, transactions })
     }
 }
 

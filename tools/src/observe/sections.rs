@@ -12,6 +12,7 @@ use super::reading::{QueueReading, Reading};
 use super::retained::RetainedReading;
 use super::table::Column::{Number, Text};
 use super::table::Table;
+use super::transactions;
 use crate::text::{self, NOTHING};
 
 /// What `ringbus status` prints. A table with no rows is left out.
@@ -23,6 +24,7 @@ pub fn report(reading: &Reading) -> String {
         bus.instances(),
         bus.queues(),
         retained(reading.retained.as_ref()),
+        transactions::summary(reading.transactions.as_ref()),
         bus.bridges(),
         bus.routes(),
         bus.servers(),
