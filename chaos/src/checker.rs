@@ -1,10 +1,9 @@
 //! Checks the journals. Those of different actors may be read in any order.
 
-use foldhash::HashMap;
-
 use crate::body::Id;
 use crate::journal::Kind;
 use crate::roles::{self, Front, Role};
+use crate::runs::Runs;
 
 /// The records that exist for one request, a bit for each kind.
 type Facts = u8;
@@ -41,11 +40,6 @@ struct ActorState {
     pieces: (u64, u64),
     /// The facts about what it has enqueued, indexed by the messages' numbers.
     enqueued: Vec<QueueFacts>,
-    posted: u64,
-    /// The number that it should receive next from each sender.
-    next_from: HashMap<u32, u64>,
-    skipped: u64,
-    dropped: u64,
 }
 
 #[derive(Debug, Default)]
@@ -53,6 +47,7 @@ pub struct Checker {
     actors: Vec<ActorState>,
     /// How many records there are of each kind.
     counts: [u64; 32],
+    pub runs: Runs,
     pub violations: Vec<String>,
 }
 
@@ -82,8 +77,8 @@ impl Checker {
     }
 
     pub fn killed(&mut self, actor: u32) {
-        let state = self.state(actor);
-        (state.killed, state.next_from) = (true, HashMap::default());
+        self.state(actor).killed = true;
+        self.runs.killed(actor);
     }
 
     pub fn take(&mut self, actor: u32, kind: Kind, id: Id) {
@@ -111,13 +106,9 @@ impl Checker {
             Kind::Ended if state.pieces.0 != state.pieces.1 => {
                 return Err("a clean end came with pieces missing");
             }
-            Kind::Posted => state.posted = id.number + 1,
-            Kind::Received => {
-                let due = state.next_from.insert(id.sender, id.number + 1).unwrap_or(id.number);
-                let gap = id.number.checked_sub(due).ok_or("a message came twice or late")?;
-                state.skip(gap)?;
-            }
-            Kind::Dropped => state.dropped = id.number,
+            Kind::Posted => self.runs.posted(actor, id.number),
+            Kind::Received => return self.runs.received(actor, id),
+            Kind::Dropped => self.runs.dropped(actor, id.number),
             Kind::Stored
             | Kind::NotStored
             | Kind::Dequeued
@@ -136,21 +127,8 @@ impl Checker {
         Ok(())
     }
 
-    /// With the bus at rest, each receiver must have had the last that its senders sent, even if
-    /// they were killed straight afterwards.
     pub fn at_rest(&mut self) {
-        for receiver in 0..self.actors.len() {
-            for (sender, due) in std::mem::take(&mut self.actors[receiver].next_from) {
-                let ActorState { posted, killed, .. } = *self.state(sender);
-                let state = &mut self.actors[receiver];
-                if let Err(what) = state.skip(posted.saturating_sub(due)) {
-                    let (receiver, sender) = (roles::name(receiver as u32), roles::name(sender));
-                    self.violations
-                        .push(format!("{what}: {due} to {posted} of {sender}, at {receiver}"));
-                }
-                state.next_from.extend((!killed).then_some((sender, posted)));
-            }
-        }
+        self.violations.extend(self.runs.at_rest());
     }
 
     /// Makes the checks that need every journal to be complete. Returns the one-way requests that
@@ -237,16 +215,6 @@ impl ActorState {
         } else {
             Ok(())
         }
-    }
-
-    /// Notes messages that never came. Only a lossy subscriber is ever told of drops.
-    fn skip(&mut self, count: u64) -> Result<(), &'static str> {
-        self.skipped += count;
-        if self.skipped > self.dropped {
-            self.skipped = self.dropped;
-            return Err("a loss went uncounted");
-        }
-        Ok(())
     }
 }
 

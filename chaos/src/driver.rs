@@ -13,6 +13,8 @@ const KILLS_PER_ROUND: u64 = 100;
 const WARM_UP: Duration = Duration::from_secs(1);
 /// Long enough for idle links to give back what a burst made them take.
 const COOL_DOWN: Duration = Duration::from_millis(3500);
+/// Long enough for what a shortage has delayed to arrive.
+const RECOVERY: Duration = Duration::from_secs(5);
 /// Long enough for a process that has nothing to do to stop spinning.
 const FALL_ASLEEP: Duration = Duration::from_millis(2);
 /// Each side's first segment, and the page that shows a server's load.
@@ -61,6 +63,11 @@ impl Driver {
     fn drain(&mut self) -> Result<()> {
         self.processes.next_phase(Role::sends)?;
         self.processes.next_phase(Role::receives)?;
+        let until = Instant::now() + RECOVERY;
+        while self.processes.checker.runs.awaits_any() && Instant::now() < until {
+            self.processes.wake_all();
+            self.poll_for(RECOVERY / 500)?;
+        }
         self.processes.checker.at_rest();
         Ok(())
     }

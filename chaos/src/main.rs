@@ -14,6 +14,7 @@ mod headers;
 mod journal;
 mod processes;
 mod roles;
+mod runs;
 mod usage;
 
 use std::path::PathBuf;

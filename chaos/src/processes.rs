@@ -87,6 +87,9 @@ impl Processes {
         };
         let mut processes =
             Self { slots, checker, delays, killed_at, control, phase: 0, options, directory };
+        if processes.options.descriptors.is_some() {
+            processes.checker.runs.allow_for_shortages();
+        }
         for actor in 0..count as u32 {
             let process = processes.start(actor)?;
             processes.slots.push(process);
@@ -125,6 +128,20 @@ impl Processes {
 
     /// Kills the actor in `slot`, and starts the next.
     pub fn replace(&mut self, slot: usize) -> Result<()> {
+        if SLOTS[slot].role == Role::Supervisor {
+            self.read_all()?;
+            let before = self.checker.runs.progress();
+            self.kill(slot)?;
+            self.read_all()?;
+            self.checker.runs.supervisor_died(&before);
+        } else {
+            self.kill(slot)?;
+        }
+        self.slots[slot] = self.start(self.slots[slot].actor + SLOTS.len() as u32)?;
+        Ok(())
+    }
+
+    fn kill(&mut self, slot: usize) -> Result<()> {
         let process = &mut self.slots[slot];
         let actor = process.actor;
         if slot == roles::HOLDER {
@@ -137,13 +154,16 @@ impl Processes {
         }
         self.read(slot)?;
         self.checker.killed(actor);
-        self.slots[slot] = self.start(actor + SLOTS.len() as u32)?;
         Ok(())
     }
 
     pub fn suspend(&mut self, slot: usize, time: Duration) -> Result<()> {
         self.slots[slot].resume_at = Some(Instant::now() + time);
         self.slots[slot].signal(Signal::SIGSTOP)
+    }
+
+    fn read_all(&mut self) -> Result<()> {
+        (0..self.slots.len()).try_for_each(|slot| self.read(slot))
     }
 
     fn read(&mut self, slot: usize) -> Result<()> {
@@ -191,14 +211,19 @@ impl Processes {
         self.phase += 1;
         // Release: pair "phase", with `Actor::run_phases`.
         self.control.0.word(control::PHASE).store(self.phase, Release);
-        // This fails only if earlier wake-ups are still unread, and those wake the actor too.
-        self.slots.iter().for_each(|process| _ = process.wakeup.send(&[0], None));
+        self.wake_all();
         self.await_actors(|processes| {
             let is_late = |process: &&Process| {
                 awaited(roles::role(process.actor)) && process.phase_done != Some(processes.phase)
             };
             processes.slots.iter().find(is_late)
         })
+    }
+
+    /// Has each actor do again what the phase asks.
+    pub fn wake_all(&self) {
+        // This fails only if earlier wake-ups are still unread, and those wake the actor too.
+        self.slots.iter().for_each(|process| _ = process.wakeup.send(&[0], None));
     }
 
     /// Waits until `late` finds no actor.

@@ -245,6 +245,7 @@ impl Engine {
     /// Something has happened that may let a stalled operation, or a backlog, go on.
     fn changed(&mut self) {
         self.revision += 1;
+        self.router.hasten_recheck();
         if self.resender.has_backlog() {
             self.resend();
         }

@@ -64,7 +64,7 @@ pub fn frames(input: &[u8]) {
         read_messages(links.activate(0));
     }
     if role == Role::Opener {
-        links[0].opener().take_back_from(0);
+        links[0].opener().take_back_from(0, false);
     }
     links[0].drops().for_each(drop);
     read_entries(input);

@@ -306,13 +306,29 @@ impl Opener<'_> {
         sender.with(|sender| opened(requests).retrieve(position, &sender.store))
     }
 
+    /// Whether the link has ended, and one-way requests are safer in it than recalled.
+    ///
+    /// After a shortage has ended a link, its acceptor still serves them. A recall would stop one
+    /// even when this side cannot tell that it has: the acceptor's segment may never have been mapped,
+    /// and its word that it has sent a request back would not be read.
+    pub fn keeps_one_way(&self) -> bool {
+        let link = &*self.0;
+        match &link.fault {
+            Some(_) if !link.is_greeted() => true,
+            Some(fault) if fault.kind() == ErrorKind::Protocol => false,
+            _ => link.stage != Stage::Open && link.is_greeted() && !link.socket.has_hung_up(),
+        }
+    }
+
+    /// The one-way requests that the acceptor is not known to have taken.
+    pub fn count_one_way(&mut self) -> usize {
+        self.tickets().filter(|(_, it)| it.kind == kind::SEND).count()
+    }
+
     /// Takes back the requests that have not been started, oldest first, `from` a position on.
-    pub fn take_back_from(&mut self, from: u64) -> Vec<Unstarted> {
-        // If the acceptor's segment cannot be read, no recall can succeed. It would still stop a
-        // one-way request, which the acceptor serves even after the link has closed.
-        let is_blind = !self.0.is_greeted() && self.0.fault.is_some();
+    pub fn take_back_from(&mut self, from: u64, only_calls: bool) -> Vec<Unstarted> {
         let is_wanted =
-            |&(at, it): &(u64, Ticket)| at >= from && !(is_blind && it.kind == kind::SEND);
+            |&(at, it): &(u64, Ticket)| at >= from && !(only_calls && it.kind == kind::SEND);
         let positions: Vec<_> = self.tickets().filter(is_wanted).map(|(at, _)| at).collect();
         positions.iter().for_each(|&position| self.requests().mark(position));
         let fenced = OnceCell::new();

@@ -254,6 +254,10 @@ impl Receiver {
         Ok(ring.ok_or(Corrupt("a lane leads to a ring that never came"))?)
     }
 
+    pub fn has_unmapped_slabs(&self) -> bool {
+        !self.unmapped.is_empty()
+    }
+
     fn is_unmapped(&self, slab: u32) -> bool {
         self.unmapped.iter().any(|(id, _)| *id == slab)
     }

@@ -35,6 +35,19 @@ impl Link {
         }
     }
 
+    /// Whether a shortage keeps some of what is in the lanes from being read, or is likely to.
+    pub(super) fn may_be_unreadable(&self) -> bool {
+        self.stage == Stage::Suspended || self.receiver.has_unmapped_slabs()
+    }
+
+    /// Keeps this link's messages from overtaking those on the link that its opener made before.
+    pub(super) fn suspend_behind_predecessor(&mut self) {
+        self.fail_to_read(Error::system(
+            "read a link",
+            "its sender's earlier link is still unread",
+        ));
+    }
+
     pub(super) fn resume(&mut self) {
         if self.stage == Stage::Suspended {
             for (lane, reader) in self.receiver.lanes.iter_mut().zip(&mut self.shortage.readers) {

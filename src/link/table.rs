@@ -45,6 +45,8 @@ pub(crate) type LinkId = usize;
 pub(super) struct Schedule {
     /// Its place in the order in which the links were made.
     serial: u64,
+    /// For an accepted link, the id and the serial of the one that its opener had made before.
+    predecessor: Option<(LinkId, u64)>,
     active: bool,
     /// It has been used since silent links were last parked.
     pub used: bool,
@@ -81,6 +83,8 @@ pub(crate) struct Links {
     links: slab::Slab<Link>,
     active: Vec<LinkId>,
     opened: HashMap<ClientId, LinkId>,
+    /// The newest accepted link of each opener.
+    accepted: HashMap<ClientId, LinkId>,
     last_serial: u64,
     /// Whether a link has been accepted since this was last cleared.
     pub has_newcomer: bool,
@@ -116,6 +120,7 @@ impl Links {
             links: slab::Slab::new(),
             active: Vec::new(),
             opened: HashMap::default(),
+            accepted: HashMap::default(),
             last_serial: 0,
             has_newcomer: false,
             orphans: BTreeMap::new(),
@@ -154,9 +159,21 @@ impl Links {
         let id = self.links.insert(link);
         if role == Role::Opener {
             self.opened.insert(peer, id);
+        } else if let Some(older) = self.accepted.insert(peer, id) {
+            self.links[id].schedule.predecessor = Some((older, self.links[older].schedule.serial));
+            // This finds its end, or what it lacks to be read that far.
+            self.reported(older, true);
         }
         self.activate(id).read_socket(|_| false);
+        if self.predecessor(id).is_some_and(Link::may_be_unreadable) {
+            self.links[id].suspend_behind_predecessor();
+        }
         Ok(id)
+    }
+
+    fn predecessor(&self, id: LinkId) -> Option<&Link> {
+        let (older, serial) = self.links[id].schedule.predecessor?;
+        self.links.get(older).filter(|link| link.schedule.serial == serial)
     }
 
     fn make(
@@ -190,8 +207,9 @@ impl Links {
         self.active.retain(|&active| active != id);
         self.unwoken.retain(|&unwoken| unwoken != id);
         self.suspended.retain(|&suspended| suspended != id);
-        if self.opened.get(&link.peer.id) == Some(&id) {
-            self.opened.remove(&link.peer.id);
+        let by_peer = if link.role == Role::Opener { &mut self.opened } else { &mut self.accepted };
+        if by_peer.get(&link.peer.id) == Some(&id) {
+            by_peer.remove(&link.peer.id);
         }
         link
     }
@@ -215,12 +233,21 @@ impl Links {
 
     pub fn resume(&mut self) {
         self.resume_at = NEVER;
-        for id in std::mem::take(&mut self.suspended) {
+        // A predecessor that is resumed now has yet to be read, so its successor waits for the next call.
+        let is_unread = |older: &Link| older.may_be_unreadable() || older.stage == Stage::HungUp;
+        let (behind, free): (Vec<_>, Vec<_>) = std::mem::take(&mut self.suspended)
+            .into_iter()
+            .partition(|&id| self.predecessor(id).is_some_and(is_unread));
+        behind.iter().for_each(|&id| self.set_aside(id));
+        for id in free {
             let (socket, key) = (self.links[id].socket.as_fd(), self.key_base + id as u64);
             match self.poller.add(socket, key, Interest::READ) {
                 Ok(()) => self.activate(id).resume(),
                 Err(_) => self.set_aside(id),
             }
+        }
+        if behind.iter().any(|&id| !self.predecessor(id).is_some_and(Link::may_be_unreadable)) {
+            self.resume_at = 0;
         }
     }
 

@@ -104,6 +104,9 @@ impl Router {
             return Err(Backpressure::Paused.into());
         }
         if route.backlogged {
+            if let Some(shortage) = &route.shortage {
+                return Err(shortage.clone().into());
+            }
             // The backlog is either waiting for room itself, or about to move.
             return Err(self.blame(id, Backpressure::Setting("window", route.window)).into());
         }
@@ -209,10 +212,15 @@ impl Router {
         own: impl OwnService,
     ) -> Attempt<Placed> {
         let (link, route) = (placed.link, ticket.route);
-        if !self.links[link].opener().cancel(placed.position) {
+        let mut opener = self.links[link].opener();
+        let is_kept = ticket.kind == kind::SEND && opener.keeps_one_way();
+        if !is_kept && !opener.cancel(placed.position) {
             return Ok(placed);
         }
         self.routes[route].drop_recipients(|instance| instance.link == link);
+        if is_kept {
+            return Ok(placed);
+        }
         if self.links[link].opener().is_gone() {
             self.links.reported(link, true);
             // An instance that closed its link for a reason would close the next for the same.

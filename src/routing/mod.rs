@@ -33,6 +33,10 @@ use crate::wire::Capabilities;
 const GRACE: u64 = 100_000_000;
 /// How long a service's route is used although some of its instances could not be linked to.
 const RELINK_AFTER: u64 = 1_000_000_000;
+/// How long a reliable message waits for a supervisor to be replaced, if it needs one for a link.
+pub(crate) const AWAIT_SUCCESSOR: u64 = 5_000_000_000;
+/// How long after the end of a wait its timer may still wake the endpoint.
+const LAST_RECHECK: u64 = 1_000_000_000;
 /// How often in a row to ask again when the supervisor names only instances that have closed.
 const MAX_DOUBTS: u8 = 16;
 /// The supervisor's messages that are read before links get a turn.
@@ -379,6 +383,14 @@ impl Router {
                 .for_each(|route| route.drop_recipients(|recipient| recipient.link == id));
         }
         link
+    }
+
+    /// Something has happened that may end a wait. A long wait sets its next recheck far ahead, which
+    /// would then wake an endpoint that has long been idle. A wait that goes on sets it again.
+    pub fn hasten_recheck(&mut self) {
+        if self.recheck_at != NEVER {
+            self.recheck_at = self.recheck_at.min(clock::coarse() + LAST_RECHECK);
+        }
     }
 
     pub fn next_timer(&self) -> u64 {

@@ -98,6 +98,8 @@ pub(crate) struct Route {
     pub favourite: usize,
     /// Requests wait to be sent again. New ones wait behind them, so that they do not overtake.
     pub backlogged: bool,
+    /// What this process lacks to send those, although it has a link. New ones then fail with it.
+    pub shortage: Option<Error>,
     binding: Option<Binding>,
     used: bool,
 }
@@ -237,6 +239,7 @@ impl Routes {
             max_message: 0,
             favourite: 0,
             backlogged: false,
+            shortage: None,
             binding: None,
             used: true,
         }) as RouteId;

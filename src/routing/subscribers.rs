@@ -10,8 +10,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ringbus_ipc::clock;
 
-use super::Router;
 use super::routes::{Freshness, NO_LINK, Recipient, To};
+use super::{AWAIT_SUCCESSOR, Router};
 use crate::error::{Error, ErrorKind};
 use crate::identity::{ClientId, Peer};
 use crate::link::{Link, LinkId};
@@ -23,9 +23,6 @@ use crate::wire::Capabilities;
 
 /// How long a lossy subscriber's events are dropped after no link to it could be made.
 const RELINK_AFTER: u64 = 100_000_000;
-
-/// How long a reliable event waits for a supervisor to be replaced, if it needs one for a link.
-const AWAIT_SUCCESSOR: u64 = 5_000_000_000;
 
 /// How often an endpoint that is closing looks whether its counts of drops have gone out.
 const RECHECK_DROPS: u64 = 10_000_000;

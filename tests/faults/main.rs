@@ -11,6 +11,7 @@ mod neighbours;
 mod open_files;
 mod pace;
 mod polling;
+mod relinking;
 mod restarts;
 #[allow(dead_code, reason = "the other test binary uses the rest")]
 #[path = "../bus/rig.rs"]

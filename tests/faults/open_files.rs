@@ -11,12 +11,6 @@ use ringbus_ipc::socket::Socket;
 use crate::rig::*;
 use crate::support::*;
 
-/// In a role: opens files until it can open no more.
-fn hog() -> Vec<File> {
-    limit(RLIMIT_NOFILE, 64);
-    std::iter::from_fn(|| File::open("/dev/null").ok()).collect()
-}
-
 #[test]
 fn a_client_that_is_out_of_descriptors_is_told_so_and_recovers_at_each_step() {
     let server = server(echo);

@@ -1,6 +1,7 @@
 //! What the tests of faults need beyond the rig: a strict server, and a look at other processes.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::fs::{self, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -162,6 +163,12 @@ pub fn fall_still(pids: &[u32]) {
 /// In a role: sets a soft limit.
 pub fn limit(resource: Resource, soft: u64) {
     setrlimit(resource, soft, getrlimit(resource).unwrap().1).unwrap();
+}
+
+/// In a role: opens files until it can open no more.
+pub fn hog() -> Vec<File> {
+    limit(Resource::RLIMIT_NOFILE, 64);
+    std::iter::from_fn(|| File::open("/dev/null").ok()).collect()
 }
 
 /// The bytes that this process has mapped.

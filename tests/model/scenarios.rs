@@ -14,8 +14,8 @@ const SINK: Service = 3;
 type Scenario = fn([Slot; 3], &mut Rng) -> Vec<Action>;
 
 pub fn any(random: &mut Rng) -> Vec<Action> {
-    let all: [Scenario; 5] =
-        [stalled_sink, departed_reader, expiry_in_a_handler, flood, unseen_request];
+    let all: [Scenario; 6] =
+        [stalled_sink, long_stall, departed_reader, expiry_in_a_handler, flood, unseen_request];
     let mut others = [0, 1, 2];
     random.shuffle(&mut others);
     random.choice(all).unwrap()(others, random)
@@ -37,6 +37,13 @@ fn stalled_sink([sender, forwarder, _]: [Slot; 3], random: &mut Rng) -> Vec<Acti
         if random.bool() { (Freeze(LAST), Thaw(LAST)) } else { (Pause(SINK), Resume(SINK)) };
     let burst = request(sender, order, How::Send, 300);
     vec![advertise(LAST, SINK), advertise(forwarder, 1), stall, burst, Advance(60), release]
+}
+
+/// A sender waits for room for so long that it looks for some only seldom.
+fn long_stall([sender, ..]: [Slot; 3], _: &mut Rng) -> Vec<Action> {
+    let (order, how) = (Order::plain(SINK), How::Send);
+    let burst = At(sender, Op::Request { order, how, wait: Wait::Forever, count: 300 });
+    vec![advertise(LAST, SINK), Freeze(LAST), burst, Advance(40_000), Thaw(LAST)]
 }
 
 /// The endpoint that has read an event in place leaves, and the poster borrows again.

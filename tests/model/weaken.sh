@@ -82,6 +82,8 @@ weaken "a withdrawal leaves the descriptor silent" blocking/serving.rs \
 weaken "a drained endpoint spins" tokio/driver.rs \
     '&& state.engine.rest(DUTIES)' \
     '&& state.engine.rest(DUTIES) && (state.engine.stopping().is_err() || state.engine.must_drain())'
+weaken "a wait that has ended still wakes its endpoint" engine/event_loop.rs \
+    'self.router.hasten_recheck();' ''
 weaken "withdrawn services pile up on a busy server" engine/server/services.rs \
     'unused.remove(&service);' '_ = (service, unused.clear());'
 

@@ -39,6 +39,11 @@ pub(super) fn publish(
     };
     let (mut batched, mut has_missed) = (false, false);
     actor.run_phases(connection, |phase| {
+        if phase == Phase::StopSending && is_one_way {
+            // Some may be waiting out a shortage. The checker excuses no loss that this reports, since
+            // their only receiver was either killed or there to take them.
+            _ = connection.flush();
+        }
         if phase != Phase::Work || has_missed {
             return Ok(true);
         }

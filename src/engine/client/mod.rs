@@ -2,6 +2,7 @@
 //! its instance. This file has the operations, and `replies` takes in what comes back.
 
 mod calls;
+mod delay;
 mod forwards;
 mod pieces;
 mod replies;

@@ -100,12 +100,11 @@ impl Engine {
     /// An opened link has ended. Moves the requests that it never started, and fails the other calls.
     pub(in crate::engine) fn instance_gone(&mut self, id: LinkId) {
         let cause = self.router.links[id].cause().with_outcome(Outcome::Unknown);
-        self.evacuate(id, 0, Some(&cause));
+        let is_kept = self.evacuate(id, 0, Some(&cause));
         let link = &mut self.router.links[id];
-        if !link.is_greeted() {
-            // What could not be taken back may have been started, or not.
-            let left = link.opener().tickets().filter(|(_, it)| it.kind == kind::SEND).count();
-            (0..left).for_each(|_| self.resender.lose(cause.clone()));
+        if is_kept || link.was_closed_here() || !link.is_greeted() {
+            // This side will not hear whether what is left is started.
+            (0..link.opener().count_one_way()).for_each(|_| self.resender.lose(cause.clone()));
         }
         if link.calls == 0 {
             return;

@@ -11,6 +11,7 @@ use ringbus_ipc::clock::{self, NEVER};
 
 use super::calls::{Blocks, Place};
 use super::can_serve;
+use super::delay::{Delay, may_be_shortage};
 use super::turns::Turns;
 use crate::engine::Engine;
 use crate::engine::forward::{self, Backlog, Reservation};
@@ -26,7 +27,7 @@ use crate::routing::routes::{RouteId, Routes, To};
 use crate::stall::Stall;
 use crate::wire::kind;
 
-/// A request that has come back this often is failed, rather than passed round for ever.
+/// A request that has come back this often is failed, unless it is one-way and may have met a shortage.
 const MAX_MOVES: u8 = 48;
 /// What a move counts for when the link was never accepted, which is likely to happen again.
 const REFUSED_MOVE: u8 = 8;
@@ -42,6 +43,7 @@ struct Queued {
     /// What became of the link that it was on, if that ended.
     cause: Option<Error>,
     reservation: Option<Reservation>,
+    delay: Delay,
 }
 
 impl Queued {
@@ -62,6 +64,8 @@ pub(in crate::engine) struct Resender {
     backlogs: Vec<(RouteId, VecDeque<Queued>)>,
     /// How many requests have ever been put in them.
     pub(super) queued: u64,
+    /// What that was when a refused request was last delayed.
+    delayed_before: u64,
     pub(super) turns: Turns,
     /// How many one-way requests they hold.
     one_way: usize,
@@ -77,9 +81,18 @@ pub(in crate::engine) struct Resender {
 
 impl Default for Resender {
     fn default() -> Self {
-        let (backlogs, queued, turns, one_way, lost, loops_back, oldest) = Default::default();
-        let (rebalance_at, interval) = (NEVER, MIN_INTERVAL);
-        Self { backlogs, queued, turns, one_way, lost, loops_back, rebalance_at, interval, oldest }
+        Self {
+            backlogs: Vec::new(),
+            queued: 0,
+            delayed_before: 0,
+            turns: Turns::default(),
+            one_way: 0,
+            lost: None,
+            loops_back: false,
+            rebalance_at: NEVER,
+            interval: MIN_INTERVAL,
+            oldest: HashMap::default(),
+        }
     }
 }
 
@@ -133,7 +146,8 @@ impl Resender {
         let route = request.ticket.route;
         router.routes[route].backlogged = true;
         self.one_way += usize::from(request.ticket.kind == kind::SEND);
-        let queued = Queued { number: self.queued, request, cause, reservation };
+        let queued =
+            Queued { number: self.queued, request, cause, reservation, delay: Delay::default() };
         self.queued += 1;
         match self.backlogs.iter_mut().find(|(it, _)| *it == route) {
             Some((_, backlog)) => backlog.push_back(queued),
@@ -162,6 +176,20 @@ impl Resender {
         router.routes[route].backlogged = !backlog.is_empty();
         if !backlog.is_empty() {
             self.backlogs.push((route, backlog));
+        }
+    }
+
+    /// A one-way request that links keep refusing goes on trying, at intervals.
+    fn slow_down_if_refused(&mut self, queued: &mut Queued) {
+        let Ticket { kind, moves, .. } = &mut queued.request.ticket;
+        let is_refused = *moves >= MAX_MOVES && queued.cause.as_ref().is_some_and(may_be_shortage);
+        if is_refused && *kind == kind::SEND {
+            *moves = MAX_MOVES - REFUSED_MOVE;
+            // Those that came back together wait once, behind the first.
+            if queued.number >= self.delayed_before {
+                self.delayed_before = self.queued;
+                queued.delay.begin();
+            }
         }
     }
 
@@ -246,11 +274,16 @@ impl Engine {
     }
 
     /// Takes the requests that have not been started, `from` a position on, off a link that takes
-    /// no more.
-    pub(super) fn evacuate(&mut self, link: LinkId, from: u64, cause: Option<&Error>) {
-        let requests = self.router.links[link].opener().take_back_from(from);
+    /// no more. Returns whether the one-way ones have been left for its acceptor.
+    pub(super) fn evacuate(&mut self, link: LinkId, from: u64, cause: Option<&Error>) -> bool {
+        let mut opener = self.router.links[link].opener();
+        let is_kept = opener.keeps_one_way();
+        // Those that have been taken are forgotten first: a recalled call would hold that up.
+        opener.waiting();
+        let requests = opener.take_back_from(from, is_kept);
         let moves = if self.router.links[link].is_greeted() { 1 } else { REFUSED_MOVE };
         requests.into_iter().for_each(|request| self.move_away(link, request, moves, cause));
+        is_kept
     }
 
     /// Takes the calls off the links that the supervisor holds for their acceptors, to go elsewhere or fail.
@@ -321,6 +354,9 @@ impl Engine {
                 self.resender.turns.is_owed = true;
                 self.revision += 1;
             }
+            if let Some(shortage) = backlog.front().and_then(|it| it.delay.cause().cloned()) {
+                self.fail_calls_in(&mut backlog, &shortage);
+            }
             match backlog.len() < before {
                 true => served.push((route, backlog)),
                 false => self.resender.put_back(&mut self.router, route, backlog),
@@ -336,8 +372,27 @@ impl Engine {
         self.router.links.set_batching(batching);
     }
 
+    /// Calls do not wait out a shortage, and must not overtake the one-way requests that do.
+    #[cold]
+    fn fail_calls_in(&mut self, backlog: &mut VecDeque<Queued>, shortage: &Error) {
+        backlog.retain(|it| {
+            let Ticket { kind, call, .. } = it.request.ticket;
+            if kind != kind::SEND {
+                self.calls.conclude(call, Err(shortage.clone()));
+                self.calls.left_service(call);
+                self.revision += 1;
+            }
+            kind == kind::SEND
+        });
+    }
+
     /// Returns false if the request must go on waiting.
-    fn resend_one(&mut self, queued: &Queued) -> bool {
+    fn resend_one(&mut self, queued: &mut Queued) -> bool {
+        self.resender.slow_down_if_refused(queued);
+        if queued.delay.is_pending(&mut self.router.recheck_at) {
+            return false;
+        }
+        self.router.routes[queued.request.ticket.route].shortage = None;
         let Unstarted { ticket, message } = &queued.request;
         let call = (ticket.kind != kind::SEND).then_some(ticket.call);
         let blocks = call.and_then(|id| self.calls.by_id(id)).map_or(Blocks::NONE, |it| it.blocks);
@@ -363,6 +418,12 @@ impl Engine {
                 self.calls.left_service(id);
             }
             (Err(Stall::Failed(error)), None) => {
+                let was_refused = ticket.moves >= REFUSED_MOVE;
+                if queued.delay.waits_out(&error, was_refused, &mut self.router.recheck_at) {
+                    let route = &mut self.router.routes[ticket.route];
+                    route.shortage = Some(error).filter(|_| !route.recipients.is_empty());
+                    return false;
+                }
                 let error = self.explain(queued, error);
                 self.resender.lose(error);
             }

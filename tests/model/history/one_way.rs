@@ -86,11 +86,8 @@ impl History {
         let Request { began, order, sender, .. } = request;
         let has_come_back = self.offers_of(order.service).any(|it| it.span.may_have_ended(*began));
         !self.has_been_offered(order.service, *began)
-            // A sender that cannot map the greetings of this many links gives up, and counts a loss.
-            || scheduler::injected() >= 6
             || !self.members[*sender].is_present() && (has_come_back || request.is_handed_over)
-            || (has_come_back || request.is_handed_over)
-                && (self.may_not_fit(order.size) || scheduler::injected() > 0)
+            || (has_come_back || request.is_handed_over) && self.may_not_fit(order.size)
     }
 
     pub(super) fn may_be_lost(&self, request: &Request) -> bool {
