@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ringbus::{Headers, HeadersRef};
+use ringbus::{Body, Headers, HeadersRef};
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -14,6 +14,34 @@ pub fn for_terminal(json: &str) -> String {
     text::reveal(json, |c| {
         c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect()
     })
+}
+
+/// A message as an object on one line, after the keys of `about`.
+pub fn message_line(about: impl Serialize, body: &Body) -> String {
+    /// Scripts rely on these keys.
+    #[derive(Serialize)]
+    struct Line<'a, T> {
+        #[serde(flatten)]
+        about: T,
+        headers: HeaderObject,
+        label: &'a str,
+        code: i64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        body: Option<String>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        body_base64: Option<String>,
+    }
+    let text = body.to_text().ok();
+    let line = Line {
+        about,
+        headers: HeaderObject::of(body.headers()),
+        label: body.label(),
+        code: body.code(),
+        body_base64: text.is_none().then(|| data_encoding::BASE64.encode(body)),
+        body: text,
+    };
+    for_terminal(&serde_json::to_string(&line).expect("it has only texts, numbers and flags"))
+        + "\n"
 }
 
 /// Headers as an object of strings, in their own order.

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::{Run, connect, retained};
 use crate::exit::{self, say};
-use crate::json::{HeaderObject, for_terminal};
+use crate::json::message_line;
 
 #[derive(Debug, Args)]
 pub struct Listen {
@@ -100,30 +100,12 @@ impl Listen {
 }
 
 fn json_line(notice: &Notice, marks_retained: bool) -> String {
-    /// Scripts rely on these keys.
     #[derive(Serialize)]
-    struct Line<'a> {
+    struct About<'a> {
         event: &'a str,
-        headers: HeaderObject,
-        label: &'a str,
-        code: i64,
         #[serde(skip_serializing_if = "Option::is_none")]
         retained: Option<bool>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        body: Option<String>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        body_base64: Option<String>,
     }
-    let (body, text) = (notice.body(), notice.body().to_text().ok());
-    let line = Line {
-        event: notice.event().unwrap_or_default(),
-        headers: HeaderObject::of(body.headers()),
-        label: body.label(),
-        code: body.code(),
-        retained: marks_retained.then(|| notice.is_retained()),
-        body_base64: text.is_none().then(|| data_encoding::BASE64.encode(body)),
-        body: text,
-    };
-    for_terminal(&serde_json::to_string(&line).expect("it has only texts, a number and a flag"))
-        + "\n"
+    let retained = marks_retained.then(|| notice.is_retained());
+    message_line(About { event: notice.event().unwrap_or_default(), retained }, notice.body())
 }

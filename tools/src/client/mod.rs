@@ -14,13 +14,15 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use clap::{Args, Subcommand};
-use ringbus::{Builder, Endpoint, ErrorKind, Outcome, Piece, Result};
+use ringbus::{Builder, Endpoint, Error, ErrorKind, Outcome, Piece, Result};
+use serde_json::json;
 
 pub use self::drained::Run;
 use self::input::read_body;
 pub use self::input::{Attributes, send_input};
 pub use self::signals::{stop_on_signal, stop_signals};
 use crate::exit;
+use crate::json::message_line;
 
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
@@ -59,6 +61,9 @@ pub struct Call {
     wait: Option<Duration>,
     #[command(flatten)]
     attributes: Attributes,
+    /// Print the whole reply, or failure, as a JSON object with its headers, label, code and body
+    #[arg(long)]
+    json: bool,
 }
 
 impl Call {
@@ -86,7 +91,15 @@ impl Call {
     }
 
     fn print_reply(&self, endpoint: &Endpoint, body: &[u8]) -> Result<()> {
-        let mut reply = endpoint.stream(&self.name, self.attributes.message(body, self.timeout))?;
+        let request = self.attributes.message(body, self.timeout);
+        if self.json {
+            let outcome = endpoint.call(&self.name, request);
+            if let Some(reply) = outcome.as_ref().map_or_else(Error::reply, Some) {
+                exit::print(message_line(json!({"reason": reply.reason()}), reply.body()))?;
+            }
+            return outcome.map(drop);
+        }
+        let mut reply = endpoint.stream(&self.name, request)?;
         loop {
             match reply.receive() {
                 Ok(Piece::Data(piece)) if exit::print(&piece)? => {}

@@ -29,7 +29,7 @@ pub use self::store::FORMAT;
 pub use self::store::OVERHEAD;
 use crate::client::{Attributes, Run, connect, send_input, stop_on_signal, stop_signals};
 use crate::exit::{self, say};
-use crate::json::for_terminal;
+use crate::json::{for_terminal, message_line};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -124,13 +124,21 @@ pub struct Enqueue {
 impl Enqueue {
     fn run(&self) -> Result<()> {
         self.attributes.check()?;
+        if self.print_id {
+            require_output("stored")?;
+        }
         let endpoint = connect("ringbus enqueue", Duration::ZERO, self.timeout)?;
         let queue = Queue::new(&endpoint, &self.queue);
+        let mut is_read = true;
         send_input(self.lines, endpoint.max_message(), |body| {
             let stored = self.store(&queue, self.attributes.message(body, self.timeout));
             let id = stored.map_err(|error| absence::explain(&self.queue, error))?;
-            if self.print_id { print_id(id) } else { Ok(()) }
-        })
+            // The rest of the input is stored even if nobody reads the ids any more.
+            is_read = is_read && (!self.print_id || print_id(id)?);
+            Ok(())
+        })?;
+        let message = "all of the input is stored, but nothing reads its ids on standard output";
+        if is_read { Ok(()) } else { Err(Error::new(ErrorKind::PeerDied, message)) }
     }
 
     fn store(&self, queue: &Queue<'_>, message: Message<'_>) -> Result<u64> {
@@ -146,9 +154,18 @@ impl Enqueue {
     }
 }
 
-/// The rest of the input is stored even if nobody reads the ids any more.
-fn print_id(id: u64) -> Result<()> {
-    exit::print(format!("{id}\n")).map(drop).map_err(|error| {
+/// Fails before any message is stored or taken, as `verb` says, if what is printed would be lost.
+fn require_output(verb: &str) -> Result<()> {
+    if ringbus_ipc::process::output_is_unwritable() {
+        let message = format!("standard output is not open for writing, so no message was {verb}");
+        return Err(Error::new(ErrorKind::System, message));
+    }
+    Ok(())
+}
+
+/// Returns false if the reader of standard output has gone.
+fn print_id(id: u64) -> Result<bool> {
+    exit::print(format!("{id}\n")).map_err(|error| {
         Error::new(error.kind(), format!("{}; the message is stored as {id}", error.message()))
     })
 }
@@ -169,14 +186,14 @@ pub struct Dequeue {
     /// Take a message that still waits for this service
     #[arg(long, value_name = "SERVICE", group = "source")]
     calls: Option<String>,
+    /// Print a JSON object on one line, with the message's id, headers, label, code and body
+    #[arg(long)]
+    json: bool,
 }
 
 impl Dequeue {
     fn run(&self) -> Result<()> {
-        if ringbus_ipc::process::output_is_unwritable() {
-            let message = "standard output is not open for writing, so no message was taken";
-            return Err(Error::new(ErrorKind::System, message));
-        }
+        require_output("taken")?;
         let run = Run::begin();
         let answer_timeout = self.timeout.filter(|timeout| !timeout.is_zero());
         let endpoint = connect("ringbus dequeue", Duration::ZERO, answer_timeout)?;
@@ -193,7 +210,9 @@ impl Dequeue {
             .ok_or_else(|| {
                 Error::new(ErrorKind::TimedOut, format!("queue {:?} has no message", self.queue))
             })?;
-        match deliver(held.body()) {
+        let about = json!({"id": held.envelope().id});
+        let line = self.json.then(|| message_line(about, held.body()));
+        match deliver(line.as_ref().map_or(held.body(), |line| line.as_bytes())) {
             Ok(()) => held.acknowledge(),
             Err(error) => {
                 // The message is not at fault, so no try is counted. If the release fails, the

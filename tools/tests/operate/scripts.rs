@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::process::Stdio;
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::{Command, Stdio};
 
 use ringbus::queue::Queue;
 use ringbus::{Message, Subscribe};
 use serde_json::{Value, json};
 
 use crate::clients::{listen, serve};
-use crate::host::{Host, LONG, Running, run_with, stderr, wait_until};
+use crate::host::{BRIEF, Host, LONG, RINGBUS, Running, run_with, stderr, wait_until};
 use crate::observe::wait_for_text;
 
 const QUEUE: &str = "[queues.q]\npath = 'q.db'\n";
@@ -260,4 +263,65 @@ fn enqueue_says_at_which_line_it_stopped_and_whether_that_is_stored() {
     host.order(&["scale", "queue.q", "0"]);
     let said = stderr(&run_with(host.command(&["enqueue", "q", "--lines"]), b"one\n"));
     assert!(said.contains("line 1: queue \"q\" is stopped"), "{said}");
+}
+
+#[test]
+fn enqueue_fails_if_nobody_can_read_the_ids_and_says_what_is_stored() {
+    let host = Host::up(QUEUE);
+    let mut closed = Command::new("sh");
+    closed.args(["-c", r#"exec "$0" enqueue q --print-id >&-"#, RINGBUS]);
+    let output = closed.env("RINGBUS_DIR", host.path("bus")).output().unwrap();
+    assert_eq!(output.status.code(), Some(6));
+    assert!(stderr(&output).contains("no message was stored"), "{}", stderr(&output));
+
+    // A socket that is shut down stays so, even if another test's child has a copy of its reader.
+    let (_reader, writer) = UnixStream::pair().unwrap();
+    writer.shutdown(Shutdown::Write).unwrap();
+    std::fs::write(host.path("lines"), "one\ntwo\n").unwrap();
+    let mut unread = host.command(&["enqueue", "q", "--lines", "--print-id"]);
+    unread.stdin(std::fs::File::open(host.path("lines")).unwrap()).stdout(OwnedFd::from(writer));
+    let output = unread.output().unwrap();
+    assert_eq!(output.status.code(), Some(5));
+    assert!(stderr(&output).contains("all of the input is stored"), "{}", stderr(&output));
+    for line in ["one", "two"] {
+        assert_eq!(host.run(&["dequeue", "q", "--timeout=0s"]).stdout, line.as_bytes());
+    }
+}
+
+#[test]
+fn dequeue_prints_json_with_what_enqueue_was_given() {
+    let host = Host::up(QUEUE);
+    let enqueue = host.command(&["enqueue", "q", "--print-id", "-H", "Tenant=acme", "--label=l"]);
+    let id: u64 = serde_json::from_slice(&run_with(enqueue, b"\xff").stdout).unwrap();
+    let printed: Value =
+        serde_json::from_slice(&host.run(&["dequeue", "q", "--json"]).stdout).unwrap();
+    let expected = json!({"id": id, "headers": {"Tenant": "acme"}, "label": "l", "code": 0, "body_base64": "/w=="});
+    assert_eq!(printed, expected);
+    host.refusal(&["dequeue", "q", "--timeout=0s"], 4);
+}
+
+#[test]
+fn call_prints_a_reply_or_a_failure_as_json() {
+    let host = Host::up("");
+    let server = host.connect();
+    let answer = |request: &ringbus::Request<'_>| {
+        let answer = Message::new("end").header("Cache", "hit").code(7);
+        if request.body() == "fail" {
+            return request.fail(answer.reason("why"));
+        }
+        request.send("start ").and_then(|()| request.reply(answer))
+    };
+    server.advertise("answer", answer).unwrap();
+    for (input, code, reason, body) in [("", 0, None, "start end"), ("fail", 1, Some("why"), "end")]
+    {
+        let command = host.command(&["call", "answer", "--json"]);
+        let caller = std::thread::spawn(move || run_with(command, input.as_bytes()));
+        while !caller.is_finished() {
+            server.turn_timeout(BRIEF).unwrap();
+        }
+        let output = caller.join().unwrap();
+        assert_eq!(output.status.code(), Some(code));
+        let expected = json!({"reason": reason, "headers": {"Cache": "hit"}, "label": "", "code": 7, "body": body});
+        assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap(), expected);
+    }
 }
