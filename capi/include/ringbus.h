@@ -75,6 +75,14 @@ int ringbus_open(const char *svc, char *data, long len, long flags);
 /* Gives the number of bytes read, or 0 at a clean end. Any end closes the descriptor. */
 long ringbus_read(int cd, void *buffer, long size, long flags);
 
+/* In a client: as tpsubscribe, for an event's name or a pattern of the bus. The last values that
+   the bus has kept come first. Gives TPENOENT if it has no [retain] table.
+   tpunsubscribe takes the number. */
+long ringbus_subscribe_retained(const char *pattern, long flags);
+
+/* 1 if the last message that the handler or tpgetunsol was given is a kept value, and otherwise 0. */
+int ringbus_is_retained(void);
+
 /* This thread's descriptor for poll or epoll. When it is readable, call ringbus_dispatch, which
    runs the handlers and services that are due, and then collect what has come with TPNOBLOCK. */
 int ringbus_descriptor(void);

@@ -50,6 +50,7 @@ fn apply(Session { unsolicited, endpoint, .. }: &Session) -> Result<()> {
 
 fn handle(unsolicited: &Unsolicited, notice: &Notice) {
     let Some(handler) = unsolicited.handler.get() else { return };
+    unsolicited.was_retained.set(notice.is_retained());
     // SAFETY: the program gave this function for these arguments.
     let run =
         |data, len| frame::call_back(Some(notice.body()), || unsafe { handler(data, len, 0) });
@@ -168,6 +169,7 @@ extern "C" fn tpgetunsol(
         }
         let wait = session.wait(if flags & TPBLOCK == 0 { flags | TPNOBLOCK } else { flags });
         let notice = take(&session, filter, wait.limit())?.ok_or_else(|| wait.in_vain())?;
+        unsolicited.was_retained.set(notice.is_retained());
         thread_headers::note(notice.body());
         into.deliver(notice.body()).map(|()| 1)
     })

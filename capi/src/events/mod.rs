@@ -2,5 +2,6 @@
 
 pub mod broker;
 mod posting;
+mod retained;
 mod tmax;
 mod tuxedo;

@@ -48,7 +48,7 @@ extern "C" fn tpsubscribe(
                 return Err(fault(TPEPROTO, "a server must give a TPEVCTL, and a client must not"));
             }
         };
-        Ok(session.subscriptions.add(event, active, None))
+        Ok(session.subscriptions.add(Subscribe::to(event), active, None))
     })
 }
 

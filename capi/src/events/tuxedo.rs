@@ -63,10 +63,10 @@ extern "C" fn ringbus_tuxedo_tpsubscribe(
             require(session.server.is_none(), TPEPROTO, "a server must give a TPEVCTL")?;
             let key = (expression.to_owned(), filter.to_owned());
             require(!subscriptions.has(&key), TPEMATCH, "the same subscription exists already")?;
-            let pattern = selection.pattern.clone();
-            let subscribe = || session.endpoint.subscribe(Subscribe::to(&pattern));
+            let terms = Subscribe::to(&selection.pattern);
+            let subscribe = || session.endpoint.subscribe(terms.clone());
             let active = (!session.unsolicited.is_ignoring()).then(subscribe).transpose()?;
-            return Ok(subscriptions.add(&pattern, active, Some((key, selection))));
+            return Ok(subscriptions.add(terms, active, Some((key, selection))));
         };
         let terms = Terms {
             expression: expression.into(),

@@ -42,6 +42,8 @@ pub struct Unsolicited {
     /// The handler is running for that one.
     pub in_seen: Cell<bool>,
     pub handled: Cell<c_int>,
+    /// Whether the last one that the program was given is a retained event.
+    pub was_retained: Cell<bool>,
 }
 
 impl Unsolicited {
@@ -59,7 +61,7 @@ impl Unsolicited {
 type Key = (String, String);
 
 struct Entry {
-    pattern: String,
+    terms: Subscribe,
     /// `None` while it is paused.
     active: Option<Subscription>,
     selection: Option<(Key, Selection)>,
@@ -81,12 +83,11 @@ impl Subscriptions {
 
     pub fn add(
         &self,
-        pattern: &str,
+        terms: Subscribe,
         active: Option<Subscription>,
         selection: Option<(Key, Selection)>,
     ) -> c_long {
-        let (number, entry) =
-            (self.next_number(), Entry { pattern: pattern.into(), active, selection });
+        let (number, entry) = (self.next_number(), Entry { terms, active, selection });
         self.entries.borrow_mut().insert(number, entry);
         number
     }
@@ -130,13 +131,10 @@ impl Subscriptions {
         let numbers: Vec<_> = self.entries.borrow().keys().copied().collect();
         for number in numbers {
             // The table is not borrowed while the endpoint waits, since a handler can run then.
-            let found =
-                self.entries.borrow().get(&number).map(|it| (it.pattern.clone(), it.active));
+            let found = self.entries.borrow().get(&number).map(|it| (it.terms.clone(), it.active));
             let active = match found {
                 Some((_, Some(active))) if paused => endpoint.unsubscribe(active).map(|()| None)?,
-                Some((pattern, None)) if !paused => {
-                    Some(endpoint.subscribe(Subscribe::to(pattern))?)
-                }
+                Some((terms, None)) if !paused => Some(endpoint.subscribe(terms)?),
                 _ => continue,
             };
             self.entries.borrow_mut().entry(number).and_modify(|entry| entry.active = active);

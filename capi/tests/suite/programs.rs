@@ -7,7 +7,7 @@ use ringbus::Message;
 use ringbus::queue::Queue;
 use ringbus::status::ServerState;
 
-use crate::host::{is_root, run_with};
+use crate::host::{LONG, is_root, run_with};
 use crate::kit::Bus;
 
 /// Runs a client against a server that must then leave cleanly, and returns what that printed.
@@ -63,6 +63,17 @@ fn conversations() {
 #[test]
 fn unsolicited_messages_and_events() {
     pair("[limits]\nnotice_window = 8", "notifier", "unsolicited");
+}
+
+#[test]
+fn retained_events() {
+    let Some(bus) = Bus::up("") else { return };
+    bus.check("retained", &["none"]);
+    let Some(bus) = Bus::up("[retain]\nevents = ['price.>']") else { return };
+    let poster = bus.host.connect();
+    poster.wait_for_service(ringbus::retained::wire::SERVICE, LONG).unwrap();
+    poster.post("price.tea", Message::new("3").label("STRING")).unwrap();
+    bus.check("retained", &[]);
 }
 
 #[test]
