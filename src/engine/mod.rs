@@ -35,6 +35,8 @@ pub(crate) use self::events::{Appended, Posting};
 use self::events::{Inbox, Publisher};
 pub(crate) use self::readiness::Interests;
 use self::readiness::Readiness;
+#[cfg(feature = "tokio")]
+pub(crate) use self::remote::Front;
 pub(crate) use self::remote::Remote;
 pub(crate) use self::server::{
     Concurrency, DeferredCall, Locked, ServiceInfo, errors, service_index,

@@ -1,9 +1,11 @@
 //! How other threads, and signal handlers, reach an endpoint.
 
+use std::any::Any;
 use std::io;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use ringbus_ipc::fork::Generation;
 use ringbus_ipc::poll::Waker;
@@ -41,6 +43,15 @@ pub(crate) struct Remote {
     readable_calls: AtomicUsize,
     /// The branches of transactions that its work has opened, and that have not ended.
     branches: AtomicUsize,
+    /// What a front needs to get from a request back to its endpoint.
+    #[cfg_attr(not(feature = "tokio"), allow(dead_code))]
+    pub front: OnceLock<Box<dyn Front>>,
+}
+
+/// The bounds keep the public types that hold a [`Remote`] as they are without it.
+pub(crate) trait Front:
+    Any + std::fmt::Debug + Send + Sync + UnwindSafe + RefUnwindSafe
+{
 }
 
 impl Remote {
@@ -56,6 +67,7 @@ impl Remote {
             ended_calls: 0.into(),
             readable_calls: 0.into(),
             branches: 0.into(),
+            front: OnceLock::new(),
         })
     }
 

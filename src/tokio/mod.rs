@@ -24,8 +24,9 @@ pub mod tower;
 mod transaction;
 pub mod typed;
 
+use std::any::Any;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ringbus_ipc::clock::{self, NEVER};
@@ -39,7 +40,9 @@ pub use self::request::{Request, StreamWriter};
 use self::shared::{Shared, Undo};
 pub use self::transaction::{current_transaction, scope};
 use crate::blocking::{Builder, DRAIN_TIME, Stopper};
-use crate::engine::{Concurrency, Engine, PARTING_TIME, Posting, Remote, is_connected};
+use crate::engine::{
+    Concurrency, Engine, Front, PARTING_TIME, Posting, Remote, errors, is_connected,
+};
 use crate::error::{Error, Result};
 use crate::identity::{ClientId, Peer};
 use crate::message::{Buffer, Message, Mode, Subscribe};
@@ -82,6 +85,37 @@ pub struct Endpoint {
     id: ClientId,
 }
 
+/// Leads to an endpoint, and does not keep it on the bus.
+#[derive(Debug)]
+struct WeakEndpoint(Weak<Shared>, ClientId);
+
+impl Front for WeakEndpoint {}
+
+impl Request {
+    /// The endpoint that is serving it. A handler that captured a clone instead would keep the
+    /// endpoint on the bus for ever.
+    ///
+    /// ```
+    /// # async fn example(endpoint: ringbus::tokio::Endpoint) -> ringbus::Result<()> {
+    /// endpoint.advertise("pay", async |request| {
+    ///     request.endpoint()?.post("paid", request.body()).await?;
+    ///     request.reply("done")
+    /// }).await
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    /// As for a reply, once every clone of the endpoint has been dropped.
+    pub fn endpoint(&self) -> Result<Endpoint> {
+        let remote = self.call().remote();
+        let front = remote.front.get().and_then(|it| (&**it as &dyn Any).downcast_ref());
+        let endpoint = front.and_then(|WeakEndpoint(shared, id)| {
+            Some(Endpoint { shared: shared.upgrade()?, remote: remote.clone(), id: *id })
+        });
+        endpoint.ok_or_else(errors::endpoint_closed)
+    }
+}
+
 impl Endpoint {
     /// Joins a bus, and starts a task on the current runtime to drive the endpoint.
     ///
@@ -100,6 +134,7 @@ impl Endpoint {
         let engine = engine.map_err(|cause| Error::system("connect", cause))??;
         let (remote, id) = (engine.remote().clone(), engine.id());
         let shared = Shared::new(engine, answer_timeout);
+        remote.front.get_or_init(|| Box::new(WeakEndpoint(Arc::downgrade(&shared), id)));
         driver::spawn(&shared)?;
         Ok(Self { shared, remote, id })
     }

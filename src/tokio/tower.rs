@@ -170,9 +170,9 @@ impl Endpoint {
         S: Service<Context, Error: Into<BoxError>, Future: Send> + Send + 'static,
         S::Response: Into<Message<'static>>,
     {
-        let (server, context_of) = (Server::new(server), self.context_maker());
+        let server = Server::new(server);
         let handler = move |request: Request| {
-            let (server, context) = (server.clone(), context_of(request));
+            let (server, context) = (server.clone(), Context::of(request));
             async move {
                 let context = context?;
                 match server.call(context.clone(), context.clone()).await {

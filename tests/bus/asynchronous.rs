@@ -466,3 +466,31 @@ fn a_stream_writer_gives_up_at_the_deadline_of_a_caller_that_has_stopped() {
     };
     server.expect("TimedOut");
 }
+
+#[test]
+fn a_request_leads_to_its_endpoint_and_does_not_keep_that_on_the_bus() {
+    let bus = Bus::new();
+    on_both(&bus, async |endpoint| {
+        let (keep, mut kept) = tokio::sync::mpsc::unbounded_channel();
+        let handler = move |request: ringbus::tokio::Request| {
+            let keep = keep.clone();
+            async move {
+                let own = request.endpoint()?;
+                own.post("served", own.id().to_string()).await?;
+                keep.send(request).unwrap();
+                Ok(())
+            }
+        };
+        endpoint.advertise("serve", handler).await.unwrap();
+        let client = Endpoint::connect(&bus.builder()).await.unwrap();
+        let mut served = client.subscribe("served").await.unwrap();
+        client.send("serve", "").await.unwrap();
+        assert_eq!(served.receive().await.unwrap().body(), endpoint.id().to_string().as_str());
+
+        let request = kept.recv().await.unwrap();
+        drop(endpoint);
+        // This ends when the endpoint has dropped its handler.
+        assert!(kept.recv().await.is_none());
+        fails(request.endpoint(), ErrorKind::PeerDied);
+    });
+}

@@ -199,6 +199,11 @@ impl DeferredCall {
         self.max_message
     }
 
+    #[cfg(feature = "tokio")]
+    pub fn remote(&self) -> &Arc<Remote> {
+        &self.remote
+    }
+
     pub fn belongs_to(&self, remote: &Arc<Remote>) -> bool {
         Arc::ptr_eq(&self.remote, remote)
     }

@@ -4,7 +4,6 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::engine::errors;
 use crate::error::Result;
 use crate::message::Typed;
 use crate::tokio::{CONCURRENCY, Endpoint, Request};
@@ -46,9 +45,8 @@ impl Endpoint {
     where
         F: Future<Output = HandlerResult<R::Value>> + Send + 'static,
     {
-        let context_of = self.context_maker();
         let untyped = move |request| {
-            let started = context_of(request).map(|context| {
+            let started = Context::of(request).map(|context| {
                 let request = context.request.clone();
                 (request.body().decode().map(|value| handler(value, context.typed())), request)
             });
@@ -88,18 +86,6 @@ impl Endpoint {
         };
         self.advertise(service, untyped).await
     }
-
-    /// For a handler, which would keep its endpoint on the bus for ever if it held a clone.
-    pub(in crate::tokio) fn context_maker(
-        &self,
-    ) -> impl Fn(Request) -> Result<Context> + Send + Sync + use<> {
-        let (shared, remote, id) = (Arc::downgrade(&self.shared), self.remote.clone(), self.id);
-        move |request| {
-            let shared = shared.upgrade().ok_or_else(errors::endpoint_closed)?;
-            let endpoint = Self { shared, remote: remote.clone(), id };
-            Ok(Context { request: Arc::new(request), endpoint, item: PhantomData })
-        }
-    }
 }
 
 /// The request that a typed handler is serving, and its endpoint. It derefs to the [`Request`], which
@@ -124,6 +110,12 @@ pub struct Context<T = NoItems> {
 }
 
 debug_by!(request: Context<T>);
+
+impl Context {
+    pub(in crate::tokio) fn of(request: Request) -> Result<Self> {
+        Ok(Self { endpoint: request.endpoint()?, request: Arc::new(request), item: PhantomData })
+    }
+}
 
 impl<T> Context<T> {
     /// The endpoint that is serving it.
