@@ -55,6 +55,21 @@ fn a_released_server_gets_all_but_the_headers_and_a_current_one_gets_those_too()
 }
 
 #[test]
+fn a_call_in_a_transaction_is_not_started_by_a_released_server() {
+    let host = Host::up(Current, "[transactions]\npath = 'transactions.db'\n");
+    let _servers = host.serve();
+    for server in PEERS {
+        let client = connect(&host);
+        let transaction = ringbus_transactions::Transaction::begin(&client, LONG).unwrap();
+        let refusal = client.call(&format!("{server}.echo"), "").err();
+        let refusal = refusal.map(|it| (it.outcome(), it.message().contains("too old")));
+        let expected = (server.version == Released).then_some((ringbus::Outcome::NotStarted, true));
+        assert_eq!(refusal, expected, "{server}");
+        transaction.commit().unwrap();
+    }
+}
+
+#[test]
 fn a_released_caller_gets_pieces_replies_and_forwards_without_them() {
     for supervisor in VERSIONS {
         let host = Host::up(supervisor, "");

@@ -297,6 +297,13 @@ fn inspect(
             );
             return Err(FileError::damaged(how));
         }
+        (None, Some(1..)) if !format.is_restorable => {
+            return Err(FileError::Unusable(format!(
+                "is missing, but {:?} says that it has been used; put it back, or remove that file \
+                 too to start afresh",
+                mark.path()
+            )));
+        }
         // Removing the file is how to start afresh. Without this, a kill during the creation would
         // leave the case above.
         (None, _) => mark.remove()?,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use ringbus::transaction::{Pass, TransactionId};
 use ringbus::{Error, ErrorKind, Message, Outcome, Piece, Request};
 
 use crate::host::{Host, LONG, wait_for, wait_until};
@@ -32,6 +33,16 @@ fn bodies_labels_codes_and_reasons_cross_unchanged_in_replies_and_failures() {
         assert_eq!((&reply.body()[..], reply.code()), (&body[..], code));
     }
     assert_eq!(pair.client.call_typed::<u64, u64>("work", &42).unwrap(), 42);
+}
+
+#[test]
+fn a_call_in_a_transaction_does_not_cross() {
+    let Some(pair) = Pair::new(echo) else { return };
+    let pass = Pass { id: TransactionId::from_bits(1), key: 2, deadline: u64::MAX };
+    let transaction = pair.client.initiate(pass);
+    let call = pair.client.call("work", Message::default().in_transaction(&transaction));
+    assert!(ends(call, ErrorKind::Invalid, Outcome::NotStarted).message().contains("bridge"));
+    assert_eq!(transaction.rollback_only(), None);
 }
 
 #[test]

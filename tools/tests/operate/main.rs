@@ -16,4 +16,5 @@ mod servers;
 mod services;
 mod settings;
 mod systemd;
+mod transactions;
 mod upgrades;
