@@ -44,3 +44,8 @@ pub use self::initiator::Answer;
 pub use self::participant::{Joining, Participant, Session};
 pub use self::resource::{Completion, Heuristic, Resource, Vote};
 pub use self::xid::Xid;
+
+/// Has the tests compile the code in the manual.
+#[cfg(all(doctest, feature = "tokio"))]
+#[doc = include_str!("../../docs/transactions.md")]
+struct Manual;
