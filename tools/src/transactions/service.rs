@@ -185,9 +185,12 @@ impl Service {
     fn listen(&mut self) {
         let machine = &mut self.machine;
         self.calls.retain(|&party, Call { token, is_conversation }| {
-            while *is_conversation {
+            if !*is_conversation {
+                return true;
+            }
+            loop {
                 let heard = match token.try_receive() {
-                    Ok(None) => break,
+                    Ok(None) => return true,
                     Ok(Some(Piece::Data(body))) if body.label() == End::NAME => {
                         body.decode().map(|word| machine.end(party, word)).is_ok()
                     }
@@ -201,7 +204,6 @@ impl Service {
                     return false;
                 }
             }
-            true
         });
     }
 

@@ -92,6 +92,8 @@ fn read(connection: &Connection) -> Result<Contents, FileError> {
     Ok(contents)
 }
 
+pub type AgedRecords = Vec<(Record, Duration)>;
+
 pub struct Log {
     database: Database,
     rows: HashMap<TransactionId, i64>,
@@ -100,7 +102,7 @@ pub struct Log {
 impl Log {
     /// Opens the file, which is made if there is none, and starts a new epoch. Returns the records
     /// with their ages too. `random` becomes the identity of a new log.
-    pub fn open(path: &Path, random: u64) -> Result<(Self, Incarnation, Vec<(Record, Duration)>)> {
+    pub fn open(path: &Path, random: u64) -> Result<(Self, Incarnation, AgedRecords)> {
         let open = || {
             let (mut database, contents) = Database::open(path, &FORMAT, read, |_, it| Ok(it))?;
             let Contents { last_run, records } = contents;

@@ -185,7 +185,7 @@ impl Machine {
         match (word, transaction.branches.len()) {
             (End::Rollback(reason), _) => return self.roll_back(id, &clipped(&reason)),
             (_, 1) => {
-                (transaction.phase, transaction.due) = (Phase::OnePhase, NEVER);
+                (transaction.phase, transaction.due) = (Phase::Delegated, NEVER);
                 self.order(id, Order::CommitOnePhase);
             }
             _ => {
@@ -210,7 +210,7 @@ impl Machine {
                 self.complete(party)
             }
             (Report::Done, Phase::Committing | Phase::RollingBack(_)) => self.complete(party),
-            (Report::Done, Phase::OnePhase) => {
+            (Report::Done, Phase::Delegated) => {
                 self.complete(party);
                 self.decide(id, Phase::Committing);
             }
@@ -287,12 +287,12 @@ impl Machine {
         self.effects.push(Effect::Release(party));
         let reason = format!("the branch at {resource:?} failed: {}", clipped(failure.reason()));
         match self.get(id).phase {
-            Phase::OnePhase if failure.fate() != Fate::RolledBack => {
+            Phase::Delegated if failure.fate() != Fate::RolledBack => {
                 self.totals.unknown += 1;
                 self.tell(id, Err(Failure::new(failure.fate(), reason)));
                 self.transactions.remove(&id);
             }
-            Phase::Open | Phase::Preparing | Phase::OnePhase => self.roll_back(id, &reason),
+            Phase::Open | Phase::Preparing | Phase::Delegated => self.roll_back(id, &reason),
             Phase::Logging | Phase::Committing | Phase::RollingBack(_) => self.advance(id),
         }
     }

@@ -12,8 +12,8 @@ use crate::transactions::record::{BranchState, Record, StoredBranch};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Phase {
     Open,
-    /// Its only branch has been told to commit, and so decides the outcome.
-    OnePhase,
+    /// Its only branch has been told to commit in one phase, and so decides the outcome.
+    Delegated,
     Preparing,
     /// The decision to commit may be on disk, so nothing can roll it back any more.
     Logging,
@@ -124,7 +124,7 @@ impl Transaction {
         match self.phase {
             _ if self.heuristics().next().is_some() => Stage::Heuristic,
             Phase::Open => Stage::Open,
-            Phase::OnePhase | Phase::Preparing | Phase::Logging => Stage::Preparing,
+            Phase::Delegated | Phase::Preparing | Phase::Logging => Stage::Preparing,
             Phase::Committing => Stage::Committing,
             Phase::RollingBack(_) => Stage::RollingBack,
         }
