@@ -28,7 +28,7 @@ use crate::{Context, Resource};
 /// let store = Participant::start(store, &ringbus::Builder::new())?;
 /// server.advertise("note", move |request| {
 ///     let Some(transaction) = request.transaction() else { return request.fail("no transaction") };
-///     store.join(transaction)?.push(request.body().to_text()?.into());
+///     store.join(transaction)?.push(request.body().to_text()?);
 ///     request.reply("noted")
 /// })?;
 /// # Ok(()) }

@@ -18,7 +18,7 @@ async fn offer(rig: &Rig) -> (Endpoint, Participant<Folder>) {
                 let transaction = current_transaction().unwrap();
                 let mut session = store.join_async(&transaction).await?;
                 client.call("a", request.body()).await?;
-                session.push(request.body().to_text()?.into());
+                session.push(request.body().to_text()?);
                 Ok(Answer::Reply("done".into()))
             };
             automatic(&client, &request, LONG, work).await

@@ -198,7 +198,7 @@ fn a_service_can_begin_its_own_and_an_initiator_can_have_a_branch() {
     let handler = automatic(LONG, move |request, transaction| {
         let mut session = store.join(transaction)?;
         assert_eq!(store.join(transaction).unwrap_err().kind(), ErrorKind::Invalid);
-        session.push(request.body().to_text()?.into());
+        session.push(request.body().to_text()?);
         Ok(match request.endpoint().call("a", request.body()) {
             Ok(_) => Answer::Reply("moved".into()),
             Err(_) => Answer::Fail("not moved".into()),

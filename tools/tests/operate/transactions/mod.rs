@@ -77,7 +77,7 @@ impl Rig {
 
     #[track_caller]
     fn ask(&self, service: &str, request: &str) -> String {
-        self.client.call(service, request).unwrap().body().to_text().unwrap().into()
+        self.client.call(service, request).unwrap().body().to_text().unwrap()
     }
 
     /// Begins a transaction that has put a line in both stores.

@@ -184,7 +184,7 @@ fn server() {
     endpoint.run().unwrap();
 }
 
-/// Puts a line in the stores "a" and "b". It then commits if `COMMIT` is set, and else waits to be killed.
+/// Puts a line in the stores "a" and "b". It then commits if `COMMIT` is "yes", and else waits to be killed.
 #[test]
 #[ignore = "the tests of transactions run it as a client"]
 fn client() {
@@ -193,8 +193,8 @@ fn client() {
     let transaction = Transaction::begin(&endpoint, 10 * LONG).unwrap();
     ["a", "b"].iter().for_each(|store| _ = endpoint.call(store, "put line").unwrap());
     println!("written");
-    while commits != "yes" {
-        std::thread::park();
+    if commits != "yes" {
+        std::thread::sleep(10 * LONG);
     }
     transaction.commit().unwrap();
 }
