@@ -75,6 +75,6 @@ impl Endpoint {
     /// This endpoint's part in a transaction that it has begun.
     #[doc(hidden)]
     pub fn initiate(&self, pass: Pass) -> Context {
-        self.driver.read(|it| Context::of_initiator(pass, it.id(), it.remote().clone()))
+        self.driver.read(|it| Context::of_initiator(pass, it.id(), it.remote()))
     }
 }

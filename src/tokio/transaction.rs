@@ -45,6 +45,6 @@ impl Endpoint {
     /// This endpoint's part in a transaction that it has begun.
     #[doc(hidden)]
     pub fn initiate(&self, pass: Pass) -> Context {
-        Context::of_initiator(pass, self.id, self.remote.clone())
+        Context::of_initiator(pass, self.id, &self.remote)
     }
 }

@@ -8,7 +8,7 @@ pub(crate) mod header;
 
 use std::fmt;
 use std::str::FromStr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Instant;
 
 use ringbus_ipc::clock;
@@ -85,7 +85,7 @@ impl fmt::Debug for Pass {
 }
 
 /// An endpoint, as something whose drain can be made to wait.
-pub(crate) trait Drain: Send + Sync {
+pub(crate) trait Drain: Send + Sync + 'static {
     fn hold(&self);
     fn release(&self);
 }
@@ -108,7 +108,7 @@ struct Part {
     pass: Pass,
     /// Brings later calls back to this party, once it has a branch.
     own_pin: Pin,
-    endpoint: Arc<dyn Drain>,
+    endpoint: Weak<dyn Drain>,
     state: Mutex<State>,
 }
 
@@ -139,8 +139,8 @@ impl State {
 }
 
 impl Context {
-    pub(crate) fn of_initiator(pass: Pass, me: ClientId, endpoint: Arc<dyn Drain>) -> Self {
-        let own_pin = Pin::firm(header::NO_SERVICE, me);
+    pub(crate) fn of_initiator(pass: Pass, me: ClientId, endpoint: &Arc<impl Drain>) -> Self {
+        let (own_pin, endpoint) = (Pin::firm(header::NO_SERVICE, me), Arc::downgrade(endpoint));
         Self(Arc::new(Part { pass, own_pin, endpoint, state: Mutex::default() }))
     }
 
@@ -149,12 +149,13 @@ impl Context {
         headers: HeadersRef<'_>,
         service: &str,
         me: ClientId,
-        endpoint: impl FnOnce() -> Arc<dyn Drain>,
+        endpoint: &Arc<impl Drain>,
     ) -> Option<Self> {
         let (carried, mut state) = (Carried::read(headers)?, State::default());
         state.absorb(&carried);
         let (pass, own_pin) = (carried.pass, Pin::firm(service_key(service), me));
-        Some(Self(Arc::new(Part { pass, own_pin, endpoint: endpoint(), state: state.into() })))
+        let endpoint = Arc::downgrade(endpoint);
+        Some(Self(Arc::new(Part { pass, own_pin, endpoint, state: state.into() })))
     }
 
     /// The transaction's id.
@@ -213,13 +214,13 @@ impl Context {
     /// Keeps this party's endpoint from finishing a drain, for as long as the result is kept.
     #[doc(hidden)]
     pub fn hold_endpoint(&self) -> impl Send + 'static + use<> {
-        struct Hold(Arc<dyn Drain>);
+        struct Hold(Weak<dyn Drain>);
         impl Drop for Hold {
             fn drop(&mut self) {
-                self.0.release();
+                self.0.upgrade().inspect(|endpoint| endpoint.release());
             }
         }
-        self.0.endpoint.hold();
+        self.0.endpoint.upgrade().inspect(|endpoint| endpoint.hold());
         Hold(self.0.endpoint.clone())
     }
 

@@ -47,7 +47,7 @@ impl Origin<'_> {
         let (is_call, service, me, remote) =
             (!self.responder.is_one_way(), self.service, self.me, self.remote);
         forward::Inherited::of(self.request, move |headers| {
-            Context::of_request(headers, &service.name, me, || remote.clone()).filter(|_| is_call)
+            Context::of_request(headers, &service.name, me, remote).filter(|_| is_call)
         })
     }
 }

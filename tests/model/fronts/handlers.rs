@@ -24,6 +24,7 @@ pub fn serve(who: Who, service: Service, request: &Request<'_>) -> Result<()> {
     let kind = answers::kind_of(request.is_one_way(), request.is_conversation());
     let (id, order) = history().started(who, service, request.body(), kind);
     let _running = Running(who);
+    history().check_transaction(id, request.transaction(), request.endpoint().transaction());
     scheduler::preempt();
     let answer = match prelude(who, id, &order.first, request) {
         Some(()) => answers::steered(who, kind, order.answer),
@@ -133,7 +134,7 @@ pub fn prepare(
     let loan = order.size.loan().filter(|_| wait == Wait::Forever);
     let buffer = loan.and_then(|len| endpoint.borrow(SERVICES[order.service], len).ok());
     let id = history().request(who, order, kind, wait);
-    (id, request_message(id, order, buffer))
+    (id, request_message(id, order, buffer, endpoint.transaction(), |it| endpoint.initiate(it)))
 }
 
 /// `begun` is told the call's id before it is made.

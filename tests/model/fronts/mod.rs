@@ -13,6 +13,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
+use ringbus::transaction::{Context, Pass};
 use ringbus::{Buffer, Builder, Error, ErrorKind, Message, Result, Stopper, Subscribe};
 
 pub use self::answers::{answer_all_tokens, use_token};
@@ -64,9 +65,21 @@ pub fn live(who: Who, front: Front, builder: &Builder, mailbox: &Arc<Mailbox>) {
     history().left(who);
 }
 
-/// The message of a request, with its deadline.
-fn request_message(id: Id, order: &Order, buffer: Option<Buffer>) -> Message<'static> {
-    let mut message = history().label(id).message(buffer);
+/// The message of a request, with its deadline and its transaction, which is never the `current` one.
+fn request_message(
+    id: Id,
+    order: &Order,
+    buffer: Option<Buffer>,
+    current: Option<Context>,
+    initiate: impl FnOnce(Pass) -> Context,
+) -> Message<'static> {
+    let message = history().label(id).message(buffer);
+    let own = history().transaction_for(id, initiate);
+    let mut message = match (own, current) {
+        (Some(own), _) => message.in_transaction(&own),
+        (None, Some(_)) => message.outside_transaction(),
+        (None, None) => message,
+    };
     let Some(deadline) = order.deadline else { return message };
     // A deadline is given on the real clock. Less than a tick of that passes while it is converted,
     // so that the run does not depend on how much.

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use ringbus::tokio::{Call, Conversation, Endpoint, Request, Subscription};
+use ringbus::tokio::{Call, Conversation, Endpoint, Request, Subscription, current_transaction};
 use ringbus::{ErrorKind, Message, Mode, Outcome, Piece, Result};
 use tokio::runtime::Handle as Spawner;
 use tokio::sync::{Notify, mpsc};
@@ -303,7 +303,8 @@ async fn request(
         && matches!(how, How::Begin | How::Send | How::Batch)
         && order.service.is_multiple_of(2);
     let id = history().request(who, order, kind, if tries { Wait::Try } else { Wait::Forever });
-    let message = request_message(id, order, buffer);
+    let message =
+        request_message(id, order, buffer, current_transaction(), |it| endpoint.initiate(it));
     match how {
         How::Call | How::Callback => call(id, endpoint, service, message, how, wait).await,
         How::Begin => {
@@ -434,6 +435,7 @@ async fn serve(
     let kind = answers::kind_of(request.is_one_way(), request.is_conversation());
     let (id, order) = history().started(who, service, request.body(), kind);
     let _running = Running(who);
+    history().check_transaction(id, request.transaction(), current_transaction());
     let answer = match prelude(who, id, &order.first, &endpoint, &request).await {
         Some(()) => answers::steered(who, kind, order.answer),
         None => Answer::Error,

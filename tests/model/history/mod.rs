@@ -11,6 +11,7 @@ mod pieces;
 mod posts;
 mod progress;
 mod requests;
+mod transactions;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt::Arguments;

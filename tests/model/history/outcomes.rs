@@ -47,6 +47,7 @@ impl History {
             (_, Err(Some(failure))) => self.check_reply(id, failure, true),
             (result, Err(None)) => self.check_caller_error(id, result.unwrap_err()),
         }
+        self.check_rollback_only(id, result.err().map(Error::outcome));
         self.end(id, result.err().map(Error::outcome));
     }
 

@@ -1,5 +1,6 @@
 //! The life of a request: it is made, started at most once, and answered.
 
+use ringbus::transaction::Context;
 use ringbus::{Body, ErrorKind, Result};
 
 use super::pieces::Flow;
@@ -66,6 +67,7 @@ pub(super) struct Request {
     pub is_given_up: bool,
     pub to_caller: Flow,
     pub to_service: Flow,
+    pub transaction: Option<Context>,
 }
 
 impl Request {
@@ -108,6 +110,7 @@ impl History {
             is_given_up: false,
             to_caller: Flow::default(),
             to_service: Flow::default(),
+            transaction: None,
         });
         self.open.insert(id);
         id
