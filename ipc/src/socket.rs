@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, PoisonError};
 
 use nix::errno::Errno;
@@ -33,14 +34,14 @@ pub struct PeerCredentials {
     pub groups: Vec<u32>,
 }
 
-/// One end of a connection, or a listener.
+/// One end of a connection, or a listener, and whether this end has stopped writing.
 #[derive(Debug)]
-pub struct Socket(Fd);
+pub struct Socket(Fd, AtomicBool);
 
 impl From<Fd> for Socket {
     fn from(mut fd: Fd) -> Self {
         fd.set_suspect(false);
-        Self(fd)
+        Self(fd, AtomicBool::new(false))
     }
 }
 
@@ -99,7 +100,7 @@ impl Socket {
 
     fn stream() -> io::Result<Self> {
         let _no_fork = fork::hold_off();
-        Ok(Self(Fd::new(socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None)?)))
+        Ok(Fd::new(socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None)?).into())
     }
 
     /// Listens for streams at `path`.
@@ -120,7 +121,7 @@ impl Socket {
     /// Takes the next waiting connection.
     pub fn accept(&self) -> io::Result<Self> {
         let _no_fork = fork::hold_off();
-        Ok(Self(Fd::new(socket::accept4(self, FLAGS)?)))
+        Ok(Fd::new(socket::accept4(self, FLAGS)?).into())
     }
 
     fn raw(&self) -> RawFd {
@@ -170,7 +171,15 @@ impl Socket {
 
     /// Ends this side's writing. The peer reads that as the end, and can still send.
     pub fn stop_writing(&self) {
+        // SeqCst: pair "stopped", with `has_stopped_writing` after a send that this has made fail.
+        self.1.store(true, SeqCst);
         _ = socket::shutdown(self.raw(), socket::Shutdown::Write);
+    }
+
+    /// Whether a send's `BrokenPipe` is this side's doing, so that the peer may still be there.
+    pub fn has_stopped_writing(&self) -> bool {
+        // SeqCst: pair "stopped", with `stop_writing`.
+        self.1.load(SeqCst)
     }
 
     /// Whether the other end has been closed, without reading anything.

@@ -47,6 +47,10 @@ pub(super) fn send(socket: &Socket, tag: u8, number: u32, fd: Option<&Fd>) -> Re
     match socket.send(&header(tag, number), fd.map(Fd::as_fd)) {
         Ok(_) => Ok(true),
         Err(cause) => match cause.kind() {
+            // The peer still reads the lanes, so no frame may lead to memory that it has not been sent.
+            io::ErrorKind::BrokenPipe if fd.is_some() && socket.has_stopped_writing() => Err(
+                Error::system("pass shared memory to the peer", "a shortage has ended the link"),
+            ),
             io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset => Ok(false),
             // A socket that is full is readable, which is all that a bell is for.
             io::ErrorKind::WouldBlock if tag == tag::BELL => Ok(true),
@@ -102,4 +106,29 @@ pub(super) fn receive(socket: &Socket, peek: bool) -> Result<Incoming> {
 
 pub(crate) fn out_of_descriptors() -> Error {
     Error::system("receive a descriptor", "this process has too many open files (ulimit -n)")
+}
+
+#[cfg(test)]
+mod tests {
+    use ringbus_ipc::segment::Segment;
+
+    use super::*;
+    use crate::error::ErrorKind;
+    use crate::protocol::PAGE;
+
+    #[test]
+    fn memory_that_cannot_be_sent_is_an_error_unless_the_peer_has_gone() {
+        let (_, ring) = Segment::create(PAGE).unwrap();
+        let pair = || <[Fd; 2]>::from(Socket::pair().unwrap()).map(Socket::from);
+        let [stopped, _reader] = pair();
+        stopped.stop_writing();
+        assert_eq!(
+            send(&stopped, tag::RING, 0, Some(&ring)).unwrap_err().kind(),
+            ErrorKind::System
+        );
+
+        let [left, gone] = pair();
+        drop(gone);
+        assert!(!send(&left, tag::RING, 0, Some(&ring)).unwrap());
+    }
 }
