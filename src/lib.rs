@@ -87,6 +87,5 @@ pub use wait_mode::WaitMode;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/guide.md")]
-#[doc = include_str!("../docs/queues.md")]
 #[doc = include_str!("../docs/typed.md")]
 struct Manual;

@@ -44,15 +44,13 @@ impl<'e> Conversation<'e> {
         Self { endpoint, call, owns_call: true }
     }
 
-    /// Opens a conversation, unless the program's own loop should end.
+    /// Opens a conversation in no transaction, unless the program's own loop should end.
     pub(crate) fn open_unless_leaving(
         endpoint: &EndpointRef<'e>,
         service: &str,
         request: &Message<'_>,
         timeout: Duration,
     ) -> Result<Self> {
-        let enlisted = request.enlist(endpoint.transaction());
-        let request = enlisted.as_ref().unwrap_or(request);
         let begun = unless_leaving(endpoint, timeout, |it| {
             it.begin(service, request, Pattern::Conversation)
         });

@@ -8,6 +8,17 @@ use super::headers;
 use crate::transaction::header::Carried;
 use crate::transaction::{Context, Work};
 
+impl Membership {
+    /// The transaction to be enlisted in, if any, given the one that is current.
+    pub(crate) fn resolve(&self, current: Option<Context>) -> Option<Context> {
+        match self {
+            Self::Current => current,
+            Self::Wanted(context) => Some(context.clone()),
+            Self::Outside | Self::Enlisted(_) => None,
+        }
+    }
+}
+
 impl<'a> Message<'a> {
     /// Makes a call, a stream or a conversation part of `transaction`, whichever is current. That
     /// is for work that goes on after a handler has returned. No other message can be part of one.
@@ -26,6 +37,16 @@ impl<'a> Message<'a> {
         self
     }
 
+    /// Gives it `membership`, unless it has chosen its own.
+    pub(crate) fn or_membership(self, membership: &Membership) -> Self {
+        match (self.data.membership(), membership) {
+            (Membership::Current, Membership::Outside | Membership::Wanted(_)) => {
+                self.with_membership(membership.clone())
+            }
+            _ => self,
+        }
+    }
+
     /// Whether it may want a transaction that is not the current one.
     #[inline(always)]
     pub(crate) fn has_membership(&self) -> bool {
@@ -34,11 +55,7 @@ impl<'a> Message<'a> {
 
     /// The request as it is sent in its transaction, unless it is in none.
     pub(crate) fn enlist(&self, current: Option<Context>) -> Option<Message<'_>> {
-        let context = match self.data.membership() {
-            Membership::Current => current?,
-            Membership::Wanted(context) => context.clone(),
-            Membership::Outside | Membership::Enlisted(_) => return None,
-        };
+        let context = self.data.membership().resolve(current)?;
         let deadline = self.deadline.min(context.pass().deadline);
         let mut request = self.stating(&context).expiring_at(deadline);
         request.change_headers(|it| {

@@ -26,7 +26,7 @@ impl Held<'_> {
     /// As for [`acknowledge`](Self::acknowledge), and [`Protocol`](ErrorKind::Protocol) if the
     /// queue's service is too old for this. That one counts an ordinary failed try.
     pub fn dead_letter(self, reason: &str) -> Result<()> {
-        self.settle(&Verdict::DeadLetter(kept_reason(reason).into())).map_err(explain_refusal)
+        self.settle(Verdict::DeadLetter(kept_reason(reason).into())).map_err(explain_refusal)
     }
 }
 

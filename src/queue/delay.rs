@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::wire::{Operation, Options, Target, too_old};
-use super::{OnReply, Queue, answer, conclude};
+use super::wire::{Options, Target, too_old};
+use super::{OnReply, Queue, answer};
 use crate::{ErrorKind, Message, Reply, Result};
 
 impl Queue<'_> {
@@ -41,8 +41,7 @@ impl Queue<'_> {
     }
 
     fn enqueue_with(&self, options: Message<'_>, message: Message<'_>) -> Result<u64> {
-        let opened = self.endpoint.converse(&Operation::Enqueue.service(&self.name), message);
-        stored(&self.name, opened.and_then(|conversation| conclude(conversation, options)))
+        stored(&self.name, self.converse(message, options))
     }
 }
 

@@ -16,6 +16,7 @@
 pub(crate) mod dead_letter;
 pub(crate) mod delay;
 pub(crate) mod taking;
+pub(crate) mod transaction;
 #[doc(hidden)]
 pub mod wire;
 
@@ -26,8 +27,10 @@ use serde::{Deserialize, Serialize};
 
 pub use self::dead_letter::dead_letter;
 use self::taking::{Taken, Taking};
+use self::transaction::Part;
 use self::wire::{Ask, Envelopes, Offer, Operation, Query, Target, Verdict};
 use crate::blocking::EndpointRef;
+use crate::message::data::Membership;
 use crate::{
     Body, Conversation, Endpoint, Error, ErrorKind, Message, Piece, Reply, Result, Subscribe,
     Subscription, Typed,
@@ -42,6 +45,9 @@ pub(crate) const PROMPT: Duration = Duration::from_secs(10);
 pub const CORRELATION_ID: &str = "correlation-id";
 
 /// One queue, as one endpoint uses it. Making one asks nobody.
+///
+/// Its enqueues and dequeues are part of the endpoint's [current transaction](Endpoint::transaction),
+/// if it has one, and take effect when that commits. Its other methods are part of none.
 ///
 /// ```
 /// # fn example(endpoint: &ringbus::Endpoint) -> ringbus::Result<()> {
@@ -59,6 +65,7 @@ pub const CORRELATION_ID: &str = "correlation-id";
 pub struct Queue<'e> {
     endpoint: EndpointRef<'e>,
     name: String,
+    membership: Membership,
 }
 
 /// What becomes of the reply to a call that was [enqueued](Queue::enqueue_call).
@@ -160,18 +167,27 @@ pub struct QueueStatus {
     /// Why its file could not be written, until a message is stored again.
     #[serde(skip)]
     pub write_error: Option<String>,
+    /// The messages that transactions have enqueued, and not yet committed. They count towards
+    /// `size`, but not `depth`.
+    #[serde(skip)]
+    pub uncommitted_enqueues: u64,
+    /// The messages among `held` that transactions have acknowledged, and not yet committed.
+    #[serde(skip)]
+    pub uncommitted_dequeues: u64,
 }
 
 impl<'e> Queue<'e> {
     /// The queue that the bus's configuration declares as `name`.
     pub fn new(endpoint: &'e Endpoint, name: impl Into<String>) -> Self {
-        Self { endpoint: EndpointRef::Borrowed(endpoint), name: name.into() }
+        let endpoint = EndpointRef::Borrowed(endpoint);
+        Self { endpoint, name: name.into(), membership: Membership::Current }
     }
 
     /// As [`new`](Self::new), with a share in the endpoint, so that the two can be stored together.
     /// The messages that it gives have shares too.
     pub fn owned(endpoint: Rc<Endpoint>, name: impl Into<String>) -> Self {
-        Self { endpoint: EndpointRef::Shared(endpoint), name: name.into() }
+        let endpoint = EndpointRef::Shared(endpoint);
+        Self { endpoint, name: name.into(), membership: Membership::Current }
     }
 
     /// Stores a message with its label, code and headers, and returns its id once it is synced to disk.
@@ -187,6 +203,7 @@ impl<'e> Queue<'e> {
     /// [`Limit`](ErrorKind::Limit) if the queue or its disk is full. After any error the message is
     /// not stored, unless the [outcome](Error::outcome) is unknown.
     pub fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
+        let message = message.into().or_membership(&self.membership);
         answer(&self.name, self.endpoint.call(&Operation::Enqueue.service(&self.name), message))
     }
 
@@ -207,9 +224,13 @@ impl<'e> Queue<'e> {
         message: impl Into<Message<'m>>,
         on_reply: OnReply,
     ) -> Result<u64> {
-        let target = target(service, on_reply)?;
-        let opened = self.endpoint.converse(&Operation::Enqueue.service(&self.name), message);
-        answer(&self.name, opened.and_then(|conversation| conclude(conversation, target)))
+        answer(&self.name, self.converse(message.into(), target(service, on_reply)?))
+    }
+
+    /// Sends a message, and then the piece that says how to store it.
+    fn converse(&self, message: Message<'_>, piece: Message<'_>) -> Result<Reply> {
+        let message = message.or_membership(&self.membership);
+        conclude(self.endpoint.converse(&Operation::Enqueue.service(&self.name), message)?, piece)
     }
 
     /// Has the events that `pattern` matches stored in the queue, until the subscription or this
@@ -266,9 +287,10 @@ impl<'e> Queue<'e> {
     ///
     /// # Errors
     /// [`TimedOut`](ErrorKind::TimedOut) if the queue's service has not answered a second after
-    /// `timeout`, or after ten seconds if that is zero.
+    /// `timeout`, or after ten seconds if that is zero. Also when its transaction times out.
     pub fn dequeue_from(&self, source: &Source, timeout: Duration) -> Result<Option<Held<'e>>> {
-        let taking = Taking::new(&self.name, source, timeout);
+        let transaction = self.membership.resolve(self.endpoint.transaction());
+        let taking = Taking::new(&self.name, source, timeout, transaction);
         loop {
             if let Some(result) = taking.conclude(self.take(&taking)) {
                 return result;
@@ -288,7 +310,7 @@ impl<'e> Queue<'e> {
         Ok(match taking.body(offer?)?.decode()? {
             Offer::Message(envelope) => {
                 let body = taking.body(conversation.receive_timeout(taking.left())?)?;
-                Taken::Held(Held { body, envelope, conversation })
+                Taken::Held(Held { body, envelope, conversation, part: taking.part()? })
             }
             Offer::Nothing => Taken::Nothing,
             Offer::AskAgain => Taken::AskAgain,
@@ -325,14 +347,15 @@ impl<'e> Queue<'e> {
     pub fn status(&self, timeout: Duration) -> Result<QueueStatus> {
         let (service, query) =
             (Operation::Status.service(&self.name), Message::encode(&Query::Status)?);
-        status(&self.name, self.endpoint.call_timeout(&service, query, timeout))
+        status(
+            &self.name,
+            self.endpoint.call_timeout(&service, query.outside_transaction(), timeout),
+        )
     }
 
     fn ask<T: Typed>(&self, ask: &Ask) -> Result<T> {
-        answer(
-            &self.name,
-            self.endpoint.call(&Operation::Dequeue.service(&self.name), Message::encode(ask)?),
-        )
+        let ask = Message::encode(ask)?.outside_transaction();
+        answer(&self.name, self.endpoint.call(&Operation::Dequeue.service(&self.name), ask))
     }
 }
 
@@ -367,6 +390,10 @@ fn explain(name: &str, error: Error) -> Error {
 /// A message that no other consumer is offered while this lasts. Dropping it, or dying, counts as
 /// a failed try.
 ///
+/// If it was dequeued in a transaction, that cannot commit until this has a verdict, and dropping
+/// this makes it rollback-only. [`acknowledge`](Self::acknowledge) takes effect at the commit. The
+/// other verdicts take effect at once, and leave the transaction as it was.
+///
 /// ```
 /// # fn example(orders: ringbus::queue::Queue<'_>) -> ringbus::Result<()> {
 /// let held = orders.dequeue()?;
@@ -382,6 +409,7 @@ pub struct Held<'e> {
     conversation: Conversation<'e>,
     envelope: Envelope,
     body: Body,
+    part: Option<Part>,
 }
 
 impl Held<'_> {
@@ -395,29 +423,31 @@ impl Held<'_> {
         &self.envelope
     }
 
-    /// Removes it from the queue, and returns once that is synced to disk.
+    /// Removes it from the queue, and returns once that is synced to disk. In a transaction, the
+    /// commit removes it, a rollback counts as a failed try, and an error makes it rollback-only.
     ///
     /// # Errors
     /// [`PeerDied`](ErrorKind::PeerDied) if the queue's service has ended since it was taken,
     /// [`Limit`](ErrorKind::Limit) if the disk is full, and [`System`](ErrorKind::System) if it
     /// fails. The message may then be offered again.
     pub fn acknowledge(self) -> Result<()> {
-        self.settle(&Verdict::Acknowledge)
+        self.settle(Verdict::Acknowledge)
     }
 
     /// Counts a failed try. It is offered again after the queue's `retry_delay`, or after its last
     /// try becomes a dead letter.
     pub fn fail(self, reason: &str) -> Result<()> {
-        self.settle(&Verdict::Fail(wire::kept_reason(reason).into()))
+        self.settle(Verdict::Fail(wire::kept_reason(reason).into()))
     }
 
     /// Gives it back without counting a try.
     pub fn release(self) -> Result<()> {
-        self.settle(&Verdict::Release)
+        self.settle(Verdict::Release)
     }
 
-    fn settle(self, verdict: &Verdict) -> Result<()> {
-        conclude(self.conversation, Message::encode(verdict)?).map(drop)
+    fn settle(mut self, verdict: Verdict) -> Result<()> {
+        let word = Message::encode(&Part::word(&mut self.part, verdict))?;
+        Part::answered(self.part, conclude(self.conversation, word).map(drop))
     }
 }
 

@@ -2,8 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::wire::{Ask, Operation};
+use ringbus_ipc::clock;
+
+use super::transaction::Part;
+use super::wire::{Ask, Operation, too_old};
 use super::{GRACE, PROMPT, Source, explain};
+use crate::transaction::Context;
 use crate::{Body, Error, ErrorKind, Message, Piece, Result};
 
 pub(crate) struct Taking<'a> {
@@ -12,6 +16,7 @@ pub(crate) struct Taking<'a> {
     source: &'a Source,
     timeout: Duration,
     began: Instant,
+    transaction: Option<Context>,
 }
 
 /// How one conversation with the queue's service has ended.
@@ -22,15 +27,41 @@ pub(crate) enum Taken<H> {
 }
 
 impl<'a> Taking<'a> {
-    pub fn new(queue: &'a str, source: &'a Source, timeout: Duration) -> Self {
+    /// The wait also ends when `transaction` times out.
+    pub fn new(
+        queue: &'a str,
+        source: &'a Source,
+        timeout: Duration,
+        transaction: Option<Context>,
+    ) -> Self {
         let service = Operation::Dequeue.service(queue);
-        Self { queue, service, source, timeout, began: Instant::now() }
+        let timeout = transaction.as_ref().map_or(timeout, |it| timeout.min(time_left(it)));
+        Self { queue, service, source, timeout, began: Instant::now(), transaction }
     }
 
     /// The request that opens a conversation.
     pub fn ask(&self) -> Result<Message<'static>> {
         let left = self.timeout.saturating_sub(self.began.elapsed());
-        Message::encode(&Ask::Take(self.source.clone(), left))
+        let Some(transaction) = &self.transaction else {
+            return Message::encode(&Ask::Take(self.source.clone(), left));
+        };
+        // A transaction that cannot have the message must not cost it a try.
+        self.check_time()?;
+        drop(transaction.start_work()?);
+        Message::encode(&Ask::TakeFor(self.source.clone(), left, time_left(transaction)))
+    }
+
+    fn check_time(&self) -> Result<()> {
+        if !self.transaction.as_ref().is_some_and(Context::has_timed_out) {
+            return Ok(());
+        }
+        let message = format!("cannot dequeue from {:?}: the transaction timed out", self.queue);
+        Err(Error::new(ErrorKind::TimedOut, message))
+    }
+
+    /// The part that a message which has come has in the transaction.
+    pub fn part(&self) -> Result<Option<Part>> {
+        self.transaction.as_ref().map(Part::new).transpose()
     }
 
     /// How much longer the service may take to answer.
@@ -56,11 +87,18 @@ impl<'a> Taking<'a> {
     pub fn conclude<H>(&self, taken: Result<Taken<H>>) -> Option<Result<Option<H>>> {
         match taken {
             Ok(Taken::Held(held)) => Some(Ok(Some(held))),
-            Ok(Taken::Nothing) => Some(Ok(None)),
+            Ok(Taken::Nothing) => Some(self.check_time().map(|()| None)),
             Ok(Taken::AskAgain) => None,
             // Taking changes nothing on disk, so it is safe to ask the service's successor.
             Err(error) if error.kind() == ErrorKind::PeerDied => None,
+            Err(error) if error.kind() == ErrorKind::WrongType && self.transaction.is_some() => {
+                Some(Err(too_old(self.queue, "take part in a transaction")))
+            }
             Err(error) => Some(Err(explain(self.queue, error))),
         }
     }
+}
+
+fn time_left(transaction: &Context) -> Duration {
+    clock::until(transaction.pass().deadline).unwrap_or(Duration::MAX)
 }

@@ -12,7 +12,8 @@
 //!
 //! Version 2 adds [`Options`], [`Query`] and [`Verdict::DeadLetter`]. A service of version 1
 //! refuses the first, answers the second as if it were empty, and takes the third for a failed try.
-//! It also refuses [`Source::Id`] and [`Source::Correlated`].
+//! It also refuses [`Source::Id`], [`Source::Correlated`] and [`Ask::TakeFor`], and takes
+//! [`Verdict::AcknowledgeIn`] for a failed try.
 
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Envelope, QueueStatus, Source};
 pub use crate::queue_operation::{Operation, PREFIX, SERVER_PREFIX};
+use crate::transaction::Pass;
 use crate::{Body, Error, ErrorKind, Result, Typed};
 
 /// The label of a failure with which a service says that a message can never succeed.
@@ -63,11 +65,15 @@ pub struct FullStatus {
     status: QueueStatus,
     delayed: u64,
     write_error: Option<String>,
+    uncommitted_enqueues: u64,
+    uncommitted_dequeues: u64,
 }
 
 impl From<QueueStatus> for FullStatus {
     fn from(status: QueueStatus) -> Self {
-        Self { delayed: status.delayed, write_error: status.write_error.clone(), status }
+        let QueueStatus { delayed, uncommitted_enqueues, uncommitted_dequeues, .. } = status;
+        let write_error = status.write_error.clone();
+        Self { status, delayed, write_error, uncommitted_enqueues, uncommitted_dequeues }
     }
 }
 
@@ -76,8 +82,9 @@ pub fn decode_status(reply: &Body) -> Result<QueueStatus> {
     if reply.label() != FullStatus::NAME {
         return reply.decode();
     }
-    let FullStatus { status, delayed, write_error } = reply.decode()?;
-    Ok(QueueStatus { delayed, write_error, ..status })
+    let FullStatus { status, delayed, write_error, uncommitted_enqueues, uncommitted_dequeues } =
+        reply.decode()?;
+    Ok(QueueStatus { delayed, write_error, uncommitted_enqueues, uncommitted_dequeues, ..status })
 }
 
 /// The error for asking the service of `queue` to do `what`, which its version cannot.
@@ -99,6 +106,9 @@ pub enum Ask {
     ListDead(u64),
     /// Puts back one dead letter, or all. The reply is how many.
     Revive(Option<u64>),
+    /// As `Take`, for a transaction that times out after the second of these times. A message that
+    /// is still held then has failed a try.
+    TakeFor(Source, Duration, Duration),
 }
 
 /// The first answer to [`Ask::Take`].
@@ -123,6 +133,8 @@ pub enum Verdict {
     Release,
     /// It can never succeed, for this reason.
     DeadLetter(String),
+    /// It is done with if this transaction commits, and has failed a try if that is rolled back.
+    AcknowledgeIn(Pass),
 }
 
 /// The most bytes that a queue keeps of the reason for a failed try.
@@ -153,6 +165,7 @@ mod tests {
     use std::time::UNIX_EPOCH;
 
     use super::*;
+    use crate::transaction::TransactionId;
 
     fn line<T: Typed>(value: T) -> String {
         let bytes = postcard::to_allocvec(&value).unwrap();
@@ -186,6 +199,8 @@ mod tests {
             dropped: 7,
             delayed: 8,
             write_error: Some(name()),
+            uncommitted_enqueues: 9,
+            uncommitted_dequeues: 10,
         };
         let sources =
             [Source::Messages, Source::Calls(name()), Source::Replies(name()), Source::DeadLetters];
@@ -205,7 +220,14 @@ mod tests {
     #[test]
     fn every_body_that_version_2_added_has_its_label_and_bytes() {
         let (name, delay) = (|| "n".to_owned(), Duration::from_millis(1500));
-        let status = QueueStatus { delayed: 8, write_error: Some(name()), ..Default::default() };
+        let status = QueueStatus {
+            delayed: 8,
+            write_error: Some(name()),
+            uncommitted_enqueues: 9,
+            uncommitted_dequeues: 10,
+            ..Default::default()
+        };
+        let pass = Pass { id: TransactionId::from_bits(1), key: 2, deadline: 3 };
         let now = [
             line(Options { target: Some(Target { service: name(), keep_reply: true }), delay }),
             [Query::Status, Query::Backup].map(line).concat(),
@@ -216,6 +238,8 @@ mod tests {
             [Source::Id(1), Source::Correlated(name())]
                 .map(|of| line(Ask::Take(of, delay)))
                 .concat(),
+            line(Ask::TakeFor(Source::Messages, delay, 2 * delay)),
+            line(Verdict::AcknowledgeIn(pass)),
         ];
         let now = now.concat();
         assert!(now == include_str!("version-2.hex"), "they are now:\n{now}");

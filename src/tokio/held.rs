@@ -9,13 +9,16 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::message::Message;
 use crate::queue::dead_letter::explain_refusal;
 use crate::queue::taking::{Taken, Taking};
+use crate::queue::transaction::Part;
 use crate::queue::wire::{Offer, Verdict, kept_reason};
 use crate::queue::{Envelope, GRACE, unless_answered};
 use crate::received::{Body, Piece, Reply};
+use crate::transaction::Context;
 
 /// A message that no other consumer is offered while this lasts, as the
 /// [blocking one](crate::queue::Held) is. Dropping it, or dying, counts as a failed try. If one of
-/// its futures is dropped, either that counts or the verdict does.
+/// its futures is dropped, either that counts or the verdict does. Its part in a transaction is
+/// as the blocking one's too.
 ///
 /// ```
 /// # async fn example(orders: ringbus::tokio::Queue) -> ringbus::Result<()> {
@@ -32,6 +35,7 @@ pub struct Held {
     conversation: Conversation,
     envelope: Envelope,
     body: Body,
+    part: Option<Part>,
 }
 
 impl Held {
@@ -45,9 +49,16 @@ impl Held {
         &self.envelope
     }
 
-    /// Removes it from the queue, and returns once that is synced to disk.
+    /// Removes it from the queue, and returns once that is synced to disk. In a transaction, the
+    /// commit removes it.
     pub async fn acknowledge(self) -> Result<()> {
         self.settle(Verdict::Acknowledge).await
+    }
+
+    /// Has it removed when `transaction` commits, as if it had been dequeued in that.
+    pub async fn acknowledge_in(mut self, transaction: &Context) -> Result<()> {
+        Part::replace(&mut self.part, transaction)?;
+        self.acknowledge().await
     }
 
     /// Counts a failed try. It is offered again after the queue's `retry_delay`, or after its last
@@ -66,8 +77,10 @@ impl Held {
         self.settle(Verdict::DeadLetter(kept_reason(reason).into())).await.map_err(explain_refusal)
     }
 
-    async fn settle(self, verdict: Verdict) -> Result<()> {
-        conclude(self.conversation, Message::encode(&verdict)?).await.map(drop)
+    async fn settle(mut self, verdict: Verdict) -> Result<()> {
+        let word = Message::encode(&Part::word(&mut self.part, verdict))?;
+        let answer = conclude(self.conversation, word).await.map(drop);
+        Part::answered(self.part, answer)
     }
 }
 
@@ -80,7 +93,8 @@ pub(super) async fn conclude(conversation: Conversation, word: Message<'_>) -> R
 /// One conversation with the queue's service.
 pub(super) async fn take(endpoint: &Endpoint, taking: &Taking<'_>) -> Result<Taken<Held>> {
     let deadline = clock::after(taking.left());
-    let opening = within(deadline, endpoint.converse(&taking.service, taking.ask()?));
+    let ask = taking.ask()?.outside_transaction();
+    let opening = within(deadline, endpoint.converse(&taking.service, ask));
     let opened = unless_leaving(endpoint, opening).await?.ok_or_else(|| taking.silent())??;
     let mut waiting = Waiting(Some(opened));
     let conversation = waiting.0.as_ref().expect("it has just been opened");
@@ -97,7 +111,9 @@ pub(super) async fn take(endpoint: &Endpoint, taking: &Taking<'_>) -> Result<Tak
     }
     let conversation = waiting.0.take().expect("only this and the destructor take it");
     Ok(match offered? {
-        (Offer::Message(envelope), body) => Taken::Held(Held { conversation, envelope, body }),
+        (Offer::Message(envelope), body) => {
+            Taken::Held(Held { conversation, envelope, body, part: taking.part()? })
+        }
         (Offer::Nothing, _) => Taken::Nothing,
         (Offer::AskAgain, _) => Taken::AskAgain,
     })

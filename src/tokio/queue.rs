@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::held::{Held, conclude, take};
-use super::{Endpoint, Subscription};
+use super::{Endpoint, Subscription, current_transaction};
 use crate::error::Result;
+use crate::message::data::Membership;
 use crate::message::{Message, Subscribe, Typed};
 use crate::queue::delay::{options, stored};
 use crate::queue::taking::Taking;
@@ -12,9 +13,11 @@ use crate::queue::wire::{Ask, Envelopes, Operation, Query};
 use crate::queue::{Envelope, OnReply, PROMPT, QueueStatus, Source, answer, status, target};
 use crate::received::Reply;
 use crate::stall::certain;
+use crate::transaction::Context;
 
 /// A durable queue, for tasks. Its methods are as those of the [blocking one](crate::queue::Queue),
 /// errors included. If a future that changes the queue is dropped, the change may or may not be made.
+/// Its enqueues and dequeues are part of the task's [current transaction](current_transaction).
 ///
 /// ```
 /// # async fn example(endpoint: ringbus::tokio::Endpoint) -> ringbus::Result<()> {
@@ -30,12 +33,25 @@ use crate::stall::certain;
 pub struct Queue {
     endpoint: Endpoint,
     name: String,
+    membership: Membership,
 }
 
 impl Queue {
     /// The queue that the bus's configuration declares as `name`.
     pub fn new(endpoint: &Endpoint, name: impl Into<String>) -> Self {
-        Self { endpoint: endpoint.clone(), name: name.into() }
+        Self { endpoint: endpoint.clone(), name: name.into(), membership: Membership::Current }
+    }
+
+    /// The same queue, whose enqueues and dequeues stay out of the current transaction.
+    #[must_use]
+    pub fn outside_transaction(&self) -> Self {
+        Self { membership: Membership::Outside, ..self.clone() }
+    }
+
+    /// The same queue, whose enqueues and dequeues are part of `transaction`, whichever is current.
+    #[must_use]
+    pub fn in_transaction(&self, transaction: &Context) -> Self {
+        Self { membership: Membership::Wanted(transaction.clone()), ..self.clone() }
     }
 
     /// Stores a message with its label, code and headers, and returns its id once it is synced to disk.
@@ -46,6 +62,7 @@ impl Queue {
     /// # Ok(()) }
     /// ```
     pub async fn enqueue<'m>(&self, message: impl Into<Message<'m>>) -> Result<u64> {
+        let message = message.into().or_membership(&self.membership);
         answer(
             &self.name,
             self.endpoint.call(&Operation::Enqueue.service(&self.name), message).await,
@@ -89,6 +106,7 @@ impl Queue {
     /// Sends a message, and then the piece that says how to store it.
     async fn converse(&self, message: Message<'_>, piece: Message<'_>) -> Result<Reply> {
         let operation = Operation::Enqueue.service(&self.name);
+        let message = message.or_membership(&self.membership);
         conclude(self.endpoint.converse(&operation, message).await?, piece).await
     }
 
@@ -134,7 +152,8 @@ impl Queue {
 
     /// As [`dequeue_timeout`](Self::dequeue_timeout), from any source. `Duration::MAX` is no limit.
     pub async fn dequeue_from(&self, source: &Source, timeout: Duration) -> Result<Option<Held>> {
-        let taking = Taking::new(&self.name, source, timeout);
+        let transaction = self.membership.resolve(current_transaction());
+        let taking = Taking::new(&self.name, source, timeout, transaction);
         loop {
             if let Some(result) = taking.conclude(take(&self.endpoint, &taking).await) {
                 return result;
@@ -161,11 +180,12 @@ impl Queue {
     pub async fn status(&self, timeout: Duration) -> Result<QueueStatus> {
         let (service, query) =
             (Operation::Status.service(&self.name), Message::encode(&Query::Status)?);
+        let query = query.outside_transaction();
         status(&self.name, self.endpoint.call_timeout(&service, query, timeout).await)
     }
 
     async fn ask<T: Typed>(&self, ask: Ask) -> Result<T> {
         let (service, ask) = (Operation::Dequeue.service(&self.name), Message::encode(&ask)?);
-        answer(&self.name, self.endpoint.call(&service, ask).await)
+        answer(&self.name, self.endpoint.call(&service, ask.outside_transaction()).await)
     }
 }

@@ -211,6 +211,11 @@ impl Context {
         state.has_worked = true;
     }
 
+    /// Notes that this party has added to the transaction by something other than a call.
+    pub(crate) fn note_work(&self) {
+        lock(&self.0.state).has_worked = true;
+    }
+
     /// Keeps this party's endpoint from finishing a drain, for as long as the result is kept.
     #[doc(hidden)]
     pub fn hold_endpoint(&self) -> impl Send + 'static + use<> {

@@ -10,6 +10,7 @@ use crate::message::Typed;
 use crate::queue::{self, Envelope, Held};
 use crate::received::Body;
 use crate::stall::certain;
+use crate::transaction::Context;
 
 /// A [durable queue](queue::Queue) of `T`s. Each value comes with its [`Held`] message, by which it
 /// is acknowledged.
@@ -55,6 +56,18 @@ impl<'e, T: Typed> Queue<'e, T> {
     /// The same queue without its type, for its status, its dead letters and the rest.
     pub fn untyped(&self) -> &queue::Queue<'e> {
         &self.queue
+    }
+
+    /// The same queue, whose enqueues and dequeues stay out of the current transaction.
+    #[must_use]
+    pub fn outside_transaction(&self) -> Self {
+        Self { queue: self.queue.outside_transaction(), types: PhantomData }
+    }
+
+    /// The same queue, whose enqueues and dequeues are part of `transaction`, whichever is current.
+    #[must_use]
+    pub fn in_transaction(&self, transaction: &Context) -> Self {
+        Self { queue: self.queue.in_transaction(transaction), types: PhantomData }
     }
 
     /// Stores a value, and returns its id once it is synced to disk.

@@ -100,7 +100,7 @@ fn lost(error: &Error) -> String {
 }
 
 /// The body of a piece that had to come.
-pub(crate) fn decode<T: Typed>(piece: Result<Option<Piece>>) -> Result<T> {
+pub fn decode<T: Typed>(piece: Result<Option<Piece>>) -> Result<T> {
     let (kind, fault) = match piece? {
         Some(Piece::Data(body)) => return body.decode(),
         Some(Piece::End) => (ErrorKind::Protocol, "the coordinator has ended the conversation"),

@@ -1,8 +1,12 @@
 //! Durable queues: their clients of either version, and the files that the release wrote.
 
 use std::fs;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use ringbus::Outcome;
+use ringbus::queue::{OnReply, Queue};
+use ringbus::transaction::{Pass, TransactionId};
 
 use crate::host::Host;
 use crate::process::{Process, is_alive, signal, wait_until};
@@ -38,6 +42,31 @@ fn each_client_uses_each_queue_service() {
             host.peer(Peer { version: producer, front: "tokio" }, &["enqueue-async"]).succeeds();
         }
     }
+}
+
+#[test]
+fn a_released_service_refuses_work_in_a_transaction_as_not_started() {
+    let host = up(Released);
+    host.pids("queue.orders");
+    let endpoint = ringbus::Builder::new().directory(host.path("bus")).connect().unwrap();
+    let queue = Queue::new(&endpoint, "orders");
+    queue.enqueue("old").unwrap();
+    // No request gets far enough to need a coordinator.
+    let pass = Pass { id: TransactionId::from_bits(1), key: 2, deadline: u64::MAX };
+    let transaction = endpoint.initiate(pass);
+    endpoint.set_transaction(Some(transaction.clone()));
+    for refusal in [
+        queue.enqueue("new").unwrap_err(),
+        queue.enqueue_call("app.echo", "new", OnReply::Discard).unwrap_err(),
+        queue.try_dequeue().unwrap_err(),
+    ] {
+        assert_eq!(refusal.outcome(), Outcome::NotStarted, "{refusal}");
+        assert!(refusal.message().contains("too old"), "{refusal}");
+    }
+    queue.outside_transaction().enqueue("outside").unwrap();
+    assert_eq!(queue.status(Duration::from_secs(60)).unwrap().depth, 2);
+    assert_eq!(queue.outside_transaction().dequeue().unwrap().envelope().tries, 0);
+    assert_eq!(transaction.rollback_only(), None);
 }
 
 #[test]

@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::message::Typed;
 use crate::stall::certain;
 use crate::tokio::{self as untyped, Endpoint, Held};
+use crate::transaction::Context;
 use crate::typed::Encode;
 use crate::typed::queue::{decode_held, unless_restarted};
 use crate::typed::service::{Types, debug_by};
@@ -46,6 +47,18 @@ impl<T: Typed> Queue<T> {
     /// The same queue without its type, for its status, its dead letters and the rest.
     pub fn untyped(&self) -> &untyped::Queue {
         &self.queue
+    }
+
+    /// The same queue, whose enqueues and dequeues stay out of the current transaction.
+    #[must_use]
+    pub fn outside_transaction(&self) -> Self {
+        Self { queue: self.queue.outside_transaction(), types: PhantomData }
+    }
+
+    /// The same queue, whose enqueues and dequeues are part of `transaction`, whichever is current.
+    #[must_use]
+    pub fn in_transaction(&self, transaction: &Context) -> Self {
+        Self { queue: self.queue.in_transaction(transaction), types: PhantomData }
     }
 
     /// Stores a value, and returns its id once it is synced to disk.

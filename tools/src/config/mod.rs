@@ -158,7 +158,7 @@ impl Reader<'_> {
         self.services(services)?;
         servers.iter_mut().try_for_each(|(name, section)| self.server(name, section))?;
         let queue_names: Vec<_> = queues.iter().map(|&(name, _)| name).collect();
-        self.queues(queues)?;
+        self.queues(queues, !transactions.is_absent())?;
         self.retain(retain)?;
         self.transactions(transactions)?;
         let bridged = self.bridge(&mut bridge)?;
@@ -233,12 +233,17 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn queues(&mut self, queues: Vec<(&str, Section<'_>)>) -> Checked {
+    fn queues(&mut self, queues: Vec<(&str, Section<'_>)>, has_coordinator: bool) -> Checked {
         let folder = self.real_folder();
         for (name, mut section) in queues {
             let declared = queue::read(&mut section, name, &folder)?;
             self.finish(&section)?;
             declared.check().map_err(|error| section.blame("", &error))?;
+            if declared.settings.transaction_timeout.is_some() && !has_coordinator {
+                let fault = "`transaction_timeout` needs a coordinator; add a table [transactions] \
+                             with path = \"transactions.db\"";
+                return Err(section.fault("transaction_timeout", fault));
+            }
             for mut server in declared.servers() {
                 // The server that holds its subscriptions is restarted like the queue itself.
                 tables::restarts(&mut section, &mut server)?;

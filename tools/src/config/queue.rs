@@ -35,6 +35,7 @@ pub fn read(section: &mut Section<'_>, name: &str, folder: &Path) -> Checked<Dec
     section.read("concurrency", Count, &mut settings.concurrency)?;
     section.read("retry_delay", Time, &mut settings.retry_delay)?;
     settings.dead_letter_code = section.optional("dead_letter_code", Count)?;
+    settings.transaction_timeout = section.optional("transaction_timeout", Time)?;
     section.read("events", Names, &mut events)?;
 
     let name_of_server = format!("{SERVER_PREFIX}{name}");

@@ -103,6 +103,8 @@ fn queue(queue: &QueueReading) -> Value {
         "refused": figures.map(|it| it.refused),
         "dropped": figures.map(|it| it.dropped),
         "delayed": figures.map(|it| it.delayed),
+        "uncommitted_enqueues": figures.map(|it| it.uncommitted_enqueues),
+        "uncommitted_dequeues": figures.map(|it| it.uncommitted_dequeues),
         "write_error": figures.and_then(|it| it.write_error.as_ref()),
     })
 }

@@ -69,6 +69,15 @@ const QUEUE: &[Metric<QueueStatus>] = &[
     ("depth", Gauge, "Messages not acknowledged, without the dead letters.", |it| it.depth),
     ("held", Gauge, "Messages that a consumer or a service is working on.", |it| it.held),
     ("delayed", Gauge, "Messages that are not due yet.", |it| it.delayed),
+    ("uncommitted_enqueues", Gauge, "Messages that unfinished transactions have enqueued.", |it| {
+        it.uncommitted_enqueues
+    }),
+    (
+        "uncommitted_dequeues",
+        Gauge,
+        "Messages that unfinished transactions have acknowledged.",
+        |it| it.uncommitted_dequeues,
+    ),
     ("write_failing", Gauge, "1 if its file cannot be written.", |it| {
         it.write_error.is_some().into()
     }),

@@ -222,7 +222,10 @@ impl<'a> Sections<'a> {
                 show(|it| it.dropped.to_string()),
                 figures.as_ref().map_or_else(Clone::clone, |it| match &it.write_error {
                     Some(why) => format!("cannot write: {why}"),
-                    None => "up".into(),
+                    None => match (it.uncommitted_enqueues, it.uncommitted_dequeues) {
+                        (0, 0) => "up".into(),
+                        (put, taken) => format!("up; uncommitted: {put} in, {taken} out"),
+                    },
                 }),
             ]
         });

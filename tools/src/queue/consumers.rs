@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use ringbus::queue::Source;
 use ringbus::queue::wire::{Offer, Verdict};
+use ringbus::transaction::Pass;
 use ringbus::{Endpoint, Error, ErrorKind, Message, Peer, Piece, Result, Token};
 
 use super::operations;
@@ -16,11 +17,14 @@ struct Waiter {
     token: Token,
     source: Source,
     until: Option<Instant>,
+    /// When its transaction times out.
+    hold_until: Option<Instant>,
 }
 
 struct Holder {
     id: u64,
     token: Token,
+    until: Option<Instant>,
     /// Whether another endpoint of its process has died with a message.
     has_dead_sibling: bool,
 }
@@ -30,7 +34,20 @@ pub struct Settlement {
     pub id: u64,
     /// Present if the consumer is still there to be answered.
     pub token: Option<Token>,
-    pub change: Option<Change>,
+    pub ending: Ending,
+}
+
+pub enum Ending {
+    Released,
+    Write(Change),
+    /// The message now belongs to this transaction.
+    Acknowledged(Pass),
+}
+
+impl Ending {
+    fn failed(id: u64, reason: impl Into<String>) -> Self {
+        Self::Write(Change::Fail(id, reason.into(), Retry::Later))
+    }
 }
 
 #[derive(Default)]
@@ -47,8 +64,11 @@ pub struct Consumers {
 }
 
 impl Consumers {
-    pub fn add(&mut self, token: Token, source: Source, wait: Duration) {
-        self.waiters.push(Waiter { token, source, until: Instant::now().checked_add(wait) });
+    /// Both times count from now: that of the wait, and that until which a message may be held.
+    pub fn add(&mut self, token: Token, source: Source, wait: Duration, hold: Duration) {
+        let now = Instant::now();
+        let (until, hold_until) = (now.checked_add(wait), now.checked_add(hold));
+        self.waiters.push(Waiter { token, source, until, hold_until });
     }
 
     pub fn waiting(&self) -> usize {
@@ -63,7 +83,9 @@ impl Consumers {
     pub fn due(&self) -> Option<Instant> {
         let now = (!self.settled.is_empty()).then(Instant::now);
         now.or_else(|| {
-            self.waiters.iter().filter_map(|waiter| waiter.until).chain(self.next_due).min()
+            let holds = self.holders.iter().filter_map(|holder| holder.until);
+            let waits = self.waiters.iter().filter_map(|waiter| waiter.until);
+            waits.chain(holds).chain(self.next_due).min()
         })
     }
 
@@ -73,6 +95,14 @@ impl Consumers {
         let mut died = Vec::new();
         for holder in take(&mut self.holders) {
             let verdict = match holder.token.try_receive() {
+                Ok(None) if holder.until.is_some_and(|until| until <= Instant::now()) => {
+                    let (id, why) = (holder.id, "its transaction timed out");
+                    let told = format!("the queue has taken message {id} back: {why}");
+                    operations::refuse(holder.token, &Error::new(ErrorKind::TimedOut, told));
+                    let ending = Ending::failed(id, why);
+                    self.settled.push(Settlement { id, token: None, ending });
+                    continue;
+                }
                 Ok(None) => {
                     self.holders.push(holder);
                     continue;
@@ -87,14 +117,15 @@ impl Consumers {
                 _ => Err("its consumer dropped it"),
             };
             let (id, token) = (holder.id, verdict.is_ok().then_some(holder.token));
-            let change = match verdict {
-                Ok(Verdict::Acknowledge) => Some(Change::Remove(id, None)),
-                Ok(Verdict::Fail(reason)) => Some(Change::Fail(id, reason, Retry::Later)),
-                Ok(Verdict::DeadLetter(reason)) => Some(Change::Fail(id, reason, Retry::Never)),
-                Ok(Verdict::Release) => None,
-                Err(reason) => Some(Change::Fail(id, reason.into(), Retry::Later)),
+            let ending = match verdict {
+                Ok(Verdict::Acknowledge) => Ending::Write(Change::Remove(id, None)),
+                Ok(Verdict::AcknowledgeIn(pass)) => Ending::Acknowledged(pass),
+                Ok(Verdict::Fail(reason)) => Ending::failed(id, reason),
+                Ok(Verdict::DeadLetter(why)) => Ending::Write(Change::Fail(id, why, Retry::Never)),
+                Ok(Verdict::Release) => Ending::Released,
+                Err(reason) => Ending::failed(id, reason),
             };
-            self.settled.push(Settlement { id, token, change });
+            self.settled.push(Settlement { id, token, ending });
         }
         self.settle_deaths(died);
         take(&mut self.settled)
@@ -111,15 +142,12 @@ impl Consumers {
                 holder.has_dead_sibling |= are_siblings(holder.token.caller(), peer);
             }
         }
-        for Holder { id, token, has_dead_sibling } in died {
+        for Holder { id, token, has_dead_sibling, .. } in died {
             let had_company = has_dead_sibling || self.siblings(token.caller()).next().is_some();
             let is_spared = self.suspects.insert(id) && had_company;
-            let failed = Change::Fail(id, "its consumer died".into(), Retry::Later);
-            self.settled.push(Settlement {
-                id,
-                token: None,
-                change: (!is_spared).then_some(failed),
-            });
+            let ending =
+                if is_spared { Ending::Released } else { Ending::failed(id, "its consumer died") };
+            self.settled.push(Settlement { id, token: None, ending });
         }
     }
 
@@ -152,7 +180,8 @@ impl Consumers {
         let (now, mut exhausted) = (Instant::now(), BTreeSet::new());
         self.next_due = None;
         for waiter in take(&mut self.waiters) {
-            if !exhausted.contains(&waiter.source) {
+            let has_timed_out = waiter.hold_until.is_some_and(|until| until <= now);
+            if !has_timed_out && !exhausted.contains(&waiter.source) {
                 if draining && store.first(&waiter.source, held)?.is_some() {
                     self.waiters.push(waiter);
                     continue;
@@ -161,7 +190,7 @@ impl Consumers {
                 if let Some(stored) = store.next(&waiter.source, &withheld)? {
                     let reader = waiter.token.caller();
                     match operations::check_reader(endpoint, queue, reader, &stored.metadata) {
-                        Ok(()) => held.extend(self.deliver(endpoint, waiter.token, &stored)),
+                        Ok(()) => held.extend(self.deliver(endpoint, waiter, &stored)),
                         Err(error) => operations::refuse(waiter.token, &error),
                     }
                     continue;
@@ -172,7 +201,7 @@ impl Consumers {
                     exhausted.insert(waiter.source.clone());
                 }
             }
-            if waiter.until.is_some_and(|until| until <= now) {
+            if has_timed_out || waiter.until.is_some_and(|until| until <= now) {
                 end_wait(waiter.token, &Offer::Nothing);
             } else {
                 self.waiters.push(waiter);
@@ -183,12 +212,12 @@ impl Consumers {
 
     /// Sends a message to a consumer. Returns its id if it is now held, and `None` if the send
     /// failed for a reason that has nothing to do with the message.
-    fn deliver(&mut self, endpoint: &Endpoint, token: Token, stored: &Stored) -> Option<u64> {
-        let id = stored.metadata.envelope.id;
+    fn deliver(&mut self, endpoint: &Endpoint, waiter: Waiter, stored: &Stored) -> Option<u64> {
+        let (id, token, until) = (stored.metadata.envelope.id, waiter.token, waiter.hold_until);
         let offer = Message::encode(&Offer::Message(stored.metadata.envelope.clone()));
         token.check_wanted().and_then(|()| token.try_send(offer?)).ok()?;
         match token.try_send(stored.message()) {
-            Ok(()) => self.holders.push(Holder { id, token, has_dead_sibling: false }),
+            Ok(()) => self.holders.push(Holder { id, token, until, has_dead_sibling: false }),
             Err(error) if matches!(error.kind(), ErrorKind::PeerDied | ErrorKind::Cancelled) => {
                 return None;
             }
@@ -200,8 +229,8 @@ impl Consumers {
             // The bus's limits have been lowered since it was stored. It must not block the rest.
             Err(error) => {
                 operations::refuse(token, &error);
-                let change = Some(Change::Fail(id, error.message().into(), Retry::Later));
-                self.settled.push(Settlement { id, token: None, change });
+                let ending = Ending::failed(id, error.message());
+                self.settled.push(Settlement { id, token: None, ending });
             }
         }
         Some(id)

@@ -2,10 +2,15 @@
 
 mod absence;
 mod backup;
+mod batch;
+mod branches;
 mod consumers;
+mod coordinator;
 mod deaths;
 mod feeder;
+mod initiating;
 mod operations;
+mod recovery;
 mod service;
 mod settings;
 mod store;

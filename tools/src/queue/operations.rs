@@ -71,7 +71,9 @@ fn admit(operation: Operation, queue: &str, request: &Request<'_>) -> Result<Inc
         Operation::Dequeue => {
             let ask = body.decode()?;
             let direct = !request.is_one_way() && request.forwarders().next().is_none();
-            if !direct || matches!(ask, Ask::Take(..)) != request.is_conversation() {
+            if !direct
+                || matches!(ask, Ask::Take(..) | Ask::TakeFor(..)) != request.is_conversation()
+            {
                 return Err(Error::new(ErrorKind::Invalid, "use `ringbus::queue` to dequeue"));
             }
             if matches!(ask, Ask::Revive(_)) {

@@ -38,6 +38,9 @@ pub struct Settings {
     pub retry_delay: Duration,
     #[arg(long)]
     pub dead_letter_code: Option<usize>,
+    /// If set, each call to a service is made in a transaction of its own.
+    #[arg(long, value_parser = humantime::parse_duration)]
+    pub transaction_timeout: Option<Duration>,
 }
 
 impl Settings {
@@ -54,6 +57,7 @@ impl Settings {
             concurrency: 1,
             retry_delay: Duration::from_secs(1),
             dead_letter_code: None,
+            transaction_timeout: None,
         }
     }
 
@@ -82,6 +86,7 @@ impl Settings {
             ("max_messages", self.max_messages == Some(0)),
             ("max_tries", self.max_tries == 0),
             ("dead_letter_code", self.dead_letter_code == Some(0)),
+            ("transaction_timeout", self.transaction_timeout == Some(Duration::ZERO)),
         ];
         if let Some((key, _)) = zero.iter().find(|(_, is_zero)| *is_zero) {
             return Err(invalid(format!("`{key}` must be more than zero")));
@@ -107,6 +112,8 @@ impl Settings {
         flags.extend(self.max_messages.map(|most| format!("--max-messages={most}")));
         flags.extend(self.service.iter().map(|service| format!("--service={service}")));
         flags.extend(self.dead_letter_code.map(|code| format!("--dead-letter-code={code}")));
+        let timeout = self.transaction_timeout.map(humantime::format_duration);
+        flags.extend(timeout.map(|timeout| format!("--transaction-timeout={timeout}")));
         flags.into_iter().map(OsString::from).chain([path]).collect()
     }
 }

@@ -5,14 +5,15 @@ use std::time::SystemTime;
 use ringbus::{ErrorKind, Result};
 
 use super::Store;
+use super::branches::Step;
 use super::counts::Counts;
-use super::rows::{self, Record, State, columns, micros};
+use super::rows::{self, Metadata, Record, State, columns, micros};
 use crate::database::{FileError, WriteFailure};
 
 /// A write to the queue. Committing one gives a number, whose meaning depends on the variant.
 #[derive(Clone)]
 pub enum Change {
-    /// Gives the id.
+    /// Gives the id. A kept reply is stored whatever the limits.
     Insert(Record),
     /// Removes a message, and stores this reply to it, whatever the limits.
     Remove(u64, Option<Record>),
@@ -21,6 +22,8 @@ pub enum Change {
     Fail(u64, String, Retry),
     /// Puts back one dead letter or all, except these. Gives how many.
     Revive(Option<u64>, Vec<u64>),
+    /// Takes a step for the branch that has enqueued or acknowledged these messages.
+    Branch(Step, Vec<u64>),
 }
 
 /// What happens to a message that has failed, and has tries left.
@@ -102,8 +105,12 @@ impl Store {
         let (mut counts, mut space, mut shortage) = (self.counts.clone(), None, None);
         // The new rows are written last, together. `awaited` says which result gets each id.
         let (mut results, mut records, mut awaited) = (Vec::new(), Vec::new(), Vec::new());
+        let mut has_promise = false;
         for change in changes {
             let (result, new) = match change {
+                Change::Insert(reply) if reply.answers.is_some() => {
+                    (Ok(0), Some((reply, Some(results.len()))))
+                }
                 Change::Insert(record) => {
                     let space = match &mut space {
                         Some(space) => space,
@@ -118,13 +125,17 @@ impl Store {
                     }
                 }
                 Change::Remove(id, reply) => {
-                    self.remove(*id, &mut counts)?;
+                    self.remove(&self.metadata(*id)?, &mut counts)?;
                     (Ok(0), reply.as_ref().map(|reply| (reply, None)))
                 }
                 Change::Fail(id, reason, retry) => {
                     (Ok(self.fail(*id, reason, *retry, &mut counts)?), None)
                 }
                 Change::Revive(id, except) => (Ok(self.revive(*id, except, &mut counts)?), None),
+                Change::Branch(step, ids) => {
+                    has_promise |= self.take_step(step, ids, &mut counts)?;
+                    (Ok(0), None)
+                }
             };
             results.push(result);
             if let Some((record, result)) = new {
@@ -137,24 +148,35 @@ impl Store {
         for (&id, result) in ids.iter().zip(awaited) {
             result.into_iter().for_each(|result| results[result] = Ok(id));
         }
+        let last_id = match ids.last() {
+            None if has_promise => Some(self.skip_id()?),
+            last => last.copied(),
+        };
         transaction.commit()?;
-        Ok(Written { counts, results, last_id: ids.last().copied(), shortage })
+        Ok(Written { counts, results, last_id, shortage })
     }
 
-    fn execute(&self, sql: &str, values: impl rusqlite::Params) -> rusqlite::Result<()> {
+    /// Uses up an id, so that the mark shows whether the file has lost a write that adds no row.
+    fn skip_id(&self) -> rusqlite::Result<u64> {
+        self.execute("UPDATE sqlite_sequence SET seq = seq + 1 WHERE name = 'messages'", [])?;
+        let sql = "SELECT seq FROM sqlite_sequence WHERE name = 'messages'";
+        self.statement(sql)?.query_row([], |row| rows::unsigned(row, 0))
+    }
+
+    pub(super) fn execute(&self, sql: &str, values: impl rusqlite::Params) -> rusqlite::Result<()> {
         self.statement(sql)?.execute(values).map(drop)
     }
 
-    fn remove(&self, id: u64, counts: &mut Counts) -> rusqlite::Result<()> {
-        let metadata = self.metadata(id)?;
-        counts.remove(&metadata);
+    pub(super) fn remove(&self, metadata: &Metadata, counts: &mut Counts) -> rusqlite::Result<()> {
+        let id = metadata.envelope.id;
+        counts.remove(metadata);
         if metadata.state.is_some() {
             self.execute("DELETE FROM states WHERE id = ?", [id as i64])?;
         }
         self.execute("DELETE FROM messages WHERE id = ?", [id as i64])
     }
 
-    fn fail(
+    pub(super) fn fail(
         &self,
         id: u64,
         reason: &str,

@@ -27,6 +27,8 @@ struct Cursor {
 pub struct Counts {
     /// The messages in each subqueue that is not empty.
     pub subqueues: BTreeMap<Source, u64>,
+    /// The same for those that transactions have enqueued, and not committed.
+    pending: BTreeMap<Source, u64>,
     pub dead: u64,
     pub size: u64,
     fresh: u64,
@@ -45,7 +47,7 @@ impl Counts {
             counts.add(&subqueue, state, 0);
         }
         counts.fresh = totals.plain - plain;
-        if counts.depth() + counts.dead + counts.fresh != totals.messages {
+        if counts.messages() + counts.fresh != totals.messages {
             return Err(FileError::damaged("a call or a reply has no row in the table `states`"));
         }
         if counts.fresh > 0 {
@@ -59,6 +61,22 @@ impl Counts {
         self.subqueues.values().sum()
     }
 
+    pub fn uncommitted(&self) -> u64 {
+        self.pending.values().sum()
+    }
+
+    /// All that count towards `max_messages`.
+    pub fn messages(&self) -> u64 {
+        self.depth() + self.dead + self.uncommitted()
+    }
+
+    /// How many subqueues have a message, committed or not, unless `subqueue` is among them.
+    pub fn subqueues_besides(&self, subqueue: &Source) -> Option<usize> {
+        let is_new = |it: &Source| !self.subqueues.contains_key(it);
+        (is_new(subqueue) && !self.pending.contains_key(subqueue))
+            .then(|| self.subqueues.len() + self.pending.keys().filter(|it| is_new(it)).count())
+    }
+
     /// Whether any message of `subqueue` has a row in `states`.
     pub fn has_states(&self, subqueue: &Source) -> bool {
         let fresh = if *subqueue == Source::Messages { self.fresh } else { 0 };
@@ -68,6 +86,7 @@ impl Counts {
     pub fn add(&mut self, subqueue: &Source, state: Option<State>, size: u64) {
         match state {
             Some(State::Dead) => self.dead += 1,
+            Some(State::Uncommitted) => *self.pending.entry(subqueue.clone()).or_default() += 1,
             _ => *self.subqueues.entry(subqueue.clone()).or_default() += 1,
         }
         self.fresh += u64::from(state.is_none());
@@ -75,10 +94,12 @@ impl Counts {
     }
 
     pub fn remove(&mut self, metadata: &Metadata) {
-        match self.subqueues.get_mut(&metadata.subqueue) {
+        let is_uncommitted = metadata.state == Some(State::Uncommitted);
+        let subqueues = if is_uncommitted { &mut self.pending } else { &mut self.subqueues };
+        match subqueues.get_mut(&metadata.subqueue) {
             _ if metadata.state == Some(State::Dead) => self.dead -= 1,
             Some(count @ 2..) => *count -= 1,
-            _ => _ = self.subqueues.remove(&metadata.subqueue),
+            _ => _ = subqueues.remove(&metadata.subqueue),
         }
         self.fresh -= u64::from(metadata.state.is_none());
         self.size -= metadata.size + OVERHEAD;

@@ -1,5 +1,6 @@
 //! The messages of one queue on disk, and which of them is next. Only counts are kept in memory.
 
+mod branches;
 mod commit;
 mod counts;
 mod format;
@@ -14,14 +15,15 @@ use std::time::{Duration, Instant, SystemTime};
 
 use ringbus::Result;
 use ringbus::queue::{Envelope, Source};
-use rusqlite::{CachedStatement, OptionalExtension};
+use rusqlite::{CachedStatement, Connection, OptionalExtension};
 
+pub use self::branches::{Leftovers, ROLLED_BACK, Step};
 pub use self::commit::{Change, Retry};
 use self::counts::Counts;
 pub use self::counts::OVERHEAD;
 pub use self::format::FORMAT;
 pub use self::rows::{Metadata, Record, Stored};
-use self::rows::{State, columns, metadata, micros, select, stored, unsigned};
+use self::rows::{State, Totals, columns, metadata, micros, select, stored, unsigned};
 pub use self::space::MAX_BODY;
 use self::space::WriteErrors;
 use super::settings::Settings;
@@ -37,6 +39,8 @@ const CLOCK_CHECK: Duration = Duration::from_secs(60);
 /// next instance recovers the file or refuses it.
 pub struct Store {
     pub file: Database,
+    /// What transactions had left in the file when it was opened, for the service to take.
+    pub leftovers: Leftovers,
     settings: Settings,
     counts: Counts,
     /// The time by which messages are due. It is fixed between ticks, so that every message is
@@ -50,20 +54,32 @@ pub struct Store {
 /// Checks a backup as a start would, and returns how many messages it has.
 pub fn check_copy(path: &Path) -> Result<u64, FileError> {
     database::check_copy(path, &FORMAT, |connection| {
-        let counts = Counts::load(connection, rows::check_messages(connection)?)?;
+        let (counts, _) = load(connection, rows::check_messages(connection)?)?;
         Ok(counts.depth() + counts.dead)
     })
 }
 
+fn load(connection: &Connection, totals: Totals) -> Result<(Counts, Leftovers), FileError> {
+    Ok((Counts::load(connection, totals)?, Leftovers::load(connection)?))
+}
+
 impl Store {
     pub fn open(settings: &Settings) -> Result<Self> {
-        let (file, counts) =
-            Database::open(&settings.path, &FORMAT, rows::check_messages, Counts::load)
+        let (file, (counts, leftovers)) =
+            Database::open(&settings.path, &FORMAT, rows::check_messages, load)
                 .map_err(|error| error.about(&settings.path))?;
         // Room for every statement of the store.
-        file.connection.set_prepared_statement_cache_capacity(32);
+        file.connection.set_prepared_statement_cache_capacity(48);
         let (now, write_errors) = (SystemTime::now(), WriteErrors::default());
-        Ok(Self { file, settings: settings.clone(), counts, now, write_errors, size_limit: None })
+        Ok(Self {
+            file,
+            leftovers,
+            settings: settings.clone(),
+            counts,
+            now,
+            write_errors,
+            size_limit: None,
+        })
     }
 
     pub fn counts(&self) -> &Counts {
@@ -103,6 +119,12 @@ impl Store {
             let mut rows = one.query([id as i64])?;
             stored(rows.next()?.ok_or(rusqlite::Error::QueryReturnedNoRows)?)
         })
+    }
+
+    /// The subqueue of a message, unless it is a dead letter.
+    pub fn subqueue_of(&self, id: u64) -> Result<Option<Source>> {
+        let Metadata { state, subqueue, .. } = self.read(|| Ok(self.metadata(id)?))?;
+        Ok((state != Some(State::Dead)).then_some(subqueue))
     }
 
     /// When to look again for a message of `source` that is not due yet.
@@ -218,7 +240,7 @@ impl Store {
     ) -> rusqlite::Result<Option<u64>> {
         let sql = format!(
             "SELECT id FROM messages LEFT JOIN states USING (id) WHERE {condition} \
-             AND messages.kind = 0 AND state IS NOT 3 AND ifnull(due, 0) <= ? ORDER BY id"
+             AND messages.kind = 0 AND ifnull(state, 0) < 3 AND ifnull(due, 0) <= ? ORDER BY id"
         );
         first_free(self.statement(&sql)?.query((value, micros(self.now)))?, held)
     }

@@ -49,6 +49,8 @@ pub enum State {
     /// A consumer has failed it, and it is offered again after the retry delay.
     Retrying = 2,
     Dead = 3,
+    /// A transaction has enqueued it, and not committed.
+    Uncommitted = 4,
 }
 
 /// A message to be stored.
@@ -59,6 +61,8 @@ pub struct Record {
     /// For a kept reply, the id of the call.
     pub answers: Option<u64>,
     pub delay: Duration,
+    /// Whether it is not to be offered until a transaction commits.
+    pub is_uncommitted: bool,
     pub uid: u32,
     pub event: Option<String>,
     pub label: String,
@@ -71,12 +75,27 @@ impl Record {
     pub fn of(subqueue: Source, uid: u32, body: ringbus::Body) -> Self {
         let headers = body.headers().into();
         let (label, code, body) = (body.label().into(), body.code(), Rc::new(body));
-        let (keep_reply, answers, delay, event) = Default::default();
-        Self { subqueue, keep_reply, answers, delay, uid, event, label, code, headers, body }
+        let (keep_reply, answers, delay, is_uncommitted, event) = Default::default();
+        Self {
+            subqueue,
+            keep_reply,
+            answers,
+            delay,
+            is_uncommitted,
+            uid,
+            event,
+            label,
+            code,
+            headers,
+            body,
+        }
     }
 
     /// `None` if it needs no row in `states`.
     pub fn state(&self) -> Option<State> {
+        if self.is_uncommitted {
+            return Some(State::Uncommitted);
+        }
         if !self.delay.is_zero() {
             return Some(State::Delayed);
         }
@@ -139,7 +158,11 @@ pub fn insert(connection: &Connection, records: &[&Record]) -> rusqlite::Result<
     let ids = insert_messages(connection, records, micros(now))?;
     for (record, &id) in records.iter().zip(&ids) {
         let Some(state) = record.state() else { continue };
-        let due = if state == State::Delayed { micros(now + record.delay) } else { 0 };
+        let due = match state {
+            State::Delayed => micros(now + record.delay),
+            State::Uncommitted => micros(UNIX_EPOCH + record.delay),
+            _ => 0,
+        };
         let (kind, service) = columns(&record.subqueue);
         let sql =
             "INSERT OR FAIL INTO states (id, kind, service, state, due) VALUES (?, ?, ?, ?, ?)";
@@ -230,6 +253,7 @@ pub fn metadata(row: &Row<'_>) -> rusqlite::Result<Metadata> {
         Some(1) => Some(State::Delayed),
         Some(2) => Some(State::Retrying),
         Some(3) => Some(State::Dead),
+        Some(4) => Some(State::Uncommitted),
         Some(other) => return Err(rusqlite::Error::IntegralValueOutOfRange(4, other)),
     };
     let (due, call_at) = (time(row, 12)?, time(row, 13)?);

@@ -109,16 +109,15 @@ impl Store {
         if used + size > max_size as u64 {
             return Err(format!("it is full: `max_size` is {max_size}, and {used} is used"));
         }
-        if let Some(most) = max_messages.filter(|&most| counts.depth() + counts.dead >= most as u64)
-        {
+        if let Some(most) = max_messages.filter(|&most| counts.messages() >= most as u64) {
             return Err(format!("it is full: `max_messages` is {most}"));
         }
         if size > MAX_BODY {
             return Err(format!("no body of more than {MAX_BODY} bytes can be stored"));
         }
-        let is_new =
-            record.subqueue != Source::Messages && !counts.subqueues.contains_key(&record.subqueue);
-        if is_new && counts.subqueues.len() >= MAX_SUBQUEUES {
+        if record.subqueue != Source::Messages
+            && counts.subqueues_besides(&record.subqueue).is_some_and(|it| it >= MAX_SUBQUEUES)
+        {
             return Err(format!("it holds calls and replies for {MAX_SUBQUEUES} services already"));
         }
         Ok(())

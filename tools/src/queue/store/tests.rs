@@ -89,6 +89,7 @@ proptest::proptest! {
                     model.remove(&id);
                     model.extend(state.map(|state| (id, state)));
                 }
+                Change::Branch(..) => unreachable!("no step above is a branch's"),
                 Change::Revive(which, _) => {
                     let mut revived = ids(&model, Model::Dead);
                     revived.retain(|id| which.is_none_or(|which| which == *id));

@@ -7,11 +7,14 @@ CREATE TABLE states (
     id       INTEGER PRIMARY KEY,  -- as in `messages`
     kind     INTEGER NOT NULL,     -- `kind` and `service` are repeated for the index
     service  TEXT    NOT NULL,
-    state    INTEGER NOT NULL,     -- 0: ready, 1: delayed, 2: failed by a consumer, 3: dead
-    due      INTEGER NOT NULL,     -- for states 1 and 2, when it is offered; otherwise 0
+    state    INTEGER NOT NULL,     -- 0: ready, 1: delayed, 2: failed by a consumer, 3: dead,
+                                   -- 4: enqueued by a transaction that has not committed
+    due      INTEGER NOT NULL,     -- for 1 and 2, when it is offered; for 4, its delay; otherwise 0
     call_at  INTEGER NOT NULL DEFAULT 0,  -- after a failed call, when the service is called again
     tries    INTEGER NOT NULL DEFAULT 0,
-    failure  TEXT
+    failure  TEXT,
+    xid      TEXT,                 -- a prepared branch that has enqueued it (state 4) or acknowledged it
+    resource TEXT                  -- the identity under which the queue prepared that branch
 ) STRICT;  -- Times are microseconds since 1970.
 
 DROP INDEX live;
@@ -35,5 +38,12 @@ ALTER TABLE messages ADD COLUMN headers TEXT;
 -- A copy of the header `correlation-id`, for the index. A message without one costs no entry.
 ALTER TABLE messages ADD COLUMN correlation TEXT;
 CREATE INDEX correlated ON messages (correlation) WHERE correlation IS NOT NULL;
+
+-- One row.
+CREATE TABLE file (
+    tag          TEXT    NOT NULL,  -- random, and part of the queue's identity in transactions
+    has_prepared INTEGER NOT NULL   -- whether it has ever had a prepared branch
+) STRICT;
+INSERT INTO file VALUES (lower(hex(randomblob(8))), 0);
 
 PRAGMA user_version = 2;

@@ -10,12 +10,12 @@ use ringbus::{Message, Piece};
 
 use super::*;
 
-fn backup(host: &Host, name: &str) -> std::process::Output {
+pub(super) fn backup(host: &Host, name: &str) -> std::process::Output {
     host.run(&["queue", "backup", "q", host.path(name).to_str().unwrap()])
 }
 
 /// The steps in docs/queues.md.
-fn restore(host: &Host, name: &str) {
+pub(super) fn restore(host: &Host, name: &str) {
     host.order(&["scale", "queue.q", "0"]);
     for name in ["q.db-wal", "q.db-journal"] {
         _ = fs::remove_file(host.path(name));

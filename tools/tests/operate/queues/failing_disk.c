@@ -1,4 +1,5 @@
-/* Preloaded into a queue's service, to make its writes fail or to kill it between two of them. */
+/* Preloaded into a queue's service, to make its writes fail, to kill it between two of them, or to
+ * count its syncs. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
@@ -28,9 +29,17 @@ ssize_t pwrite64(int fd, const void *bytes, size_t count, off64_t offset)
     return syscall(SYS_pwrite64, fd, bytes, count, offset);
 }
 
+/* Adds a byte to the file that COUNT_SYNCS_IN names. */
 int fsync(int fd)
 {
+    const char *counter = getenv("COUNT_SYNCS_IN");
     before_change();
+    if (counter) {
+        int file = open(counter, O_WRONLY | O_APPEND | O_CREAT, 0600);
+        if (write(file, ".", 1) != 1)
+            abort();
+        close(file);
+    }
     return syscall(SYS_fsync, fd);
 }
 

@@ -9,14 +9,6 @@ use super::files::{VERSION_1, assert_has_the_messages_of_version_1};
 use super::*;
 use crate::host::Running;
 
-/// A queue's service that the test starts itself, on the file "q.db".
-fn service(host: &Host) -> Command {
-    let settings = "--name=q --max-size=1000000000 --min-free=0 --max-tries=5 --concurrency=1";
-    let mut command = host.command(&["queue", "serve", "--retry-delay=1s", "--path"]);
-    command.arg(host.path("q.db")).args(settings.split(' '));
-    command
-}
-
 /// Waits until the service is up, and returns false if it is killed first.
 fn comes_up(running: &mut Running, endpoint: &Endpoint) -> bool {
     wait_for(|| match running.0.try_wait().unwrap() {
@@ -38,12 +30,12 @@ fn kill_at_every_write(start: Option<&[u8]>, check: impl Fn(&Endpoint)) -> usize
             _ = fs::remove_file(host.path(&format!("q.db{suffix}")));
         }
         start.iter().for_each(|bytes| fs::write(host.path("q.db"), bytes).unwrap());
-        let mut doomed = service(&host);
+        let mut doomed = service_command(&host);
         doomed.env("LD_PRELOAD", &library).env("KILL_AT", point.to_string());
         let mut doomed = Running::start(&host, "doomed", doomed);
         let survived = comes_up(&mut doomed, &endpoint) && doomed.end(Signal::SIGTERM).success();
 
-        let mut next = Running::start(&host, "next", service(&host));
+        let mut next = Running::start(&host, "next", service_command(&host));
         wait_until(|| {
             assert_eq!(next.0.try_wait().unwrap(), None, "at {point}: {}", host.read("next.err"));
             queue(&endpoint).status(LONG).is_ok()

@@ -13,6 +13,7 @@ mod monitoring;
 mod restarts;
 mod retries;
 mod tasks;
+mod transactions;
 mod typed;
 mod versions;
 
@@ -47,8 +48,12 @@ fn status(endpoint: &Endpoint) -> QueueStatus {
 
 /// Acknowledges every message that is there, and returns their bodies.
 fn empty(endpoint: &Endpoint) -> Vec<String> {
+    empty_of(queue(endpoint))
+}
+
+fn empty_of(queue: Queue<'_>) -> Vec<String> {
     let take = || {
-        let held = queue(endpoint).try_dequeue().unwrap()?;
+        let held = queue.try_dequeue().unwrap()?;
         let body = String::from_utf8(held.body().to_vec()).unwrap();
         held.acknowledge().unwrap();
         Some(body)
@@ -58,8 +63,12 @@ fn empty(endpoint: &Endpoint) -> Vec<String> {
 
 /// The process that holds the file, once there is one other than `former`.
 fn service_pid(host: &Host, former: u32) -> u32 {
+    server_pid(host, "queue.q", former)
+}
+
+fn server_pid(host: &Host, name: &str, former: u32) -> u32 {
     wait_for(|| {
-        let server = host.status().servers.into_iter().find(|server| server.name == "queue.q")?;
+        let server = host.status().servers.into_iter().find(|server| server.name == name)?;
         let ready = server.instances.into_iter().find(|one| one.state == ProcessState::Ready);
         ready.map(|process| process.pid).filter(|&pid| pid != former)
     })
@@ -69,6 +78,14 @@ fn service_pid(host: &Host, former: u32) -> u32 {
 fn kill_service(host: &Host) {
     signal(service_pid(host, 0), Signal::SIGKILL);
     host.server(ServerState::Failed);
+}
+
+/// A queue's service that the test starts itself, on the file "q.db".
+fn service_command(host: &Host) -> Command {
+    let settings = "--name=q --max-size=1000000000 --min-free=0 --max-tries=5 --concurrency=1";
+    let mut command = host.command(&["queue", "serve", "--retry-delay=1s", "--path"]);
+    command.arg(host.path("q.db")).args(settings.split(' '));
+    command
 }
 
 /// Builds failing_disk.c, and returns the library to preload.
