@@ -66,6 +66,8 @@ mod wildcard;
 mod wire;
 
 pub use admin::Admin;
+#[doc(hidden)]
+pub use blocking::WaitHook;
 pub use blocking::{
     Builder, Conversation, Endpoint, Interest, Request, Stopper, Stream, StreamWriter, Token, Turn,
     Workers, connect,

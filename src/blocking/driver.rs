@@ -8,6 +8,7 @@ use ringbus_ipc::clock;
 use ringbus_ipc::fork::Generation;
 
 use super::Endpoint;
+use super::hook::{self, WaitHook};
 use super::timeout::Timeout;
 use crate::engine::{Duties, Engine, Polled, Position, has_passed};
 use crate::error::{Error, ErrorKind, Result};
@@ -40,6 +41,7 @@ pub(super) struct Driver {
     /// Whether a foreign loop watches the endpoint's descriptor.
     pub is_exposed: Cell<bool>,
     pub interruptible: Cell<bool>,
+    pub hook: Option<Box<dyn WaitHook>>,
     pub serves_while_waiting: bool,
     pub answer_timeout: Duration,
     generation: Generation,
@@ -53,6 +55,7 @@ impl Driver {
             depth: Cell::new(0),
             is_exposed: Cell::new(false),
             interruptible: Cell::new(false),
+            hook: None,
             serves_while_waiting,
             answer_timeout,
             generation: Generation::current(),
@@ -250,6 +253,8 @@ impl Scope<'_> {
                 Polled::Progress if wait.last_rounds > LAST_ROUNDS => return Ok(false),
                 polled => polled,
             }
+        } else if let Some(hook) = &driver.hook {
+            hook::wait(&**hook, &mut engine, deadline, self.duties(serve))
         } else {
             engine.wait(deadline, self.duties(serve))
         };
@@ -265,7 +270,20 @@ impl Scope<'_> {
             // A peer whose frames never end this wait must not keep timers and parked links from it.
             self.engine().tick();
         }
-        Ok(true)
+        self.heed_hook().map(|()| true)
+    }
+
+    /// Fails if the endpoint's [hook](WaitHook) ends the operation.
+    #[inline(always)]
+    pub fn heed_hook(&self) -> Result<()> {
+        match &self.endpoint.driver.hook {
+            Some(hook) if hook.interrupts() => {
+                Err(Error::new(ErrorKind::Interrupted, "the wait was interrupted"))
+            }
+            // The hook may have forked.
+            Some(_) => self.endpoint.driver.check_fork(),
+            None => Ok(()),
+        }
     }
 
     /// Waits until the supervisor has made the change with this number.

@@ -14,7 +14,7 @@ use crate::message::Notice;
 use crate::received::{Call, Reply};
 
 type Handler = Box<dyn FnMut(&Request<'_>) -> Result<()> + Send>;
-type NoticeHandler = Box<dyn FnMut(&Endpoint, Notice) + Send>;
+pub(super) type NoticeHandler = Box<dyn FnMut(&Endpoint, Notice) + Send>;
 type Callback = Box<dyn FnOnce(&Endpoint, Result<Reply>) + Send>;
 
 /// A handler is taken out of its place to be run or dropped, since either can use the endpoint.

@@ -10,6 +10,7 @@ mod conversation;
 mod deprecated;
 mod driver;
 mod handlers;
+mod hook;
 mod notices;
 mod owner;
 mod request;
@@ -32,6 +33,7 @@ pub use self::builder::{Builder, connect};
 pub use self::conversation::{Conversation, Stream};
 use self::driver::{Driver, Serve};
 use self::handlers::Handlers;
+pub use self::hook::WaitHook;
 pub(crate) use self::owner::EndpointRef;
 pub use self::request::Request;
 use self::timeout::Timeout;
@@ -234,6 +236,7 @@ impl Endpoint {
                 break;
             }
             scope.run(polled, TURN_BUDGET - served())?;
+            scope.heed_hook()?;
         }
         let mut engine = scope.engine();
         Ok(Turn { ready: engine.end_turn(), served: served(), stopping: engine.stopping().is_ok() })
@@ -291,6 +294,12 @@ impl Endpoint {
     /// [`Interrupted`](crate::ErrorKind::Interrupted). By default the wait goes on.
     pub fn set_interruptible(&self, interruptible: bool) {
         self.driver.interruptible.set(interruptible);
+    }
+
+    /// For the Python package, which releases its interpreter's lock during waits.
+    #[doc(hidden)]
+    pub fn set_wait_hook(&mut self, hook: impl WaitHook + 'static) {
+        self.driver.hook = Some(Box::new(hook));
     }
 
     /// A way to end [`run`](Self::run), or a loop that [receives](Self::receive), from a handler,

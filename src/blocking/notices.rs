@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Endpoint;
 use super::driver::Serve;
+use super::handlers::NoticeHandler;
 use super::timeout::Timeout;
 use crate::engine::{Appended, Engine, Posting, is_connected};
 #[cfg(doc)]
@@ -250,6 +251,13 @@ impl Endpoint {
     ) -> Result<()> {
         self.set_notice_handler(Some(Box::new(handler)));
         self.listen(true)
+    }
+
+    /// For the Python package. As [`handle_notices`](Self::handle_notices), without changing whether
+    /// the endpoint takes notices besides events. With `None`, both are kept until they are received.
+    #[doc(hidden)]
+    pub fn dispatch_notices(&self, handler: Option<NoticeHandler>) {
+        self.set_notice_handler(handler);
     }
 
     /// Discards notices and takes no more, which is how an endpoint starts. Events are kept until

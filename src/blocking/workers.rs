@@ -32,6 +32,12 @@ impl Stopper {
     pub fn stop(&self) {
         self.0.iter().for_each(|remote| remote.stop());
     }
+
+    /// Ends the present step of each endpoint's wait, so that its [hook](super::WaitHook) is asked.
+    #[doc(hidden)]
+    pub fn wake(&self) {
+        self.0.iter().for_each(|remote| remote.signal());
+    }
 }
 
 /// A pool of threads, each of which [runs](Endpoint::run) an endpoint. Each is an instance of its

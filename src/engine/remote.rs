@@ -79,7 +79,7 @@ impl Remote {
         self.generation.has_forked()
     }
 
-    pub(super) fn signal(&self) {
+    pub fn signal(&self) {
         if !self.signalled.swap(true, SeqCst) {
             self.waker.wake();
         }

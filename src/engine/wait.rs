@@ -59,13 +59,19 @@ impl Engine {
     /// Waits until something happens, or until `deadline`.
     #[inline(always)]
     pub fn wait(&mut self, deadline: u64, duties: Duties) -> Polled {
-        let backs_off = self.router.links.active().len() == 1 && self.waiting.waiter.may_poll();
-        let logged = self.waiting.pace.before_looking(backs_off);
-        self.waiting.waiter.found_batch(logged);
-        match self.poll_hot(duties, None) {
+        match self.wait_briefly(duties) {
             Polled::Idle => self.wait_long(deadline, duties),
             polled => polled,
         }
+    }
+
+    /// The first few microseconds of a wait.
+    #[inline(always)]
+    pub fn wait_briefly(&mut self, duties: Duties) -> Polled {
+        let backs_off = self.router.links.active().len() == 1 && self.waiting.waiter.may_poll();
+        let logged = self.waiting.pace.before_looking(backs_off);
+        self.waiting.waiter.found_batch(logged);
+        self.poll_hot(duties, None)
     }
 
     /// Polls, and if there is nothing watches the active links for a few microseconds. A plain reply
@@ -100,8 +106,9 @@ impl Engine {
         links.spin(looks.max(1)).filter(|_| !self.router.control.has_unread())
     }
 
+    /// The rest of a wait, in which it yields and sleeps.
     #[inline(never)]
-    fn wait_long(&mut self, deadline: u64, duties: Duties) -> Polled {
+    pub fn wait_long(&mut self, deadline: u64, duties: Duties) -> Polled {
         loop {
             let ended = match self.waiting.waiter.idle() {
                 Step::Look => None,

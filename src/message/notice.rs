@@ -60,6 +60,8 @@ pub enum Filter {
     Kind(NoticeKind),
     /// The events of one subscription.
     Subscription(Subscription),
+    /// Direct notices and broadcasts, without events.
+    Notices,
 }
 
 impl From<NoticeKind> for Filter {
@@ -77,6 +79,7 @@ impl Filter {
             Self::Kind(NoticeKind::Broadcast) => flow == BROADCAST_FLOW,
             Self::Kind(NoticeKind::Event) => flow >= FIRST_SUBSCRIPTION,
             Self::Subscription(Subscription(wanted)) => flow == wanted,
+            Self::Notices => flow < FIRST_SUBSCRIPTION,
         }
     }
 }

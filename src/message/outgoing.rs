@@ -431,6 +431,12 @@ impl Buffer {
         Self(Memory::Private(vec![0; len]))
     }
 
+    /// Whether it lies in shared memory, as it does unless nobody will read it.
+    #[doc(hidden)]
+    pub fn is_shared(&self) -> bool {
+        matches!(self.0, Memory::Shared(..))
+    }
+
     /// Shortens it to at most `len` bytes.
     pub fn truncate(&mut self, len: usize) {
         match &mut self.0 {

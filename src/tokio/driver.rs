@@ -35,10 +35,37 @@ impl Drop for Permit {
     }
 }
 
+/// The event loop on which a driver runs.
+pub(super) trait Reactor {
+    /// Whether the endpoint's descriptor has become readable since this was last asked.
+    fn take_readable(&mut self, cx: &mut Context<'_>) -> bool;
+
+    /// Whether the driver may rest, and will be run again when the descriptor is readable.
+    fn is_quiet(&mut self, cx: &mut Context<'_>) -> bool;
+
+    fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static);
+}
+
+impl Reactor for AsyncFd<reactor::Watched> {
+    fn take_readable(&mut self, cx: &mut Context<'_>) -> bool {
+        let Poll::Ready(Ok(mut ready)) = self.poll_read_ready(cx) else { return false };
+        ready.clear_ready();
+        true
+    }
+
+    fn is_quiet(&mut self, cx: &mut Context<'_>) -> bool {
+        self.poll_read_ready(cx).is_pending()
+    }
+
+    fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(task);
+    }
+}
+
 /// The task holds no clone of the endpoint, and ends when the last is dropped.
-struct Driver {
+pub(super) struct Driver<R> {
     shared: Weak<Shared>,
-    descriptor: AsyncFd<reactor::Watched>,
+    pub reactor: R,
     /// What has been taken under the lock, and is to be started or dropped outside it.
     runs: Vec<Run>,
     retired: Vec<Handler>,
@@ -58,18 +85,7 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> Result<()> {
     let descriptor = reactor::watch(state.engine.poller().clone())?;
     drop(state);
     let starts_inline = Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread;
-    let (shared, (runs, retired, finished, has_started, yielded_at)) =
-        (Arc::downgrade(shared), Default::default());
-    let mut driver = Driver {
-        shared,
-        descriptor,
-        runs,
-        retired,
-        finished,
-        starts_inline,
-        has_started,
-        yielded_at,
-    };
+    let mut driver = Driver::new(shared, descriptor, starts_inline);
     tokio::spawn(async move {
         while poll_fn(|cx| driver.step(cx)).await {
             if driver.may_go_on() {
@@ -95,7 +111,13 @@ async fn requeue() {
     .await
 }
 
-impl Driver {
+impl<R: Reactor> Driver<R> {
+    pub fn new(shared: &Arc<Shared>, reactor: R, starts_inline: bool) -> Self {
+        let (shared, (runs, retired, finished, has_started, yielded_at)) =
+            (Arc::downgrade(shared), Default::default());
+        Self { shared, reactor, runs, retired, finished, starts_inline, has_started, yielded_at }
+    }
+
     /// Whether it has just started requests, and the runtime has polled for I/O very recently.
     fn may_go_on(&mut self) -> bool {
         let now = clock::now();
@@ -107,13 +129,13 @@ impl Driver {
     }
 
     /// Does a little work, or rests until there is some. Gives false when the endpoint has gone.
-    fn step(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+    pub fn step(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Some(shared) = self.shared.upgrade() else { return Poll::Ready(false) };
         let Ok(mut state) = shared.lock_for_driver() else { return Poll::Ready(false) };
         self.finished.drain(..).for_each(|service| state.engine.release(service));
         let rests = self.work(&shared, &mut state, cx)
             && state.engine.rest(DUTIES)
-            && self.descriptor.poll_read_ready(cx).is_pending();
+            && self.reactor.is_quiet(cx);
         state.resting = rests.then(|| cx.waker().clone());
         drop(state);
         self.retired.clear();
@@ -126,7 +148,7 @@ impl Driver {
                 continue;
             }
             let permit = Permit { shared: self.shared.clone(), service: run.service };
-            tokio::spawn(async move {
+            self.reactor.spawn(async move {
                 let _permit = permit;
                 run.finish().await;
             });
@@ -136,8 +158,7 @@ impl Driver {
 
     /// Returns whether it is time to rest.
     fn work(&mut self, shared: &Shared, state: &mut State, cx: &mut Context<'_>) -> bool {
-        if let Poll::Ready(Ok(mut ready)) = self.descriptor.poll_read_ready(cx) {
-            ready.clear_ready();
+        if self.reactor.take_readable(cx) {
             state.engine.wake_up();
         }
         state.engine.tick();
@@ -167,7 +188,7 @@ impl Driver {
     }
 }
 
-impl Drop for Driver {
+impl<R> Drop for Driver<R> {
     /// The runtime has shut down. Tasks on other runtimes, and callers, must not wait for ever.
     fn drop(&mut self) {
         if let Some(shared) = self.shared.upgrade() {

@@ -13,6 +13,8 @@ mod calling;
 mod driver;
 mod handler;
 mod held;
+#[doc(hidden)]
+pub mod hosted;
 mod queue;
 mod receivers;
 mod request;
@@ -132,11 +134,17 @@ impl Endpoint {
         let (builder, answer_timeout) = (builder.clone(), builder.answer_timeout);
         let engine = tokio::task::spawn_blocking(move || builder.engine()).await;
         let engine = engine.map_err(|cause| Error::system("connect", cause))??;
+        let endpoint = Self::of(engine, answer_timeout);
+        driver::spawn(&endpoint.shared)?;
+        Ok(endpoint)
+    }
+
+    /// One that nothing drives yet.
+    fn of(engine: Engine, answer_timeout: Duration) -> Self {
         let (remote, id) = (engine.remote().clone(), engine.id());
         let shared = Shared::new(engine, answer_timeout);
         remote.front.get_or_init(|| Box::new(WeakEndpoint(Arc::downgrade(&shared), id)));
-        driver::spawn(&shared)?;
-        Ok(Self { shared, remote, id })
+        Self { shared, remote, id }
     }
 
     /// The id to which others can send notices.

@@ -13,7 +13,7 @@ use super::Endpoint;
 use super::shared::Shared;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::message::{self, Filter, Message, Notice, NoticeKind};
+use crate::message::{self, Filter, Message, Notice};
 use crate::notices::Notices;
 use crate::protocol::FIRST_SUBSCRIPTION;
 use crate::received::{Call, Piece, Reply};
@@ -211,12 +211,8 @@ impl Subscription {
 
     /// How many were dropped in a lossy mode.
     pub fn dropped(&self) -> Result<u64> {
-        let filters = match self.flow {
-            Some(flow) => vec![message::Subscription(flow).into()],
-            None => vec![Filter::Kind(NoticeKind::Direct), Filter::Kind(NoticeKind::Broadcast)],
-        };
-        let engine = &mut self.endpoint.shared.lock()?.engine;
-        Ok(filters.into_iter().map(|filter| engine.dropped(filter)).fold(0, u64::saturating_add))
+        let filter = self.flow.map_or(Filter::Notices, |flow| message::Subscription(flow).into());
+        Ok(self.endpoint.shared.lock()?.engine.dropped(filter))
     }
 
     fn poll<T>(

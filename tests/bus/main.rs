@@ -11,6 +11,7 @@ mod deprecated;
 mod forwards;
 mod fronts;
 mod headers;
+mod hooks;
 mod instances;
 mod loops;
 mod notices;

@@ -186,6 +186,7 @@ impl Inbox {
             Filter::Kind(NoticeKind::Event) => oldest_event().map(|(flow, _)| flow),
             Filter::Any if !self.listens => oldest_event().map(|(flow, _)| flow),
             Filter::Any => self.oldest(oldest_event()),
+            Filter::Notices => self.oldest(None),
         }
     }
 
