@@ -1,0 +1,116 @@
+"""Calls, events and queues between the processes of one Linux host, through shared memory.
+
+    server = ringbus.connect()
+    server.advertise("upper", lambda request: request.body.upper())
+    server.run()
+
+    assert ringbus.connect().call("upper", b"hello", timeout=1).body == b"HELLO"
+
+Start at `connect` and `Endpoint`. `ringbus.asyncio` has the same for an event loop, and `PrivateBus`
+runs a bus for a test or a notebook.
+"""
+
+from ._bus import PrivateBus
+from ._errors import (
+    Aborted,
+    Cancelled,
+    Closed,
+    CommitFailed,
+    DeadLetter,
+    Denied,
+    Error,
+    Failed,
+    Forked,
+    Full,
+    InDoubt,
+    Invalid,
+    LimitExceeded,
+    NoClient,
+    NoService,
+    NoSupervisor,
+    Outcome,
+    PartlyCommitted,
+    PeerDied,
+    ProtocolError,
+    RolledBack,
+    Stopping,
+    SystemFailure,
+    TimedOut,
+    Unavailable,
+    WrongType,
+)
+from ._native import (
+    BaseRequest,
+    Buffer,
+    Call,
+    Conversation,
+    Delivery,
+    Endpoint,
+    Held,
+    Message,
+    Notice,
+    Queue,
+    Received,
+    Reply,
+    Request,
+    Stream,
+    Subscription,
+    Transaction,
+    __version__,
+    connect,
+)
+from ._records import Envelope, Peer, QueueStatus
+from ._transactions import current_transaction, outside_transaction
+
+__all__ = [
+    "Aborted",
+    "BaseRequest",
+    "Buffer",
+    "Call",
+    "Cancelled",
+    "Closed",
+    "CommitFailed",
+    "Conversation",
+    "DeadLetter",
+    "Delivery",
+    "Denied",
+    "Endpoint",
+    "Envelope",
+    "Error",
+    "Failed",
+    "Forked",
+    "Full",
+    "Held",
+    "InDoubt",
+    "Invalid",
+    "LimitExceeded",
+    "Message",
+    "NoClient",
+    "NoService",
+    "NoSupervisor",
+    "Notice",
+    "Outcome",
+    "PartlyCommitted",
+    "Peer",
+    "PeerDied",
+    "PrivateBus",
+    "ProtocolError",
+    "Queue",
+    "QueueStatus",
+    "Received",
+    "Reply",
+    "Request",
+    "RolledBack",
+    "Stopping",
+    "Stream",
+    "Subscription",
+    "SystemFailure",
+    "TimedOut",
+    "Transaction",
+    "Unavailable",
+    "WrongType",
+    "__version__",
+    "connect",
+    "current_transaction",
+    "outside_transaction",
+]
