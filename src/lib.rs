@@ -89,5 +89,6 @@ pub use wait_mode::WaitMode;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/guide.md")]
+#[doc = include_str!("../docs/recipes.md")]
 #[doc = include_str!("../docs/typed.md")]
 struct Manual;

@@ -53,8 +53,9 @@ const TURN_BUDGET: usize = 64;
 
 /// One thread's place on a bus, as a client, a server or both.
 ///
-/// An endpoint has no thread of its own, and makes progress only inside its methods. It can be
-/// moved to another thread but not shared: give each thread one.
+/// An endpoint sends, receives and runs handlers only inside its methods. It can be moved to another
+/// thread but not shared: give each thread one. It starts a thread only to enforce a service's
+/// `time_limit`, and briefly for a few system calls that can block.
 ///
 /// ```no_run
 /// let server = ringbus::connect()?;
@@ -76,12 +77,17 @@ const TURN_BUDGET: usize = 64;
 /// | Run inside another loop | [`turn`](Self::turn), [`descriptor`](Self::descriptor) |
 ///
 /// # Waiting
-/// Operations that can wait come in threes. `x` waits as long as it takes, `x_timeout` for a time,
-/// and `try_x` not at all, except for the supervisor when it has to be asked for a route. When
-/// there is no room to send, `try_x` gives [`Full`] and `x_timeout` gives [`TimedOut`]. When there
-/// is nothing to receive, both give `Ok(None)`. Those that wait for a state of the bus, such as
-/// [`flush`](Self::flush), have one form, which takes a timeout. A call that is collected later
-/// is limited by its [deadline](crate::Message::deadline), and `try_x_for` limits only its wait for room.
+/// A method's name says how long it waits. Not every method has every form.
+///
+/// | Form | Waits | When it gives up |
+/// |---|---|---|
+/// | `x` | Without a limit, unless the message has a [deadline](crate::Message::deadline) | |
+/// | `try_x` | Only for the supervisor, if it must be asked for a route | Sending gives [`Full`], and receiving `Ok(None)` |
+/// | `x_timeout` | Up to the timeout | Sending gives [`TimedOut`], and receiving `Ok(None)` |
+/// | [`call_timeout`](Self::call_timeout) | Until the call's deadline, which the service is told too | [`TimedOut`] |
+/// | `try_x_for` | Up to the timeout, for room to send. The call itself gets no deadline | [`TimedOut`] |
+///
+/// Methods that wait for a state of the bus, such as [`flush`](Self::flush), always take a timeout.
 ///
 /// While it waits, an endpoint keeps receiving, and [by default](Builder::serve_while_waiting) runs
 /// its handlers and callbacks. A handler is never entered while it is running already.

@@ -3,6 +3,7 @@
 mod clients;
 mod control;
 mod detached;
+mod docs;
 mod flow;
 mod host;
 mod inherited;

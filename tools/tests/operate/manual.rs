@@ -4,7 +4,7 @@ use std::process::Command;
 
 use crate::host::{Host, run_with, skip, stderr};
 
-fn printed(arguments: &[&str]) -> String {
+pub fn printed(arguments: &[&str]) -> String {
     let output = Host::new("").run(arguments);
     assert!(output.status.success(), "{arguments:?}: {}", stderr(&output));
     String::from_utf8(output.stdout).unwrap()
