@@ -310,7 +310,8 @@ impl<'e> Queue<'e> {
         Ok(match taking.body(offer?)?.decode()? {
             Offer::Message(envelope) => {
                 let body = taking.body(conversation.receive_timeout(taking.left())?)?;
-                Taken::Held(Held { body, envelope, conversation, part: taking.part()? })
+                let part = taking.part().inspect_err(|_| decline(&conversation))?;
+                Taken::Held(Held { body, envelope, conversation, part })
             }
             Offer::Nothing => Taken::Nothing,
             Offer::AskAgain => Taken::AskAgain,

@@ -59,7 +59,8 @@ impl<'a> Taking<'a> {
         Err(Error::new(ErrorKind::TimedOut, message))
     }
 
-    /// The part that a message which has come has in the transaction.
+    /// The part that a message which has come has in the transaction. Fails if the transaction has
+    /// ended during the wait, and the message must then be released.
     pub fn part(&self) -> Result<Option<Part>> {
         self.transaction.as_ref().map(Part::new).transpose()
     }

@@ -111,9 +111,13 @@ pub(super) async fn take(endpoint: &Endpoint, taking: &Taking<'_>) -> Result<Tak
     }
     let conversation = waiting.0.take().expect("only this and the destructor take it");
     Ok(match offered? {
-        (Offer::Message(envelope), body) => {
-            Taken::Held(Held { conversation, envelope, body, part: taking.part()? })
-        }
+        (Offer::Message(envelope), body) => match taking.part() {
+            Ok(part) => Taken::Held(Held { conversation, envelope, body, part }),
+            Err(error) => {
+                decline(&conversation).await;
+                return Err(error);
+            }
+        },
         (Offer::Nothing, _) => Taken::Nothing,
         (Offer::AskAgain, _) => Taken::AskAgain,
     })

@@ -17,7 +17,7 @@ pub(super) async fn connect(host: &Host) -> (Endpoint, Queue) {
     (endpoint, queue)
 }
 
-async fn until(queue: &Queue, wanted: impl Fn(&QueueStatus) -> bool) {
+pub(super) async fn until(queue: &Queue, wanted: impl Fn(&QueueStatus) -> bool) {
     let found = async {
         while !wanted(&queue.status(LONG).await.unwrap()) {
             tokio::time::sleep(Duration::from_millis(2)).await;

@@ -6,7 +6,7 @@ use ringbus_transactions::tokio::Transaction;
 
 use super::{assert_rolled_back, up};
 use crate::host::{BRIEF, LONG};
-use crate::queues::tasks::connect;
+use crate::queues::tasks::{connect, until};
 
 #[tokio::test]
 async fn a_tasks_work_on_queues_commits_or_rolls_back_as_one() {
@@ -34,6 +34,21 @@ async fn a_tasks_work_on_queues_commits_or_rolls_back_as_one() {
     }
     let depth = async |queue: &Queue| queue.status(LONG).await.unwrap().depth;
     assert_eq!((depth(&queue).await, depth(&other).await), (0, 4));
+}
+
+#[tokio::test]
+async fn a_message_that_comes_after_the_transaction_has_ended_loses_no_try() {
+    let host = up("");
+    let (endpoint, queue) = connect(&host).await;
+    let transaction = Transaction::begin(&endpoint, LONG).await.unwrap();
+    let inside = queue.in_transaction(&transaction);
+    let (late, ()) = tokio::join!(inside.dequeue(), async {
+        until(&queue, |status| status.waiting == 1).await;
+        transaction.commit().await.unwrap();
+        queue.enqueue("m").await.unwrap();
+    });
+    assert_eq!(late.unwrap_err().kind(), ringbus::ErrorKind::Invalid);
+    assert_eq!(queue.dequeue().await.unwrap().envelope().tries, 0);
 }
 
 #[tokio::test]
