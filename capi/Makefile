@@ -89,8 +89,7 @@ install-library: library
 	sed -e 's|@PREFIX@|$(subst $(SPACE),\\ ,$(subst &,\&,$(ROOT)))|' -e 's|@VERSION@|$(VERSION)|' \
 	    -e 's|@SYSTEM_LIBS@|$(SYSTEM_LIBS)|' ringbus-xatmi.pc.in > $(BUILD)/ringbus-xatmi.pc
 	install -m 644 $(BUILD)/ringbus-xatmi.pc '$(TO)/lib/pkgconfig'
-	install -m 755 build.sh '$(TO)/bin/buildserver'
-	install -m 755 build.sh '$(TO)/bin/buildclient'
+	for name in server client tms; do install -m 755 build.sh '$(TO)/bin'/build$$name || exit; done
 	install -D -m 755 $(BUILD)/tool '$(TO)/$(TOOL)'
 	for name in $(TOOLS); do ln -sf ../$(TOOL) '$(TO)/bin'/$$name || exit; done
 	./install-vendor.sh '$(TO)' '$(ROOT)' '$(BUILD)'

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installed as both buildserver and buildclient. It takes Tuxedo's flags, and runs the C compiler.
+# Installed as buildserver, buildclient and buildtms. It takes Tuxedo's flags, and runs the C compiler.
 set -eu
 
 self=$(readlink -f "$0")
@@ -9,10 +9,12 @@ vendor=$prefix/lib/ringbus/vendor
 
 usage() {
     if [ "$tool" = buildserver ]; then
-        echo "usage: $tool [-v] [-t] [-C] [-r NONE] [-o FILE] [-f FILES]... [-l FILES]..."
+        echo "usage: $tool [-v] [-t] [-C] [-r NAME] [-o FILE] [-f FILES]... [-l FILES]..."
         echo "       [-s NAME[,NAME]...[:FUNC] | -s :FUNC | -s @FILE]..."
+    elif [ "$tool" = buildtms ]; then
+        echo "usage: $tool [-v] -o FILE -r NAME [-f FILES]... [-l FILES]..."
     else
-        echo "usage: $tool [-v] [-w] [-r NONE] [-o FILE] [-f FILES]... [-l FILES]..."
+        echo "usage: $tool [-v] [-w] [-r NAME] [-o FILE] [-f FILES]... [-l FILES]..."
     fi
 }
 
@@ -93,6 +95,51 @@ int main(int argc, char **argv)
 END
 }
 
+# Looks a resource manager up, in the RM file of TUXDIR and then in ours.
+choose_manager() {
+    for file in "$TUXDIR/udataobj/RM" "$vendor/udataobj/RM"; do
+        [ -r "$file" ] || continue
+        found=$(tr -d '\r' <"$file" | NAME=$1 awk '
+            { sub(/^(\357\273\277)?[ \t]*/, "") }
+            index($0, ENVIRON["NAME"] ":") == 1 { line = $0 }
+            END { print line }')
+        [ -z "$found" ] || break
+    done
+    [ -n "${found-}" ] || fail "-r: $1 is not in $TUXDIR/udataobj/RM; add a line $1:SWITCH:FLAGS"
+    found=${found#"$1":}:
+    symbol=$(printf '%s' "${found%%:*}" | tr -d ' \t')
+    case $symbol in
+    tmnull_switch) return ;;
+    '' | [0-9]* | *[!A-Za-z0-9_]*) fail "-r: in $file, '$symbol' cannot be the name of a switch" ;;
+    esac
+    case $1 in
+    *[\\\"?]* | ????????????????????????????????*) fail "-r: '$1' is too long, or has a quote" ;;
+    esac
+    [ "${manager:-$1}" = "$1" ] || fail "-r: a program can have one resource manager"
+    manager=$1 switch=$symbol manager_flags=${found#*:}
+    manager_flags=${manager_flags%:}
+}
+
+write_manager() {
+    cat <<END
+#include <ringbus.h>
+#include <xa.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+extern struct xa_switch_t $switch;
+#ifdef __cplusplus
+}
+#endif
+
+__attribute__((constructor)) static void ringbus_link_resource_manager(void)
+{
+    ringbus_set_resource_manager("$manager", &$switch);
+}
+END
+}
+
 # Compiles the COBOL sources among the files of -f, and puts their objects in their places.
 compile_cobol() {
     words=$first first='' count=0
@@ -111,6 +158,7 @@ compile_cobol() {
 }
 
 output='' first='' last='' verbose='' declarations='' rows='' cobol='' main=ringbus_main
+manager='' manager_flags='' has_r='' TUXDIR=${TUXDIR:-$vendor}
 case ${1-} in -h | --help) usage && exit ;; esac
 while getopts :o:f:l:s:r:vtwC option; do
     case $tool:$option in
@@ -118,8 +166,7 @@ while getopts :o:f:l:s:r:vtwC option; do
     *:f) first="$first $OPTARG" ;;
     *:l) last="$last $OPTARG" ;;
     *:v) verbose=yes ;;
-    *:r) [ "$OPTARG" = NONE ] || [ "$OPTARG" = TUXEDO/QM ] ||
-        fail "-r: transactions and resource managers are not supported" ;;
+    *:r) choose_manager "$OPTARG" && has_r=yes ;;
     # A workstation client is built as any other, and runs on the bus's host.
     buildclient:w) ;;
     buildserver:t) main=ringbus_main_threaded ;;
@@ -137,10 +184,15 @@ done
 shift $((OPTIND - 1))
 [ $# -eq 0 ] || fail "unexpected argument '$1'; give files with -f"
 
-if [ "$tool" = buildserver ]; then
-    scratch=$(mktemp -d)
-    trap 'rm -rf "$scratch"' EXIT
-    trap 'exit 1' HUP INT TERM
+if [ "$tool" = buildtms ] && { [ -z "$output" ] || [ -z "$has_r" ]; }; then
+    fail "give both -o and -r"
+fi
+
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+trap 'exit 1' HUP INT TERM
+# What buildtms makes is a server with no services, which does its resource manager's recovery.
+if [ "$tool" != buildclient ]; then
     [ -z "$cobol" ] || compile_cobol
     write_main >"$scratch/main.c"
     set -- -o "${output:-SERVER}" "$scratch/main.c"
@@ -149,7 +201,15 @@ else
 fi
 
 # shellcheck disable=SC2086 # Each of these is a list of words, as it is in Tuxedo.
-set -- ${CC:-cc} ${CFLAGS-} -pthread -I"$prefix/include" "$@" $first \
-    -L"$prefix/lib" -L"$vendor/lib" -Xlinker -rpath -Xlinker "$prefix/lib" -lringbus-xatmi $last -ldl -lm
+set -- ${CC:-cc} ${CFLAGS-} -pthread -I"$prefix/include" "$@" $first
+if [ -n "$manager" ]; then
+    write_manager >"$scratch/manager.c"
+    set +u
+    eval "set -- \"\$@\" \"\$scratch/manager.c\" $manager_flags"
+    set -u
+fi
+# shellcheck disable=SC2086 # It is a list of words.
+set -- "$@" -L"$prefix/lib" -L"$vendor/lib" -Xlinker -rpath -Xlinker "$prefix/lib" \
+    -lringbus-xatmi $last -ldl -lm
 [ -z "$verbose" ] || printf '%s\n' "$*"
 "$@"

@@ -12,6 +12,11 @@ mkdir -p "$vendor/bin" "$vendor/lib" "$vendor/udataobj" "$vendor/cobinclude"
 install -m 644 "$build/libtmax-main.a" "$build/sdl.o" "$vendor/lib"
 install -m 644 cobol/SWSAPI.cpy "$vendor/cobinclude"
 install -m 644 ../fielded/src/system.tbl "$vendor/udataobj/Usysfl32"
+# People add their own resource managers to this file, so an installation only adds what it lacks.
+[ -e "$vendor/udataobj/RM" ] || install -m 644 RM "$vendor/udataobj"
+grep -v '^#' RM | while IFS= read -r line; do
+    grep -q "^${line%%:*}:" "$vendor/udataobj/RM" || printf '\n%s\n' "$line" >>"$vendor/udataobj/RM"
+done
 cd "$vendor"
 
 ln -sfn $up/include include
@@ -19,7 +24,7 @@ ln -sfn include/usrinc usrinc
 ln -sfn include/tuxinc tuxinc
 ln -sfn lib lib64
 ln -sf Usysfl32 udataobj/Usysflds
-for name in buildserver buildclient; do
+for name in buildserver buildclient buildtms; do
     ln -sf ../$up/bin/$name bin
 done
 for name in mkfldhdr32 mkfldhdr fdlc ud32 ud wud32 wud \

@@ -24,6 +24,7 @@ bool rb_server_offers(const char *name);
 int rb_server_begin(void);
 int rb_server_serve(void);
 int rb_server_end(void);
+void rb_server_release(void);
 void rb_server_stop(void);
 const char *rb_log_prefix(void);
 

@@ -134,6 +134,24 @@ static void end(void)
 {
     rb_end_thread();
     server_done();
+    rb_server_release();
+}
+
+/* As in Tmax, the resource manager is open in tpsvrinit. A failure counts only after that, since
+   tpsvrinit may set what the opening needs. */
+static bool start(int argc, char **argv, const struct ringbus_server *server, bool threaded)
+{
+    tpopen();
+    if (server->init(argc, argv) < 0)
+        userlog("tpsvrinit has failed");
+    else if (threaded && rb_start_thread(argc, argv) < 0)
+        userlog("tpsvrthrinit has failed");
+    else if (tpopen() < 0)
+        userlog("cannot open the resource manager: %s", ringbus_error());
+    else
+        return true;
+    rb_server_release();
+    return false;
 }
 
 static int run(int argc, char **argv, const struct ringbus_server *server, bool threaded)
@@ -171,14 +189,8 @@ static int run(int argc, char **argv, const struct ringbus_server *server, bool 
     stop_on(SIGINT);
     pid_t joined = getpid();
 
-    if (server->init(argc, argv) < 0) {
-        userlog("tpsvrinit has failed");
+    if (!start(argc, argv, server, threaded))
         return EXIT_FAILURE;
-    }
-    if (threaded && rb_start_thread(argc, argv) < 0) {
-        userlog("tpsvrthrinit has failed");
-        return EXIT_FAILURE;
-    }
     if (getpid() != joined) {
         userlog("tpsvrinit has returned in a forked child, as after daemon(): a server must stay "
                 "in the process that joined the bus");
@@ -186,6 +198,7 @@ static int run(int argc, char **argv, const struct ringbus_server *server, bool 
     }
     if (rb_server_begin() < 0 || !announce()) {
         userlog("cannot offer the services: %s", ringbus_error());
+        rb_server_release();
         return EXIT_FAILURE;
     }
     optind = 1;

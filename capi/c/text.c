@@ -8,6 +8,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include <atmi.h>
+
 #include "internal.h"
 
 enum { MAX_NAME = 256 };
@@ -106,6 +108,7 @@ int userlog(const char *format, ...)
 char *tpstrerror(int error)
 {
     switch (error) {
+        MEANS(TPEABORT, "the transaction has been rolled back");
         MEANS(TPEBADDESC, "the descriptor is not valid");
         MEANS(TPEBLOCK, "the call would have to wait");
         MEANS(TPEINVAL, "an argument is not valid");
@@ -120,8 +123,11 @@ char *tpstrerror(int error)
         MEANS(TPETIME, "the time ran out");
         MEANS(TPETRAN, "the transaction cannot go on");
         MEANS(TPGOTSIG, "a signal ended the wait");
+        MEANS(TPERMERR, "the resource manager could not be opened or closed");
         MEANS(TPEITYPE, "the service does not take the request's type");
         MEANS(TPEOTYPE, "the reply's type is unknown or unwanted");
+        MEANS(TPEHAZARD, "the transaction may or may not have been committed");
+        MEANS(TPEHEURISTIC, "only part of the transaction has been committed");
         MEANS(TPEEVENT, "the conversation has an event");
         MEANS(TPEMATCH, "the service or the subscription exists already, or nothing matches");
         MEANS(TPENOREADY, "the service is not ready");

@@ -14,18 +14,6 @@ int tpchkauth(void)
     return TPNOAUTH;
 }
 
-/* A process has no resource manager, so there is none to open or to close. */
-int tpopen(void)
-{
-    tperrno = 0;
-    return 0;
-}
-
-int tpclose(void)
-{
-    return 0;
-}
-
 char *tuxgetenv(const char *name)
 {
     return name ? getenv(name) : NULL;

@@ -14,12 +14,13 @@ extern "C" {
 
 #define MAXTIDENT 30
 
-/* Programs test for these errors, which no call gives. */
 #define TPEABORT 1
 #define TPERMERR 16
-#define TPERELEASE 19
 #define TPEHAZARD 20
 #define TPEHEURISTIC 21
+
+/* Programs test for these errors, which no call gives. */
+#define TPERELEASE 19
 #define TPEMIB 25
 
 /* For TPINIT. */
@@ -70,6 +71,24 @@ int ringbus_tpend(void);
 
 int tpsblktime(int seconds, long flags);
 int tpgblktime(long flags);
+
+typedef struct tp_tranid_t {
+    long info[6];
+} TPTRANID;
+
+/* For tpscmt. */
+#define TP_CMT_LOGGED 1
+#define TP_CMT_COMPLETE 2
+
+int tpopen(void);
+int tpclose(void);
+int tpbegin(unsigned long seconds, long flags);
+int tpcommit(long flags);
+int tpabort(long flags);
+int tpgetlev(void);
+int tpsuspend(TPTRANID *id, long flags);
+int tpresume(TPTRANID *id, long flags);
+int tpscmt(long flags);
 
 typedef void Unsolfunc(char *data, long len, long flags);
 #define TPUNSOLERR ((Unsolfunc *)-1)

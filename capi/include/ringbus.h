@@ -92,6 +92,10 @@ int ringbus_dispatch(void);
    process. Gives the earlier setting. */
 int ringbus_translate_ibm1047(int on);
 
+/* What -r generates, for a build that does without it: gives the process its resource manager. */
+struct xa_switch_t;
+int ringbus_set_resource_manager(const char *name, const struct xa_switch_t *entries);
+
 /* What buildserver generates, for a build that does without it. A function with a null name is
    offered only if the server is started with -s, and a null function ends the list. */
 struct ringbus_service {

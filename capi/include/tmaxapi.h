@@ -12,6 +12,7 @@
 #include <sys/time.h>
 
 #include "atmi.h"
+#include "tx.h"
 #include "userlog.h"
 
 /* In case <atmi.h> came first, and has given them Tuxedo's meanings. */

@@ -2,12 +2,13 @@
 
 use std::ffi::{c_char, c_int, c_long};
 
+use ringbus::transaction::Context;
 use ringbus::{Call, ErrorKind, Message, Reply};
 
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
-use crate::error::{Result, entry, note_reply, require};
-use crate::outcome::{Answer, answer, unsent};
+use crate::error::{Result, entry, fault, note_reply, require};
+use crate::outcome::{Answer, answer, kept, unsent};
 use crate::server::services;
 use crate::session::descriptors::{self, Open};
 use crate::session::{self, Session, Wait};
@@ -15,8 +16,8 @@ use crate::typed::{Incoming, Outgoing, Usual};
 use crate::unsolicited;
 
 #[inline(never)]
-fn deliver((reply, verdict): Answer, into: Incoming) -> Result<()> {
-    into.deliver(reply.body()).and(verdict)
+fn deliver((reply, verdict): Answer, into: Incoming, transaction: Option<Context>) -> Result<()> {
+    kept(into.deliver(reply.body()), || transaction).and(verdict)
 }
 
 fn begin(session: &Session, service: &str, request: Message<'_>, wait: Wait) -> Result<Call> {
@@ -30,7 +31,8 @@ fn begin(session: &Session, service: &str, request: Message<'_>, wait: Wait) -> 
 #[inline(never)]
 pub fn call(service: &str, request: Message<'_>, flags: c_long) -> Result<Answer> {
     let session = session::attached()?;
-    let (wait, endpoint) = (session.wait(flags), &session.endpoint);
+    let (wait, endpoint) = (session.exchange(flags)?, &session.endpoint);
+    let request = session.request(request, flags);
     if wait.blocks {
         return conclude(&session, endpoint.call_or_cancel(service, request, wait.timeout));
     }
@@ -47,6 +49,18 @@ fn conclude(session: &Session, outcome: ringbus::Result<Option<Reply>>) -> Resul
     answer(outcome)
 }
 
+/// `tpcall` with any buffer and any flags, in a transaction or not.
+#[inline(never)]
+fn call_any(
+    service: &str,
+    (data, len): (*mut c_char, c_long),
+    into: Incoming,
+    flags: c_long,
+) -> Result<()> {
+    let answer = call(service, Outgoing::of(data, len)?.message(), flags)?;
+    deliver(answer, into, session::current().and_then(|session| session.joined(flags)))
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn tpcall(
     service: Text<'_>,
@@ -59,11 +73,11 @@ extern "C" fn tpcall(
     entry(-1, || {
         allow(flags, WAITING | TPNOTRAN | TPNOCHANGE)?;
         let (service, into) = (service.service()?, Incoming::to(reply, reply_len, flags)?);
-        let (0, Some(request)) = (flags & TPNOBLOCK, Usual::of(data, len)) else {
-            let answer = call(service, Outgoing::of(data, len)?.message(), flags)?;
-            return deliver(answer, into).map(|()| 0);
+        let session = session::current().filter(|session| !session.transactions.is_current());
+        let (0, Some(request), Some(session)) = (flags & TPNOBLOCK, Usual::of(data, len), session)
+        else {
+            return call_any(service, (data, len), into, flags).map(|()| 0);
         };
-        let session = session::attached()?;
         let timeout = session.wait(flags).timeout;
         let outcome = request.send(
             #[inline(always)]
@@ -74,7 +88,7 @@ extern "C" fn tpcall(
                 note_reply(reply);
                 into.deliver(reply.body()).map(|()| 0)
             }
-            _ => deliver(conclude(&session, outcome)?, into).map(|()| 0),
+            _ => deliver(conclude(&session, outcome)?, into, None).map(|()| 0),
         }
     })
 }
@@ -86,11 +100,17 @@ extern "C" fn tpacall(service: Text<'_>, data: *mut c_char, len: c_long, flags: 
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let session = session::attached()?;
         services::expect(&session, service)?;
-        let wait = session.wait(flags);
+        const DETACHED: c_long = TPNOTRAN | TPNOREPLY | TPNOBLOCK;
+        let wait = match flags & DETACHED {
+            DETACHED => session.wait(flags),
+            _ => session.exchange(flags)?,
+        };
+        let transaction = session.joined(flags);
         if flags & TPNOREPLY == 0 {
-            let call = begin(&session, service, request.message(), wait)?;
-            return Ok(session.descriptors.add(Open::Call(call)));
+            let call = begin(&session, service, session.request(request.message(), flags), wait)?;
+            return Ok(session.descriptors.add(Open::Call(call), transaction));
         }
+        require(transaction.is_none(), TPEINVAL, "in a transaction, TPNOREPLY needs TPNOTRAN")?;
         match wait.blocks {
             true => session.endpoint.send_timeout(service, request.message(), wait.timeout),
             false => session.endpoint.try_send(service, request.message()),
@@ -116,6 +136,7 @@ extern "C" fn tpgetrply(
         let session = session::attached()?;
         let (wait, endpoint) = (session.wait(flags), &session.endpoint);
         let found = if any {
+            session.exchange(flags)?;
             let can_come = session.descriptors.has_calls() || !wait.blocks;
             require(can_come, TPEBADDESC, "no reply is outstanding")?;
             endpoint.wait_any_timeout(wait.limit())?
@@ -123,16 +144,24 @@ extern "C" fn tpgetrply(
             let Open::Call(call) = session.descriptors.get(wanted)? else {
                 return Err(descriptors::bad());
             };
-            match endpoint.wait_timeout(call, wait.limit()) {
+            let is_late =
+                || session.transactions.is_current() && session.transactions.has_timed_out();
+            let outcome =
+                if is_late() { Ok(None) } else { endpoint.wait_timeout(call, wait.limit()) };
+            match outcome {
                 Err(error) if error.kind() == ErrorKind::Interrupted => return Err(error.into()),
+                Ok(None) if is_late() => {
+                    session.descriptors.give_up(endpoint, wanted);
+                    return Err(session::timed_out());
+                }
                 outcome => outcome.transpose().map(|outcome| (call, outcome)),
             }
         };
         let (call, outcome) = found.ok_or_else(|| wait.in_vain())?;
-        let replied = session.descriptors.remove_call(call);
+        let (replied, transaction) = session.descriptors.remove_call(call);
         unsolicited::dip_in(&session);
         cd.set(replied);
-        deliver(answer(outcome)?, into).map(|()| 0)
+        deliver(answer(outcome)?, into, transaction).map(|()| 0)
     })
 }
 
@@ -141,9 +170,12 @@ extern "C" fn tpcancel(cd: c_int) -> c_int {
     entry(-1, || {
         let session = session::current().ok_or_else(descriptors::bad)?;
         match session.descriptors.get(cd)? {
+            Open::Talk(_) => return Err(descriptors::bad()),
+            _ if session.descriptors.transaction(cd).is_some() => {
+                return Err(fault(TPETRAN, "a call in a transaction cannot be cancelled"));
+            }
             Open::Call(call) => _ = session.endpoint.cancel(call)?,
             Open::Stream(_) => {}
-            Open::Talk(_) => return Err(descriptors::bad()),
         }
         session.descriptors.remove(cd);
         Ok(0)

@@ -11,7 +11,9 @@ use crate::error::{Result, entry, fault, require, tidy};
 use crate::server::frame;
 use crate::session::listening::Mode;
 use crate::session::{self, NEXT_TIMEOUT, TIMEOUT};
+use crate::transactions::demarcation;
 use crate::unsolicited;
+use crate::xa::manager;
 
 const TPU_SIG: c_long = 1;
 const TPU_DIP: c_long = 2;
@@ -72,6 +74,7 @@ extern "C" fn tpinit(init: *mut Init) -> c_int {
             TPU_IGN => Some(Mode::Refuse),
             _ => return Err(fault(TPEINVAL, "the flags must be TPU_SIG, TPU_DIP, TPU_IGN or 0")),
         };
+        manager::choose_group(field(&init.grpname));
         join(&init.usrname, &init.cltname, mode)
     })
 }
@@ -92,13 +95,17 @@ extern "C" fn tpstart(start: *mut Start) -> c_int {
 fn leave() -> Result<()> {
     session::current().iter().try_for_each(|session| session.as_client().map(drop))?;
     require(!frame::is_in_callback(), TPEPROTO, "a handler cannot leave the bus")?;
+    session::current().inspect(|session| session.transactions.abandon(&session.endpoint));
     session::detach();
     Ok(())
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn tpterm() -> c_int {
-    entry(-1, || leave().map(|()| 0))
+    entry(-1, || {
+        require(!demarcation::is_inside(), TPEPROTO, "the thread is in a transaction")?;
+        leave().map(|()| 0)
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -13,7 +13,7 @@ use ringbus::{Body, Conversation, ErrorKind, Message, Piece, Request};
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
 use crate::error::{Fault, Result, entry, fault, require};
-use crate::outcome::{answer, unsent};
+use crate::outcome::{answer, kept, unsent};
 use crate::server::frame;
 use crate::session::descriptors::{self, Open, Talk, Turn, gives_turn};
 use crate::session::{self, Session, Wait};
@@ -82,6 +82,7 @@ fn converse(
         return match step(&Side::Service(request), &frame.turn)? {
             Step::Done => Ok(0),
             Step::GainedTurn => gained(),
+            Step::Ended if session::is_too_late() => Err(session::timed_out()),
             Step::Ended => {
                 frame.cd.set(0);
                 Err(happened(TPEV_DISCONIMM, "the originator has disconnected"))
@@ -89,6 +90,7 @@ fn converse(
         };
     }
     let Open::Talk(talk) = session.descriptors.get(cd)? else { return Err(descriptors::bad()) };
+    let transaction = session.descriptors.transaction(cd);
     let in_use =
         |_| fault(TPEPROTO, "the conversation is in use by the call that ran this handler");
     let mut slot = talk.conversation.try_borrow_mut().map_err(in_use)?;
@@ -102,15 +104,22 @@ fn converse(
         return Err(happened(TPEV_DISCONIMM, "the service has died"));
     }
     let broken = |why: Fault| {
+        if why.code() == TPETIME {
+            return why;
+        }
         event.set(TPEV_SVCERR);
         fault(TPEEVENT, why.cause().to_owned())
     };
     let (reply, verdict) = answer(outcome).map_err(broken)?;
-    last.iter().try_for_each(|into| into.deliver(reply.body()))?;
+    kept(last.iter().try_for_each(|into| into.deliver(reply.body())), || transaction.clone())?;
     Err(match verdict {
         Err(_) => happened(TPEV_SVCFAIL, "the service has failed"),
         Ok(()) if last.is_some() => happened(TPEV_SVCSUCC, "the service has succeeded"),
-        Ok(()) => happened(TPEV_SVCERR, "the service has ended out of turn"),
+        Ok(()) => {
+            let cause = "the service has ended out of turn";
+            transaction.inspect(|transaction| transaction.set_rollback_only(cause));
+            happened(TPEV_SVCERR, cause)
+        }
     })
 }
 
@@ -122,14 +131,15 @@ extern "C" fn tpconnect(service: Text<'_>, data: *mut c_char, len: c_long, flags
         require(turn.count_ones() == 1, TPEINVAL, "give one of TPSENDONLY and TPRECVONLY")?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let (session, request) = (session::attached()?, request.message().code(turn as _));
-        let (wait, endpoint) = (session.wait(flags), &session.endpoint);
+        let (wait, endpoint) = (session.exchange(flags)?, &session.endpoint);
+        let request = session.request(request, flags);
         let conversation = match wait.blocks {
             true => endpoint.try_converse_for(service, request, wait.timeout),
             false => endpoint.try_converse(service, request),
         };
         let conversation = RefCell::new(Some(conversation.map_err(unsent)?.into_owned(endpoint)?));
         let talk = Talk { conversation, turn: Turn::new(turn == TPSENDONLY) };
-        Ok(session.descriptors.add(Open::Talk(Rc::new(talk))))
+        Ok(session.descriptors.add(Open::Talk(Rc::new(talk)), session.joined(flags)))
     })
 }
 
@@ -144,7 +154,7 @@ extern "C" fn tpsend(
     entry(-1, || {
         allow(flags, WAITING | TPRECVONLY)?;
         let (outgoing, session) = (Outgoing::of(data, len)?, session::attached()?);
-        let wait = session.wait(flags);
+        let wait = session.exchange(flags)?;
         converse(&session, cd, (event, None), |side, turn| {
             require(turn.is_mine.get(), TPEPROTO, "it is the other side's turn to send")?;
             if side.has_ended(turn) {
@@ -171,7 +181,7 @@ extern "C" fn tprecv(
     entry(-1, || {
         allow(flags, WAITING | TPNOCHANGE)?;
         let (into, session) = (Incoming::to(data, len, flags)?, session::attached()?);
-        let wait = session.wait(flags);
+        let wait = session.exchange(flags)?;
         converse(&session, cd, (event, Some(into)), |side, turn| {
             require(!turn.is_mine.get(), TPEPROTO, "it is this side's turn to send")?;
             let early = turn.early.take().map(|body| Ok(Some(Piece::Data(body))));
@@ -189,7 +199,12 @@ extern "C" fn tprecv(
             };
             turn.is_mine.set(mine);
             thread_headers::note(&body);
-            into.deliver(&body).map(|()| if mine { Step::GainedTurn } else { Step::Done })
+            let transaction = || match side {
+                Side::Service(request) => request.transaction().cloned(),
+                Side::Originator(_) => session.descriptors.transaction(cd),
+            };
+            kept(into.deliver(&body), transaction)
+                .map(|()| if mine { Step::GainedTurn } else { Step::Done })
         })
     })
 }

@@ -28,5 +28,7 @@ mod session;
 mod settings;
 mod thread_headers;
 mod tools;
+mod transactions;
 mod typed;
 mod unsolicited;
+mod xa;

@@ -52,14 +52,15 @@ extern "C" fn ringbus_open(
         allow(flags, WAITING | TPNOTRAN)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let session = session::attached()?;
-        let (wait, endpoint) = (session.wait(flags), &session.endpoint);
+        let (wait, endpoint) = (session.exchange(flags)?, &session.endpoint);
+        let request = session.request(request.message(), flags);
         let stream = match wait.blocks {
-            true => endpoint.try_stream_for(service, request.message(), wait.timeout),
-            false => endpoint.try_stream(service, request.message()),
+            true => endpoint.try_stream_for(service, request, wait.timeout),
+            false => endpoint.try_stream(service, request),
         };
         let stream = stream.map_err(unsent)?.into_owned(endpoint)?;
         let reader = Reader(RefCell::new((Some(stream), Body::default(), 0)));
-        Ok(session.descriptors.add(Open::Stream(Rc::new(reader))))
+        Ok(session.descriptors.add(Open::Stream(Rc::new(reader)), session.joined(flags)))
     })
 }
 
@@ -75,7 +76,7 @@ extern "C" fn ringbus_read(cd: c_int, buffer: Memory<'_>, size: c_long, flags: c
         };
         let in_use = |_| fault(TPEPROTO, "the stream is in use by the call that ran this handler");
         let (stream, piece, read) = &mut *reader.0.try_borrow_mut().map_err(in_use)?;
-        let wait = session.wait(flags);
+        let wait = session.exchange(flags)?;
         while *read == piece.len() {
             match stream.as_mut().ok_or_else(descriptors::bad)?.receive_timeout(wait.limit()) {
                 Ok(Some(Piece::Data(next))) => {

@@ -8,6 +8,8 @@ use std::{env, fs};
 pub const MARK: &str = "#: ";
 pub const BLOCKTIME: &str = "RINGBUS_BLOCKTIME";
 pub const LOG_PREFIX: &str = "ULOGPFX";
+/// The variable that lists the services of a server for which a transaction is begun.
+pub const AUTOTRAN: &str = "RINGBUS_AUTOTRAN";
 
 /// The values that `text` has for `name`.
 pub fn values<'a>(text: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {

@@ -188,6 +188,11 @@ impl Outgoing<'_> {
         let message = Message::new(self.bytes).label(&self.label);
         if self.headers.is_empty() { message } else { message.headers(&self.headers) }
     }
+
+    /// The same, with those of `earlier` that it has not replaced.
+    pub fn message_over(&self, earlier: &Headers) -> Message<'_> {
+        Message::new(self.bytes).label(&self.label).headers(earlier).headers(&self.headers)
+    }
 }
 
 /// The short way for an [`Outgoing`] of one of the usual types, whose labels cost nothing to send.

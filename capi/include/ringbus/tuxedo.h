@@ -26,9 +26,6 @@ extern char *proc_name;
 #define TPAPPAUTH 2
 int tpchkauth(void);
 
-int tpopen(void);
-int tpclose(void);
-
 char *tuxgetenv(const char *name);
 int tuxputenv(const char *assignment);
 int tuxreadenv(const char *file, const char *label);

@@ -80,6 +80,7 @@ pub fn ask(session: &Session, request: &impl Typed, wait: Wait) -> Result<Option
             None => refused(error),
         }
     };
-    let reply = session.endpoint.call_timeout(SERVICE, Message::encode(request)?, wait.timeout);
+    let request = Message::encode(request)?.outside_transaction();
+    let reply = session.endpoint.call_timeout(SERVICE, request, wait.timeout);
     reply.map(|reply| Some(reply.code())).map_err(failure)
 }

@@ -22,7 +22,7 @@ fn post(event: &str, data: *mut c_char, len: c_long, flags: c_long) -> Result<De
     // A poster never waits for its subscribers to act, which is what TPNOREPLY asks.
     allow(flags, WAITING | TPNOTRAN | TPNOREPLY)?;
     let (body, session) = (Outgoing::with_length(data, len)?, session::attached()?);
-    let wait = session.wait(flags | TPSIGRSTRT);
+    let wait = session.exchange(flags | TPSIGRSTRT)?;
     match wait.blocks {
         true => session.endpoint.post_timeout(event, body.message(), wait.timeout),
         false => session.endpoint.try_post(event, body.message()),

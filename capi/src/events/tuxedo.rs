@@ -30,7 +30,8 @@ struct Destination {
 
 impl Destination {
     fn target(&self) -> Result<Target> {
-        require(self.flags & TPEVTRAN == 0, TPEINVAL, "TPEVTRAN: there are no transactions")?;
+        let cause = "TPEVTRAN: an event is never part of its poster's transaction";
+        require(self.flags & TPEVTRAN == 0, TPEINVAL, cause)?;
         let name = |what, bytes| args::name(what, field(bytes), SERVICE_NAME).map(String::from);
         match self.flags & !TPEVPERSIST {
             TPEVSERVICE => name("service", &self.name1).map(Target::Service),

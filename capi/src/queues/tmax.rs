@@ -32,7 +32,7 @@ extern "C" fn tpenq(
         let (name, service) = (queue.name("queue", NAME)?, target(service)?);
         let (outgoing, session) = (Outgoing::with_length(data, len)?, session::attached()?);
         // A signal would leave it unknown whether the message is stored.
-        let deadline = Instant::now().checked_add(session.wait(flags | TPSIGRSTRT).timeout);
+        let deadline = Instant::now().checked_add(session.exchange(flags | TPSIGRSTRT)?.timeout);
         let message = deadline.into_iter().fold(outgoing.message(), ringbus::Message::deadline);
         let queue = Queue::new(&session.endpoint, name);
         let on_reply = if flags & TPNOREPLY == 0 { OnReply::Keep } else { OnReply::Discard };
@@ -60,7 +60,8 @@ extern "C" fn tpdeq(
         let (name, service) = (queue.name("queue", NAME)?, target(service)?);
         let source = service.map_or(Source::Messages, |service| Source::Replies(service.into()));
         let (into, session) = (Incoming::to(data, len, flags)?, session::attached()?);
-        let wait = session.wait(if flags & TPBLOCK == 0 { flags | TPNOBLOCK } else { flags });
+        let wait =
+            session.exchange(if flags & TPBLOCK == 0 { flags | TPNOBLOCK } else { flags })?;
         let held = Queue::new(&session.endpoint, name).dequeue_from(&source, wait.limit());
         let held = held.map_err(refused)?.ok_or_else(|| match flags & (TPBLOCK | TPNOBLOCK) {
             0 => fault(TPEMATCH, "the queue has no such message"),

@@ -65,7 +65,7 @@ extern "C" fn tpenqueue(
             storing.map_err(|cause| diagnose(control, QMEINVAL, cause))?.unwrap_or_default();
         let session = session::attached()?;
         // A signal would leave it unknown whether the message is stored.
-        let deadline = Instant::now().checked_add(session.wait(flags | TPSIGRSTRT).timeout);
+        let deadline = Instant::now().checked_add(session.exchange(flags | TPSIGRSTRT)?.timeout);
         let message = outgoing.message().code(given.map_or(0, |it| it.urcode));
         let message = headers.iter().fold(message, |all, (name, value)| all.header(name, value));
         let message = deadline.into_iter().fold(message, Message::deadline);
@@ -97,7 +97,7 @@ extern "C" fn tpdequeue(
         let source = source.map_err(|(diagnostic, cause)| diagnose(control, diagnostic, cause))?;
         let has = |flag| given.is_some_and(|given| given.flags & flag != 0);
         let session = session::attached()?;
-        let timeout = Some(session.wait(flags).timeout).filter(|_| has(TPQWAIT));
+        let timeout = Some(session.exchange(flags)?.timeout).filter(|_| has(TPQWAIT));
         let held =
             Queue::new(&session.endpoint, name).dequeue_from(&source, timeout.unwrap_or_default());
         let held = held.map_err(|error| refusal(control, error))?.ok_or_else(|| match timeout {

@@ -9,10 +9,11 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use foldhash::HashMap;
 
 use super::frame::{self, Duty};
-use super::{process, tokens};
+use super::{forwarding, process, tokens};
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
 use crate::error::{Result, entry, fault, require};
+use crate::session;
 use crate::typed::Outgoing;
 
 /// The words of a `CTX_T`: a mark, the token, and nothing.
@@ -114,6 +115,10 @@ extern "C" fn tprelay(
         allow(flags, TPNOREPLY | TPNOTRAN)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
         let held = tokens::take(redeem(context)?).map_err(|f| f.recode(TPEBADDESC, TPESYSTEM))?;
+        if flags & TPNOTRAN != 0 && held.is_in_transaction() {
+            let session = session::attached()?;
+            return forwarding::by_call(&session, held, (service, &request), None).map(|()| 1);
+        }
         let relayed = held.forward(service, request.message());
         relayed.map(|()| 1).map_err(|error| fault(TPESYSTEM, error.to_string()))
     })

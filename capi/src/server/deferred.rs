@@ -5,7 +5,8 @@ use std::ffi::{c_char, c_int, c_long};
 use ringbus::Message;
 
 use super::finish::reason;
-use super::{frame, tokens};
+use super::frame::{self, Duty};
+use super::{tokens, transaction};
 use crate::abi::*;
 use crate::args::{Memory, Text};
 use crate::error::{Result, entry, require};
@@ -26,6 +27,14 @@ extern "C" fn ringbus_defer() -> u64 {
     entry(0, || frame::current()?.pass())
 }
 
+/// A routine that answers its own call has finished its part in that call's transaction.
+fn settle(token: u64, success: bool) -> Result<()> {
+    let own = frame::current()
+        .ok()
+        .filter(|frame| frame.has_transaction.get() && frame.duty.get() == Duty::Own(token));
+    own.map_or(Ok(()), |frame| transaction::settle(frame, success))
+}
+
 fn answer(
     token: u64,
     result: c_int,
@@ -34,7 +43,9 @@ fn answer(
     body: Message<'_>,
 ) -> Result<c_int> {
     require(matches!(result, 1 | TPSUCCESS), TPEINVAL, "the result must be TPSUCCESS or TPFAIL")?;
-    let (held, why) = (tokens::take(resolve(token)?)?, reason(why));
+    let token = resolve(token)?;
+    let (held, why) = (tokens::take(token)?, reason(why));
+    settle(token, result == TPSUCCESS)?;
     held.answer(result == TPSUCCESS, body.code(code as _).reason(&why)).map_err(unreached)?;
     Ok(0)
 }
@@ -82,7 +93,11 @@ extern "C" fn ringbus_replyv(
 
 #[unsafe(no_mangle)]
 extern "C" fn ringbus_abort(token: u64) -> c_int {
-    entry(-1, || tokens::take(resolve(token)?).map(|_| 0))
+    entry(-1, || {
+        let token = resolve(token)?;
+        let _held = tokens::take(token)?;
+        settle(token, false).map(|()| 0)
+    })
 }
 
 #[unsafe(no_mangle)]

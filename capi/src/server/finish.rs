@@ -5,7 +5,7 @@ use std::ffi::{c_char, c_int, c_long};
 use ringbus::{ErrorKind, Message};
 
 use super::frame::{self, Duty, Frame};
-use super::{context, process, schedule, tokens};
+use super::{context, forwarding, process, schedule, tokens, transaction};
 use crate::abi::*;
 use crate::args::{Text, allow};
 use crate::buffer::Buffer;
@@ -27,9 +27,8 @@ fn conclude(frame: &Frame<'_>, answer: impl FnOnce(Duty) -> Result<()>) {
     });
     let cause = "it ended with replies outstanding, or a conversation or a stream open";
     let is_passed = matches!(duty, Duty::Passed(_));
-    if let Err(fault) =
-        require(is_passed || !left_open, TPESVCERR, cause).and_then(|()| answer(duty))
-    {
+    let answered = require(is_passed || !left_open, TPESVCERR, cause).and_then(|()| answer(duty));
+    if let Err(fault) = answered.and(transaction::settle(frame, false)) {
         frame.error.set(Some(fault));
         if let Duty::Own(token) = duty {
             _ = tokens::take(token);
@@ -49,6 +48,7 @@ fn unless_unwanted(sent: ringbus::Result<()>) -> Result<()> {
 
 #[inline(never)]
 fn reply(frame: &Frame<'_>, duty: Duty, success: bool, reply: Message<'_>) -> Result<()> {
+    transaction::settle(frame, success)?;
     let reason = frame.reason.borrow();
     let reply = reply.reason(&reason);
     match (duty, frame.request) {
@@ -113,6 +113,7 @@ extern "C" fn rb_return(
         require(in_turn, TPESVCERR, "out of turn, it can only fail, and with no data")?;
         if let (Duty::Direct, Some(request), true) = (duty, frame.request, success && code == 0)
             && frame.reason.borrow().is_empty()
+            && !transaction::is_involved(frame)
             && let Some(usual) = Usual::of(data, len)
         {
             return unless_unwanted(usual.send(
@@ -122,6 +123,32 @@ extern "C" fn rb_return(
         }
         reply(frame, duty, success, Outgoing::of(data, len)?.message().code(code as _))
     })
+}
+
+/// Takes the routine out of its transaction. If the target is to run in another than the request
+/// came with, this also makes the forward, and says so.
+#[cold]
+fn forward_across(
+    frame: &Frame<'_>,
+    duty: Duty,
+    target: (&str, &Outgoing<'_>),
+    leaves: bool,
+) -> Result<bool> {
+    let (Some(request), Some(session)) = (frame.request, frame.session) else { return Ok(false) };
+    let is_called = request.transaction().is_some();
+    if leaves && !is_called {
+        return transaction::settle(frame, true).map(|()| false);
+    }
+    let automatic = transaction::leave(frame)?;
+    if !leaves && automatic.is_none() {
+        return Ok(false);
+    }
+    let token = match duty {
+        Duty::Own(token) | Duty::Passed(token) => token,
+        _ => frame::defer(request, true)?,
+    };
+    context::forget(token);
+    forwarding::by_call(session, tokens::take(token)?, target, automatic).map(|()| true)
 }
 
 #[unsafe(no_mangle)]
@@ -134,6 +161,11 @@ extern "C" fn rb_forward(
     end(data, |frame, duty| {
         allow(flags, TPNOREPLY | TPNOTRAN)?;
         let (service, request) = (service.service()?, Outgoing::of(data, len)?);
+        if transaction::is_involved(frame)
+            && forward_across(frame, duty, (service, &request), flags & TPNOTRAN != 0)?
+        {
+            return Ok(());
+        }
         unless_unwanted(match (duty, frame.request) {
             (Duty::Direct, Some(own)) => {
                 own.endpoint().set_interruptible(false);

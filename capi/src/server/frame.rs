@@ -9,8 +9,8 @@ use ringbus::{Body, ClientId, Request};
 use super::tokens;
 use crate::abi::*;
 use crate::error::{Fault, Result, fault, require};
-use crate::session::Session;
 use crate::session::descriptors::Turn;
+use crate::session::{self, Session};
 use crate::{buffer, thread_headers, typed};
 
 thread_local! {
@@ -54,6 +54,8 @@ pub struct Frame<'a> {
     pub reason: RefCell<String>,
     /// Returning without `tpreturn` is a success, as it is for a program from Shadow.
     pub may_return: Cell<bool>,
+    /// It was started in a transaction, and has yet to leave that.
+    pub has_transaction: Cell<bool>,
     /// Why the caller gets TPESVCERR.
     pub error: Cell<Option<Fault>>,
     /// Where `tpreturn` jumps to.
@@ -80,6 +82,7 @@ impl<'a> Frame<'a> {
             turn,
             reason,
             may_return,
+            has_transaction: (facts.flags & TPTRAN != 0).into(),
             error,
             landing,
         }
@@ -106,8 +109,7 @@ impl<'a> Frame<'a> {
         match (self.duty.get(), self.request) {
             (Duty::Own(token) | Duty::Passed(token), _) => Ok(token),
             (Duty::Direct, Some(request)) => {
-                require(!request.is_conversation(), TPEPROTO, "a conversation has no token")?;
-                let token = tokens::keep(request.defer()?, Some(request.endpoint()));
+                let token = defer(request, self.has_transaction.get())?;
                 self.duty.set(Duty::Own(token));
                 Ok(token)
             }
@@ -117,8 +119,21 @@ impl<'a> Frame<'a> {
 
     /// Leaves the answer to whoever gets the token.
     pub fn pass(&self) -> Result<u64> {
+        let is_automatic =
+            self.has_transaction.get() && self.request.is_some_and(|it| it.transaction().is_none());
+        require(!is_automatic, TPEPROTO, "an automatic transaction needs its routine to answer")?;
         self.token().inspect(|&token| self.duty.set(Duty::Passed(token)))
     }
+}
+
+/// Gives a token for the call.
+pub fn defer(request: &Request<'_>, has_transaction: bool) -> Result<u64> {
+    require(!request.is_conversation(), TPEPROTO, "a conversation has no token")?;
+    let token = tokens::keep(request.defer()?, Some(request.endpoint()));
+    if has_transaction {
+        tokens::keep_headers(token, request.body().headers().into());
+    }
+    Ok(token)
 }
 
 pub fn outside() -> Fault {
@@ -143,7 +158,12 @@ pub fn call_back(body: Option<&Body>, handler: impl FnOnce()) {
     let outer = (CURRENT.replace(null()), IN_CALLBACK.replace(true));
     thread_headers::apart(|| {
         body.into_iter().for_each(thread_headers::note);
-        buffer::pin_during(handler);
+        match session::current() {
+            Some(session) => {
+                session.transactions.set_aside(&session.endpoint, || buffer::pin_during(handler))
+            }
+            None => buffer::pin_during(handler),
+        }
     });
     CURRENT.set(outer.0);
     IN_CALLBACK.set(outer.1);

@@ -3,12 +3,14 @@
 mod context;
 mod deferred;
 mod finish;
+mod forwarding;
 pub mod frame;
 mod overrun;
 pub mod process;
 pub mod schedule;
 pub mod services;
 mod tokens;
+mod transaction;
 
 use std::ffi::c_int;
 use std::time::Duration;
@@ -17,9 +19,10 @@ use ringbus::Builder;
 
 use crate::abi::Service;
 use crate::args::Text;
-use crate::error::entry;
+use crate::error::{entry, log};
 use crate::session;
 use crate::session::serving::{Server, Stage};
+use crate::xa::manager;
 
 /// So that a server and its supervisor can be started by one script, in either order.
 const SUPERVISOR_WAIT: Duration = Duration::from_secs(2);
@@ -44,6 +47,15 @@ extern "C" fn rb_server_end() -> c_int {
     let status = entry(1, || process::with(|session, server| Ok(schedule::end(session, server))));
     session::detach();
     status
+}
+
+/// Rolls back what the program has left open, and closes its resource manager.
+#[unsafe(no_mangle)]
+extern "C" fn rb_server_release() {
+    entry((), || {
+        session::current().inspect(|session| session.transactions.abandon(&session.endpoint));
+        manager::close().inspect_err(|fault| log(fault.cause()))
+    });
 }
 
 #[unsafe(no_mangle)]

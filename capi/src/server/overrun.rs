@@ -1,22 +1,35 @@
 //! Runs `tpsvctimeout`, on another thread, for a routine that is past its time limit.
 
 use std::ptr::null_mut;
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::sync::{Mutex, PoisonError};
 
 use ringbus::Token;
 
 use super::frame::{Duty, Facts, Frame};
 use super::tokens;
-use crate::abi::Service;
-use crate::error::log;
+use crate::abi::{Service, TPETRAN};
+use crate::error::{entry, log, require};
+use crate::transactions::demarcation::IS_ENDING;
 
 /// The run that is under way on the server's main thread. It is null while there is none, and while
 /// another thread has taken it out to read it. Release and Acquire: pair "running".
 static RUNNING: AtomicPtr<Facts<'static>> = AtomicPtr::new(null_mut());
 /// Held by a thread that takes the run out. The main thread needs it only if it finds the run gone.
 static READING: Mutex<()> = Mutex::new(());
+
+/// Whether a run has been answered for. Relaxed: it guards no data.
+static HAS_HAPPENED: AtomicBool = AtomicBool::new(false);
+
+/// Whether a routine has passed its time limit since [`forget`].
+pub fn has_happened() -> bool {
+    HAS_HAPPENED.load(Relaxed)
+}
+
+pub fn forget() {
+    HAS_HAPPENED.store(false, Relaxed);
+}
 
 /// Lets `facts` be found during `run`.
 #[inline(always)]
@@ -53,6 +66,7 @@ pub fn run(function: Service, token: Token) {
     if token.check_wanted().is_err_and(answered) {
         return;
     }
+    HAS_HAPPENED.store(true, Relaxed);
     log(format_args!(
         "service {} has passed its time_limit",
         crate::args::field(&name).escape_ascii()
@@ -60,6 +74,8 @@ pub fn run(function: Service, token: Token) {
     let token = tokens::keep(token, None);
     let frame = Frame::new(&facts, None, Duty::Own(token), 0);
     frame.reason.replace("the service ran past its `time_limit`".into());
+    let cause = "the service was committing or rolling back its transaction";
+    entry((), || require(!IS_ENDING.load(Relaxed), TPETRAN, cause));
     if let Some(fault) = frame.run(&facts, function).err().or(frame.error.take()) {
         log(format_args!("tpsvctimeout: {}", fault.cause()));
     }

@@ -29,7 +29,7 @@ fn hand_over(session: &Session, scheduler: &Scheduler) -> Result<bool> {
         let Some((call, outcome)) = session.endpoint.try_wait_any()? else {
             return Ok(count > 0);
         };
-        give(callback, session.descriptors.remove_call(call), outcome);
+        give(callback, session.descriptors.remove_call(call).0, outcome);
     }
     Ok(true)
 }
@@ -83,6 +83,8 @@ pub fn is_possible(session: &Session) -> bool {
 pub fn end(session: &Session, server: &Server) -> c_int {
     // Only the main loop would have relayed these.
     context::cancel_all();
+    // A branch of its own transaction would keep the drain waiting.
+    session.transactions.abandon(&session.endpoint);
     server.scheduler.begin_draining();
     loop {
         match session.endpoint.drain(server.scheduler.time_to_drain()) {

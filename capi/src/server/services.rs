@@ -1,12 +1,12 @@
 //! The services that a server offers, and the way from a request to its routine.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_long};
 
 use ringbus::{Endpoint, Error, ErrorKind, Request};
 
 use super::frame::{self, Duty, Facts, Frame};
 use super::process::with;
-use super::{finish, overrun};
+use super::{finish, overrun, transaction};
 use crate::abi::*;
 use crate::args::Text;
 use crate::error::{Result, entry, fault, log, require};
@@ -25,9 +25,12 @@ pub fn expect(session: &Session, name: &str) -> Result<()> {
 fn publish(server: &Server, endpoint: &Endpoint, name: &str) -> Result<()> {
     let mut services = server.services.borrow_mut();
     if let Some((function, published @ false)) = services.get_mut(name) {
-        if let Err(error) = endpoint.advertise(name, handler(name, *function)) {
+        let offered = transaction::automatic_seconds(name).and_then(|automatic| {
+            Ok(endpoint.advertise(name, handler(name, *function, automatic))?)
+        });
+        if offered.is_err() {
             services.remove(name);
-            return Err(error.into());
+            return offered;
         }
         *published = true;
     }
@@ -46,11 +49,12 @@ fn add(server: &Server, name: &str, function: Option<Service>) -> Result<()> {
 fn handler(
     service: &str,
     function: Service,
+    automatic: Option<u64>,
 ) -> impl FnMut(&Request<'_>) -> ringbus::Result<()> + Send + use<> {
     let mut name = [0; SERVICE_NAME];
     name[..service.len()].copy_from_slice(service.as_bytes());
     move |request| {
-        serve(&name, function, request).map_err(|fault| {
+        serve(&name, function, automatic, request).map_err(|fault| {
             let (code, cause) = (fault.code(), fault.cause());
             log(format_args!("service {:?}: {cause}", request.service()));
             let kind = if code == TPEOTYPE { ErrorKind::WrongType } else { ErrorKind::Aborted };
@@ -60,15 +64,38 @@ fn handler(
 }
 
 #[inline(always)]
-fn serve(name: &[u8; SERVICE_NAME], function: Service, request: &Request<'_>) -> Result<()> {
-    let (session, body) = (session::current().ok_or_else(frame::outside)?, request.body());
+fn serve(
+    name: &[u8; SERVICE_NAME],
+    function: Service,
+    automatic: Option<u64>,
+    request: &Request<'_>,
+) -> Result<()> {
+    let session = session::current().ok_or_else(frame::outside)?;
+    if automatic.is_none() && request.transaction().is_none() && !session.transactions.is_current()
+    {
+        return run(&session, name, function, request, 0);
+    }
+    let run = |flag| run(&session, name, function, request, flag);
+    transaction::around(&session, request, automatic, &run)
+}
+
+/// `in_transaction` is `TPTRAN` or 0.
+#[inline(always)]
+fn run(
+    session: &Session,
+    name: &[u8; SERVICE_NAME],
+    function: Service,
+    request: &Request<'_>,
+    in_transaction: c_long,
+) -> Result<()> {
+    let body = request.body();
     let (flags, cd) = match request.is_conversation() {
         true if gives_turn(body.code()) => (TPCONV | TPSENDONLY, session.descriptors.unused()),
         true => (TPCONV | TPRECVONLY, session.descriptors.unused()),
         false => (if request.is_one_way() { TPNOREPLY } else { 0 }, 0),
     };
-    let facts = Facts { name, body, flags, caller: request.caller().id() };
-    let frame = Frame::new(&facts, Some((request, &session)), Duty::Direct, cd);
+    let facts = Facts { name, body, flags: flags | in_transaction, caller: request.caller().id() };
+    let frame = Frame::new(&facts, Some((request, session)), Duty::Direct, cd);
     session.descriptors.begin_run();
     overrun::watch(&facts, || frame.run(&facts, function).map(|()| finish::returned(&frame)))
         .inspect_err(|_| _ = session.descriptors.end_run(&session.endpoint, true))?;
@@ -90,6 +117,9 @@ extern "C" fn rb_server_offers(name: Text<'_>) -> bool {
 extern "C" fn rb_server_begin() -> c_int {
     entry(-1, || {
         with(|session, server| {
+            if session.transactions.leave(&session.endpoint).is_some() {
+                log("tpsvrinit has ended inside a transaction, which has been rolled back");
+            }
             let names: Vec<_> = server.services.borrow().keys().cloned().collect();
             names.iter().try_for_each(|name| publish(server, &session.endpoint, name))?;
             server.stage.set(Stage::Serving);

@@ -3,7 +3,7 @@
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use foldhash::HashMap;
-use ringbus::{ClientId, Endpoint, ErrorKind, Message, Token};
+use ringbus::{ClientId, Endpoint, ErrorKind, Headers, Message, Token};
 
 use crate::abi::{TPEBADDESC, TPELIMIT};
 use crate::error::{Fault, Result, fault, require};
@@ -19,6 +19,8 @@ pub struct Held {
     home: Option<(ClientId, usize)>,
     /// What has been written and not flushed.
     unsent: Vec<u8>,
+    /// Its request's, if it is in a transaction, for a forward that is made by a call.
+    headers: Headers,
 }
 
 #[derive(Default)]
@@ -46,8 +48,12 @@ pub fn keep(token: Token, home: Option<&Endpoint>) -> u64 {
     }
     table.last += 1;
     let (number, home) = (table.last, home.map(|home| (home.id(), home.max_message())));
-    table.held.insert(number, Held { token, home, unsent: Vec::new() });
+    table.held.insert(number, Held { token, home, unsent: Vec::new(), headers: Headers::new() });
     number
+}
+
+pub fn keep_headers(number: u64, headers: Headers) {
+    table().held.entry(number).and_modify(|held| held.headers = headers);
 }
 
 pub fn take(number: u64) -> Result<Held> {
@@ -75,6 +81,15 @@ pub fn flush(number: u64) -> Result<()> {
 impl Held {
     pub fn is_wanted(&self) -> bool {
         self.token.check_wanted().is_ok()
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        self.token.transaction().is_some()
+    }
+
+    /// With the headers of its request.
+    pub fn into_parts(self) -> (Token, Headers) {
+        (self.token, self.headers)
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {

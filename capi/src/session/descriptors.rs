@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
+use ringbus::transaction::Context;
 use ringbus::{Body, Call, Conversation, Endpoint, Stream};
 
 use crate::abi::{TPEBADDESC, TPRECVONLY};
@@ -55,6 +56,8 @@ pub struct Descriptors {
     /// Each with the service run that opened it, or 0.
     open: RefCell<HashMap<c_int, (Open, u64)>>,
     by_call: RefCell<HashMap<Call, c_int>>,
+    /// The transaction of each that is in one.
+    enlisted: RefCell<HashMap<c_int, Context>>,
     /// The service run that is under way, or 0, and how many descriptors it has open.
     run: Cell<(u64, usize)>,
     runs: Cell<u64>,
@@ -74,12 +77,15 @@ impl Descriptors {
         }
     }
 
-    pub fn add(&self, open: Open) -> c_int {
+    pub fn add(&self, open: Open, transaction: Option<Context>) -> c_int {
         let (cd, (run, count)) = (self.unused(), self.run.get());
         if let Open::Call(call) = open {
             self.by_call.borrow_mut().insert(call, cd);
         }
         self.open.borrow_mut().insert(cd, (open, run));
+        if let Some(transaction) = transaction {
+            self.enlisted.borrow_mut().insert(cd, transaction);
+        }
         self.run.set((run, count + usize::from(run != 0)));
         cd
     }
@@ -93,15 +99,41 @@ impl Descriptors {
         if let Open::Call(call) = open {
             self.by_call.borrow_mut().remove(&call);
         }
+        if !self.enlisted.borrow().is_empty() {
+            self.enlisted.borrow_mut().remove(&cd);
+        }
         self.run.set((run, count - usize::from(run != 0 && opener == run)));
         Some(open)
     }
 
-    /// Closes the descriptor of a call that has ended, and says which it was.
-    pub fn remove_call(&self, call: Call) -> c_int {
+    /// Closes the descriptor of a call that has ended. Says which it was, and its transaction.
+    pub fn remove_call(&self, call: Call) -> (c_int, Option<Context>) {
         let cd = self.by_call.borrow().get(&call).copied().unwrap_or(0);
+        let transaction = self.transaction(cd);
         self.remove(cd);
-        cd
+        (cd, transaction)
+    }
+
+    pub fn transaction(&self, cd: c_int) -> Option<Context> {
+        self.enlisted.borrow().get(&cd).cloned()
+    }
+
+    pub fn has_any_in(&self, transaction: &Context) -> bool {
+        self.enlisted.borrow().values().any(|its| its == transaction)
+    }
+
+    /// Gives up a call, a conversation or a stream.
+    pub fn give_up(&self, endpoint: &Endpoint, cd: c_int) {
+        if let Some(Open::Call(call)) = self.remove(cd) {
+            _ = endpoint.cancel(call);
+        }
+    }
+
+    /// Gives up all that are in `transaction`.
+    pub fn void(&self, endpoint: &Endpoint, transaction: &Context) {
+        let its: Vec<_> =
+            self.enlisted.borrow_mut().extract_if(|_, its| its == transaction).collect();
+        its.into_iter().for_each(|(cd, _)| self.give_up(endpoint, cd));
     }
 
     /// Closes the descriptors of all calls, and leaves the calls to go on.
@@ -134,11 +166,7 @@ impl Descriptors {
             .filter(|(_, (open, by))| *by == run && !(keep_calls && matches!(open, Open::Call(_))))
             .map(|(&cd, _)| cd)
             .collect();
-        for &cd in &left {
-            if let Some(Open::Call(call)) = self.remove(cd) {
-                _ = endpoint.cancel(call);
-            }
-        }
+        left.iter().for_each(|&cd| self.give_up(endpoint, cd));
         !left.is_empty()
     }
 }

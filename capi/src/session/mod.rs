@@ -3,6 +3,7 @@
 pub mod descriptors;
 pub mod listening;
 pub mod serving;
+pub mod transactions;
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{c_long, c_void};
@@ -11,15 +12,18 @@ use std::rc::Rc;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use ringbus::{Builder, Endpoint};
+use ringbus::transaction::Context;
+use ringbus::{Builder, Endpoint, Message};
 use ringbus_ipc::fork::Generation;
 
 use self::descriptors::Descriptors;
 use self::listening::{Subscriptions, Unsolicited};
 use self::serving::Server;
+use self::transactions::Transactions;
 use crate::abi::*;
 use crate::error::{Fault, Result, fault, require};
 use crate::settings;
+use crate::xa::manager;
 
 /// The blocking timeout, unless the program sets another.
 static DEFAULT_TIMEOUT: LazyLock<u32> = LazyLock::new(|| {
@@ -32,6 +36,7 @@ static DEFAULT_TIMEOUT: LazyLock<u32> = LazyLock::new(|| {
 static AT_THREAD_EXIT: LazyLock<Option<libc::pthread_key_t>> = LazyLock::new(|| {
     extern "C" fn exiting(_: *mut c_void) {
         detach();
+        _ = manager::close();
     }
     let mut key = 0;
     // SAFETY: `key` is writable.
@@ -49,6 +54,7 @@ thread_local! {
 /// No part of it is borrowed while the endpoint waits, since the program's handlers can run then.
 pub struct Session {
     pub descriptors: Descriptors,
+    pub transactions: Transactions,
     pub unsolicited: Unsolicited,
     pub subscriptions: Subscriptions,
     /// Present on a server's main thread.
@@ -64,8 +70,33 @@ impl Session {
         self.endpoint.set_interruptible(flags & TPSIGRSTRT == 0);
         let timeout = Duration::from_secs(timeout().into());
         NEXT_TIMEOUT.set(0);
-        let timeout = if flags & TPNOTIME == 0 { timeout } else { Duration::MAX };
+        let timeout = match flags & TPNOTIME {
+            _ if self.transactions.is_current() => self.transactions.time_left(),
+            0 => timeout,
+            _ => Duration::MAX,
+        };
         Wait { timeout, blocks: flags & TPNOBLOCK == 0 }
+    }
+
+    /// As [`wait`](Self::wait), for sending or receiving, which a transaction's timeout forbids.
+    #[inline(always)]
+    pub fn exchange(&self, flags: c_long) -> Result<Wait> {
+        let wait = self.wait(flags);
+        if wait.timeout.is_zero() { Err(transactions::timed_out()) } else { Ok(wait) }
+    }
+
+    /// The transaction that a request with these flags is part of.
+    #[inline(always)]
+    pub fn joined(&self, flags: c_long) -> Option<Context> {
+        let joins = self.transactions.is_current() && flags & TPNOTRAN == 0;
+        if joins { self.transactions.context() } else { None }
+    }
+
+    /// Applies `TPNOTRAN`.
+    #[inline(always)]
+    pub fn request<'m>(&self, request: Message<'m>, flags: c_long) -> Message<'m> {
+        let leaves = self.transactions.is_current() && flags & TPNOTRAN != 0;
+        if leaves { request.outside_transaction() } else { request }
     }
 
     pub fn as_client(&self) -> Result<&Self> {
@@ -102,7 +133,15 @@ impl Wait {
     }
 }
 
+/// Whether this thread is in a transaction that has timed out.
+pub fn is_too_late() -> bool {
+    current().is_some_and(|session| session.transactions.has_timed_out())
+}
+
 pub fn timed_out() -> Fault {
+    if is_too_late() {
+        return transactions::timed_out();
+    }
     fault(TPETIME, "nothing came within the blocking timeout; see tpsblktime")
 }
 
@@ -128,10 +167,17 @@ fn attach_unasked() -> Result<Rc<Session>> {
 pub fn attach(builder: &Builder, server: Option<Server>) -> Result<Rc<Session>> {
     let endpoint =
         builder.connect().map_err(|error| Fault::from(error).recode(TPETIME, TPESYSTEM))?;
-    let (descriptors, unsolicited, subscriptions) = Default::default();
+    let (descriptors, transactions, unsolicited, subscriptions) = Default::default();
     let (endpoint, generation) = (Rc::new(endpoint), Generation::current());
-    let session =
-        Rc::new(Session { descriptors, unsolicited, subscriptions, server, endpoint, generation });
+    let session = Rc::new(Session {
+        descriptors,
+        transactions,
+        unsolicited,
+        subscriptions,
+        server,
+        endpoint,
+        generation,
+    });
     if let Some(key) = *AT_THREAD_EXIT {
         // SAFETY: the key has been made, and its value only has to be other than null.
         unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };

@@ -9,7 +9,7 @@ use crate::host::stderr;
 use crate::kit::{Bus, CAPI, Kit, STRICT, has, run};
 
 /// Those that one program can include together.
-const HEADERS: [&str; 17] = [
+const HEADERS: [&str; 20] = [
     "xatmi.h",
     "atmi.h",
     "fml.h",
@@ -23,6 +23,9 @@ const HEADERS: [&str; 17] = [
     "tmaxapi.h",
     "ucs.h",
     "ringbus.h",
+    "tx.h",
+    "usrinc/tx.h",
+    "xa.h",
     "qzdmmdta.h",
     "sws.h",
     "tpf/services.h",
@@ -120,8 +123,10 @@ fn the_library_exports_what_is_declared_and_documented() {
     let symbols = run(Command::new("nm").args(["-D", "--defined-only"]).arg(&library));
     let mut exported: BTreeSet<_> =
         symbols.lines().filter_map(|line| line.split(' ').nth(2)).collect();
-    // A macro stands for the first, and the second is a variable.
-    assert!(exported.remove("ringbus_tpsvrdone") && exported.remove("proc_name"));
+    // A macro stands for the first, and the others are variables.
+    assert!(
+        ["ringbus_tpsvrdone", "proc_name", "tmnull_switch"].iter().all(|it| exported.remove(it))
+    );
 
     let read = |header: &&str| fs::read_to_string(kit.prefix.join("include").join(header)).unwrap();
     let headers: String = HEADERS.iter().chain(&OTHER_HEADERS).map(read).collect();
@@ -134,7 +139,8 @@ fn the_library_exports_what_is_declared_and_documented() {
     assert_eq!(exported, declared);
 
     let page = |name| fs::read_to_string(format!("{CAPI}/../docs/{name}.md")).unwrap();
-    let manual = page("c-api") + &page("fielded-buffers") + &page("tuxedo");
+    let manual =
+        page("c-api") + &page("c-transactions") + &page("fielded-buffers") + &page("tuxedo");
     // A function of 16-bit FML is described by its twin.
     let is_described =
         |name| ["", "32"].iter().any(|end| manual.contains(&format!("`{name}{end}`")));
@@ -227,7 +233,8 @@ fn the_tools_refuse_what_they_cannot_do() {
         ("buildserver", &["-s", "A,,B:first"], "from 1 to 127 characters"),
         ("buildserver", &["-s", &long], "from 1 to 127 characters"),
         ("buildserver", &["-s", "@absent"], "cannot read absent"),
-        ("buildserver", &["-r", "Oracle_XA"], "not supported"),
+        ("buildserver", &["-r", "Oracle_XA"], "add a line Oracle_XA:SWITCH:FLAGS"),
+        ("buildtms", &["-o", "TMS"], "give both -o and -r"),
         ("buildserver", &["-o"], "-o needs a value"),
         ("buildclient", &["-s", "A"], "usage: buildclient"),
         ("buildclient", &["old.c"], "give files with -f"),

@@ -96,9 +96,15 @@ impl Kit {
 
     /// The program that `NAME.c` makes. A server's services are the functions marked `SERVICE`.
     pub fn program(&self, name: &str) -> PathBuf {
-        let once = self.built.lock().unwrap().entry(name.into()).or_default().clone();
+        self.program_with(name, "NONE")
+    }
+
+    /// The same, linked with a resource manager of `stores/`.
+    pub fn program_with(&self, name: &str, manager: &str) -> PathBuf {
+        let key = if manager == "NONE" { name.into() } else { format!("{name}-{manager}") };
+        let once = self.built.lock().unwrap().entry(key.clone()).or_default().clone();
         let build = || {
-            let (source, path) = (format!("{name}.c"), self.programs.join(name.replace('/', "-")));
+            let (source, path) = (format!("{name}.c"), self.programs.join(key.replace('/', "-")));
             let is_server = name.starts_with("servers/");
             let mut tool = self.tool(if is_server { "buildserver" } else { "buildclient" });
             for line in fs::read_to_string(format!("{CAPI}/tests/c/{source}")).unwrap().lines() {
@@ -106,6 +112,7 @@ impl Kit {
                     tool.args(["-s", service.trim_end_matches(')')]);
                 }
             }
+            tool.env("TUXDIR", format!("{CAPI}/tests/c/stores")).args(["-r", manager]);
             run(tool.args(["-f", "-I.", "-f", &source, "-o"]).arg(&path));
             path
         };

@@ -1,0 +1,2 @@
+/* The path by which Tmax programs know this header. */
+#include "../tx.h"

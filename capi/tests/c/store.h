@@ -1,0 +1,11 @@
+/* A set of keys, kept by whichever resource manager of stores/ the program is linked with. */
+#ifndef STORE_H
+#define STORE_H
+
+/* Without one, they are all NULL. */
+void store_open(void) __attribute__((weak));
+void store_close(void) __attribute__((weak));
+void store_put(const char *key) __attribute__((weak));
+int store_has(const char *key) __attribute__((weak));
+
+#endif
