@@ -204,6 +204,7 @@ fi
 set -- ${CC:-cc} ${CFLAGS-} -pthread -I"$prefix/include" "$@" $first
 if [ -n "$manager" ]; then
     write_manager >"$scratch/manager.c"
+    export RINGBUS_TUXDIR="$vendor"
     set +u
     eval "set -- \"\$@\" \"\$scratch/manager.c\" $manager_flags"
     set -u

@@ -12,6 +12,7 @@ mkdir -p "$vendor/bin" "$vendor/lib" "$vendor/udataobj" "$vendor/cobinclude"
 install -m 644 "$build/libtmax-main.a" "$build/sdl.o" "$vendor/lib"
 install -m 644 cobol/SWSAPI.cpy "$vendor/cobinclude"
 install -m 644 ../fielded/src/system.tbl "$vendor/udataobj/Usysfl32"
+install -m 644 switches/berkeley_db.c "$vendor/udataobj"
 # People add their own resource managers to this file, so an installation only adds what it lacks.
 [ -e "$vendor/udataobj/RM" ] || install -m 644 RM "$vendor/udataobj"
 grep -v '^#' RM | while IFS= read -r line; do

@@ -14,7 +14,11 @@ pub fn unreached(error: ringbus::Error) -> Fault {
 
 /// The error of a queue or a subscriber, which is no service that the program has called.
 pub fn refused(error: ringbus::Error) -> Fault {
-    Fault::from(error).recode(TPESVCERR, TPESYSTEM)
+    if session::is_too_late() {
+        session::timed_out()
+    } else {
+        Fault::from(error).recode(TPESVCERR, TPESYSTEM)
+    }
 }
 
 /// The error for a request that could not be sent.

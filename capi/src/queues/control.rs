@@ -39,6 +39,7 @@ const TPQQOSPERSISTENT: c_long = 2;
 pub const QMEINVAL: c_long = -1;
 pub const QMEBADMSGID: c_long = -5;
 pub const QMEOS: c_long = -7;
+pub const QMEABORTED: c_long = -8;
 pub const QMEBADQUEUE: c_long = -10;
 pub const QMENOMSG: c_long = -11;
 pub const QMENOSPACE: c_long = -13;

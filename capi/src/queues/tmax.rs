@@ -4,9 +4,9 @@ use std::ffi::{c_char, c_int, c_long};
 use std::time::Instant;
 
 use ringbus::ErrorKind;
-use ringbus::queue::{OnReply, Queue, Source};
+use ringbus::queue::{OnReply, Source};
 
-use super::taking::{NAME, take};
+use super::taking::{NAME, queue_for, take};
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
 use crate::error::{Result, entry, fault};
@@ -34,7 +34,7 @@ extern "C" fn tpenq(
         // A signal would leave it unknown whether the message is stored.
         let deadline = Instant::now().checked_add(session.exchange(flags | TPSIGRSTRT)?.timeout);
         let message = deadline.into_iter().fold(outgoing.message(), ringbus::Message::deadline);
-        let queue = Queue::new(&session.endpoint, name);
+        let queue = queue_for(&session, name, flags);
         let on_reply = if flags & TPNOREPLY == 0 { OnReply::Keep } else { OnReply::Discard };
         let stored = match service {
             Some(service) => queue.enqueue_call(service, message, on_reply),
@@ -62,12 +62,12 @@ extern "C" fn tpdeq(
         let (into, session) = (Incoming::to(data, len, flags)?, session::attached()?);
         let wait =
             session.exchange(if flags & TPBLOCK == 0 { flags | TPNOBLOCK } else { flags })?;
-        let held = Queue::new(&session.endpoint, name).dequeue_from(&source, wait.limit());
+        let held = queue_for(&session, name, flags).dequeue_from(&source, wait.limit());
         let held = held.map_err(refused)?.ok_or_else(|| match flags & (TPBLOCK | TPNOBLOCK) {
             0 => fault(TPEMATCH, "the queue has no such message"),
             _ => wait.in_vain(),
         })?;
         session.endpoint.set_interruptible(false);
-        take(held, into).map(|()| 1)
+        take(held, into, session.joined(flags)).map(|()| 1)
     })
 }

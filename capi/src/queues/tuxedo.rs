@@ -3,17 +3,18 @@
 use std::ffi::{c_char, c_int, c_long};
 use std::time::{Duration, Instant};
 
-use ringbus::queue::{Queue, Source};
+use ringbus::queue::Source;
 use ringbus::{ErrorKind, Message};
 
 use super::control::*;
-use super::taking::{NAME, take};
+use super::taking::{NAME, queue_for, take};
 use crate::abi::*;
 use crate::args::{Out, Text, allow};
 use crate::error::{Fault, Result, entry, fault, require};
 use crate::outcome::refused;
 use crate::session;
 use crate::thread_headers;
+use crate::transactions::demarcation;
 use crate::typed::{Incoming, Outgoing};
 
 fn update(control: Out<Control>, change: impl FnOnce(&mut Control)) {
@@ -35,6 +36,7 @@ fn refusal(control: Out<Control>, error: ringbus::Error) -> Fault {
         ErrorKind::Limit => QMENOSPACE,
         ErrorKind::System => QMEOS,
         ErrorKind::Invalid => QMEINVAL,
+        ErrorKind::Aborted if demarcation::is_inside() && !session::is_too_late() => QMEABORTED,
         // Its service is too old for the request.
         ErrorKind::Protocol | ErrorKind::WrongType => QMERELEASE,
         _ => return refused(error),
@@ -69,7 +71,7 @@ extern "C" fn tpenqueue(
         let message = outgoing.message().code(given.map_or(0, |it| it.urcode));
         let message = headers.iter().fold(message, |all, (name, value)| all.header(name, value));
         let message = deadline.into_iter().fold(message, Message::deadline);
-        let queue = Queue::new(&session.endpoint, name);
+        let queue = queue_for(&session, name, flags);
         let id = match delay {
             Duration::ZERO => queue.enqueue(message),
             delay => queue.enqueue_after(delay, message),
@@ -96,10 +98,11 @@ extern "C" fn tpdequeue(
         let source = given.map_or(Ok(Source::Messages), |given| given.source(name));
         let source = source.map_err(|(diagnostic, cause)| diagnose(control, diagnostic, cause))?;
         let has = |flag| given.is_some_and(|given| given.flags & flag != 0);
-        let session = session::attached()?;
+        let (session, flags) =
+            (session::attached()?, flags | if has(TPQPEEK) { TPNOTRAN } else { 0 });
         let timeout = Some(session.exchange(flags)?.timeout).filter(|_| has(TPQWAIT));
         let held =
-            Queue::new(&session.endpoint, name).dequeue_from(&source, timeout.unwrap_or_default());
+            queue_for(&session, name, flags).dequeue_from(&source, timeout.unwrap_or_default());
         let held = held.map_err(|error| refusal(control, error))?.ok_or_else(|| match timeout {
             Some(_) => session::timed_out(),
             None => diagnose(control, QMENOMSG, "the queue has no such message"),
@@ -112,7 +115,7 @@ extern "C" fn tpdequeue(
             delivered?;
             thread_headers::note(&body);
         } else {
-            take(held, into)?;
+            take(held, into, session.joined(flags))?;
         }
         update(control, |control| {
             control.describe(msgid, &body);

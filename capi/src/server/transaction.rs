@@ -23,18 +23,20 @@ pub fn automatic_seconds(service: &str) -> Result<Option<u64>> {
     let (list, mut own, mut any) = (std::env::var(AUTOTRAN).unwrap_or_default(), None, None);
     for item in list.split(',').map(str::trim).filter(|item| !item.is_empty()) {
         let (name, seconds) = match item.split_once('=') {
-            None => (item, Ok(DEFAULT_SECONDS)),
-            Some((name, seconds)) => (name.trim(), seconds.trim().parse()),
+            None => (item, Ok(Some(DEFAULT_SECONDS))),
+            Some((name, seconds)) if seconds.trim() == "no" => (name.trim(), Ok(None)),
+            Some((name, seconds)) => (name.trim(), seconds.trim().parse().map(Some)),
         };
-        let invalid =
-            |_| fault(TPEINVAL, format!("{AUTOTRAN}: {item:?} is not NAME or NAME=SECONDS"));
+        let invalid = |_| {
+            fault(TPEINVAL, format!("{AUTOTRAN}: {item:?} is not NAME, NAME=SECONDS or NAME=no"))
+        };
         match (name, seconds.map_err(invalid)?) {
             ("*", seconds) => any = Some(seconds),
             (_, seconds) if percent_decode_str(name).eq(service.bytes()) => own = Some(seconds),
             _ => {}
         }
     }
-    Ok(own.or(any))
+    Ok(own.or(any).flatten())
 }
 
 /// Has `serve` run the routine in the transaction that is due, and gives it the flag for that.

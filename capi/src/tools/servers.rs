@@ -5,13 +5,14 @@ use std::time::Duration;
 use lexopt::{Arg, Parser, ValueExt};
 use ringbus::queue::{CORRELATION_ID, Held, Queue};
 use ringbus::{Body, Builder, Endpoint, ErrorKind, Message, Outcome};
+use ringbus_transactions::Transaction;
 
 use super::command::{Failure, Result};
 use crate::error::log;
 use crate::events::broker;
 use crate::queues::control::{FAILURE_QUEUE, REPLY_QUEUE};
 
-pub const FORWARD_USAGE: &str = "-- -q QUEUE[=SERVICE][,...] [-d] [-b SECONDS]";
+pub const FORWARD_USAGE: &str = "-- -q QUEUE[=SERVICE][,...] [-d] [-n] [-t SECONDS]";
 /// How soon a service that is not there is tried again.
 const ABSENT_DELAY: Duration = Duration::from_millis(500);
 
@@ -21,9 +22,10 @@ pub fn event_broker() -> Result {
 }
 
 /// `TMQFORWARD`, which calls a service with each message of a queue, and stores the reply in the
-/// message's reply queue.
+/// message's reply queue, all in one transaction.
 pub fn forward(arguments: &mut Parser) -> Result {
     let (mut queues, mut drops_failures, mut timeout) = (Vec::new(), false, None);
+    let mut uses_transactions = true;
     arguments.raw_args()?.find(|word| word == "--");
     while let Some(argument) = arguments.next()? {
         match argument {
@@ -34,9 +36,9 @@ pub fn forward(arguments: &mut Parser) -> Result {
             Arg::Short('b' | 't') => {
                 timeout = Some(Duration::from_secs(arguments.value()?.parse()?))
             }
-            // It waits for messages and does not poll, and it uses no transaction.
+            // It waits for messages and does not poll.
             Arg::Short('i') => _ = arguments.value()?,
-            Arg::Short('n') => {}
+            Arg::Short('n') => uses_transactions = false,
             other => return Err(other.unexpected().into()),
         }
     }
@@ -50,7 +52,8 @@ pub fn forward(arguments: &mut Parser) -> Result {
             let (queue, service) = pair.split_once('=').unwrap_or((&pair, &pair));
             let ran = Builder::new().name("TMQFORWARD").connect().and_then(|endpoint| {
                 let (endpoint, queue) = (&endpoint, Queue::new(&endpoint, queue));
-                Forwarder { endpoint, queue, service, drops_failures, timeout }.run()
+                Forwarder { endpoint, queue, service, drops_failures, uses_transactions, timeout }
+                    .run()
             });
             _ = report.send(ran);
         });
@@ -59,12 +62,18 @@ pub fn forward(arguments: &mut Parser) -> Result {
     Ok(ended.into_iter().collect::<ringbus::Result<()>>()?)
 }
 
+/// Gives a message back, at no cost to its tries, since something that it needs is not there.
+fn postpone(held: Held<'_>) -> ringbus::Result<()> {
+    held.release().map(|()| std::thread::sleep(ABSENT_DELAY))
+}
+
 struct Forwarder<'a> {
     endpoint: &'a Endpoint,
     queue: Queue<'a>,
     service: &'a str,
     /// Whether a failure that has data ends a message's tries.
     drops_failures: bool,
+    uses_transactions: bool,
     timeout: Option<Duration>,
 }
 
@@ -82,15 +91,26 @@ impl Forwarder<'_> {
         let (id, request) = (held.envelope().id, held.body().clone());
         let message = Message::like(&request);
         let timeout = self.timeout.filter(|timeout| !timeout.is_zero()).unwrap_or(Duration::MAX);
+        let begin = || Transaction::begin(self.endpoint, timeout);
+        let transaction = match self.uses_transactions.then(begin).transpose() {
+            Ok(transaction) => transaction,
+            Err(error) => return postpone(held).and(Err(error)),
+        };
         let error = match self.endpoint.call_timeout(self.service, message, timeout) {
-            Ok(reply) => match self.answer(&request, REPLY_QUEUE, reply.body()) {
-                Ok(()) => return held.acknowledge(),
-                Err(error) => return held.fail(error.message()).and(Err(error)),
+            Ok(reply) => match (self.answer(&request, REPLY_QUEUE, reply.body()), transaction) {
+                (Ok(()), None) => return held.acknowledge(),
+                (Ok(()), Some(own)) => {
+                    return held.acknowledge_in(&own).and_then(|()| Ok(own.commit()?));
+                }
+                (Err(error), _) => return held.fail(error.message()).and(Err(error)),
             },
-            Err(error) => error,
+            Err(error) => {
+                transaction.into_iter().for_each(Transaction::rollback);
+                error
+            }
         };
         if error.kind() == ErrorKind::NoService && error.outcome() == Outcome::NotStarted {
-            return held.release().map(|()| std::thread::sleep(ABSENT_DELAY));
+            return postpone(held);
         }
         let failure = error.reply().map(|reply| reply.body().clone()).unwrap_or_default();
         match self.drops_failures && !failure.is_empty() {

@@ -8,13 +8,14 @@ use lexopt::{Arg, Parser, ValueExt};
 use ringbus::Message;
 use ringbus_fielded::table::{Names, Table};
 use ringbus_fielded::{Buffer, Dialect, Error, Merge, View, text};
+use ringbus_transactions::Transaction;
 
 use super::command::{Failure, Result, complain};
 use crate::client::named;
 use crate::session::{self, Session};
 
 pub const USAGE: &str = "[-p] [-r] [-n] [-u {n | u | j}] [-e ERRORS] [-s SECONDS] [-b SECONDS] \
-                         [-d SECONDS] [-S BYTES] [-U USER] [-C CLIENT]";
+                         [-d SECONDS] [-t SECONDS] [-S BYTES] [-U USER] [-C CLIENT]";
 
 /// What a reply does to the buffer from which the next request starts.
 #[derive(Default, Clone, Copy)]
@@ -33,6 +34,8 @@ struct Options {
     max_errors: usize,
     pause: Duration,
     timeout: Option<Duration>,
+    /// The timeout of each request's transaction, if it is to have one.
+    transaction: Option<Duration>,
     capacity: usize,
     user: String,
     client: String,
@@ -60,9 +63,17 @@ fn options(arguments: &mut Parser) -> Result<Options> {
             Arg::Short('S') => options.capacity = arguments.value()?.parse()?,
             Arg::Short('U') => options.user = arguments.value()?.string()?,
             Arg::Short('C') => options.client = arguments.value()?.string()?,
-            Arg::Short('t') => return Err("-t: transactions are not supported".into()),
+            Arg::Short('t') => {
+                let timeout = seconds(arguments)?;
+                options.transaction = Some(if timeout.is_zero() { Duration::MAX } else { timeout });
+            }
             other => return Err(other.unexpected().into()),
         }
+    }
+    if options.is_one_way && options.transaction.is_some() {
+        return Err(Failure::Usage(
+            "a request in a transaction needs a reply: drop -r or -t".into(),
+        ));
     }
     Ok(options)
 }
@@ -129,6 +140,14 @@ impl Driver {
         out.write_all(&text::print(view, &self.names))
     }
 
+    /// Has the call's transaction, if there is one, commit only after a success.
+    fn transact(&mut self, number: usize) -> Result {
+        let begin = |timeout| Transaction::begin_owned(&self.session.endpoint, timeout);
+        let transaction = self.options.transaction.map(begin).transpose()?;
+        self.call(number)?;
+        Ok(transaction.map_or(Ok(()), Transaction::commit).map_err(ringbus::Error::from)?)
+    }
+
     /// Sends the buffer, and leaves in it what the next request starts from.
     fn call(&mut self, number: usize) -> Result {
         let field = self.names.id("SRVCNM");
@@ -142,7 +161,7 @@ impl Driver {
             service.ok_or(format!("packet {number} has no SRVCNM to name its service"))?;
         self.print("SENT", number, request)?;
         let message = Message::new(request.as_bytes()).label(request.dialect().label());
-        let timeout = self.options.timeout.filter(|timeout| !timeout.is_zero());
+        let timeout = self.options.transaction.or(self.options.timeout).filter(|it| !it.is_zero());
         let timeout = timeout.unwrap_or(Duration::from_secs(session::timeout().into()));
         if self.options.is_one_way {
             endpoint.send_timeout(service, message, timeout)?;
@@ -183,7 +202,7 @@ pub fn run(dialect: Dialect, arguments: &mut Parser) -> Result {
             Ok(false) => break,
             Ok(true) => {
                 std::thread::sleep(if number > 1 { driver.options.pause } else { Duration::ZERO });
-                driver.call(number)
+                driver.transact(number)
             }
             Err(failure) => Err(failure),
         };

@@ -102,14 +102,8 @@ extern "C" fn tx_rollback() -> c_int {
 
 /// The name and the state of the current transaction.
 fn describe(session: &Session) -> Option<(RawXid, c_long)> {
-    session.endpoint.set_interruptible(false);
     let context = session.transactions.context()?;
-    // Only an initiator hears from the coordinator.
-    let is_doomed = session.transactions.with(|part| match part {
-        Part::Initiator(own) | Part::Automatic(own) => own.rollback_only().is_some(),
-        Part::Called(context) => context.rollback_only().is_some(),
-    })?;
-    let state = match is_doomed {
+    let state = match context.rollback_only().is_some() {
         true if context.has_timed_out() => TX_TIMEOUT_ROLLBACK_ONLY,
         true => TX_ROLLBACK_ONLY,
         false => TX_ACTIVE,

@@ -1,5 +1,6 @@
 //! What each result of a switch means for a branch.
 
+use std::cell::Cell;
 use std::ffi::c_int;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +16,11 @@ use crate::error::log;
 const RETRIES: [u64; 4] = [1, 10, 50, 200];
 /// How many branches one call of `xa_recover` can list.
 const BATCH: usize = 64;
+
+thread_local! {
+    /// Keeps recovery from logging the same failure at each try.
+    static LAST_COMPLAINT: Cell<Option<(Xid, c_int)>> = const { Cell::new(None) };
+}
 
 pub struct XaResource(pub Arc<Opener>);
 
@@ -72,7 +78,9 @@ impl XaResource {
             }
             _ => heuristic(code).map(Completion::Heuristic).ok_or_else(|| {
                 let cause = self.0.describe(entry, code);
-                log(format_args!("the branch {xid} has to wait: {cause}"));
+                if LAST_COMPLAINT.replace(Some((xid, code))) != Some((xid, code)) {
+                    log(format_args!("the branch {xid} has to wait: {cause}"));
+                }
                 error(cause)
             }),
         }
@@ -106,7 +114,7 @@ impl Resource for XaResource {
             XA_OK => Ok(Vote::Prepared),
             XA_RDONLY => Ok(Vote::ReadOnly),
             code => {
-                // Even after XA_RB*, Berkeley DB keeps the branch's locks until it is rolled back.
+                // Whatever is left of it holds locks.
                 self.discard(xid);
                 Err(error(self.0.describe(Entry::Prepare, code)))
             }

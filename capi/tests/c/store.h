@@ -6,6 +6,7 @@
 void store_open(void) __attribute__((weak));
 void store_close(void) __attribute__((weak));
 void store_put(const char *key) __attribute__((weak));
+/* Gives -1 if another transaction has the key locked. */
 int store_has(const char *key) __attribute__((weak));
 
 #endif

@@ -128,12 +128,8 @@ fn tmloadcf_refuses_what_is_unsafe_or_malformed() {
     let Some(application) = Application::new() else { return };
     for (good, bad, cause) in [
         ("SECURITY NONE", "SECURITY APP_PW", "4: SECURITY APP_PW is refused"),
-        (
-            "OPENINFO=NONE",
-            "OPENINFO=\"Oracle_XA:P/me/secret\"",
-            "12: OPENINFO Oracle_XA is refused",
-        ),
-        ("LOAD=50", "AUTOTRAN=Y", "24: AUTOTRAN Y is refused"),
+        ("OPENINFO=NONE", "OPENINFO=\"P/me/secret\"", "12: OPENINFO must be NAME:STRING"),
+        ("LOAD=50", "AUTOTRAN=1", "24: AUTOTRAN must be Y or N"),
         ("LOAD=50", "ROUTING=BRANCH", "24: ROUTING BRANCH is refused"),
         ("*GROUPS", "second LMID=B\n*GROUPS", "10: a bus is on one machine"),
         ("MIN=2", "MIN=two", "19: MIN must be a number"),
@@ -212,6 +208,54 @@ fn a_server_that_fails_late_in_tpsvrinit_is_reported_and_the_others_boot() {
     let said = application.refusal("tmloadcf -y ubbconfig; tmboot -y");
     assert!(said.contains("tmboot: server.FRONT.1 failed to start"), "{said}");
     assert_eq!(application.counts(), [2, 0]);
+}
+
+const WITH_TRANSACTIONS: &str = r#"
+*RESOURCES
+AUTOTRAN Y
+*MACHINES
+host LMID=SITE APPDIR="@" TLOGDEVICE="@/TLOG"
+*GROUPS
+ONE GRPNO=1 TMSNAME=TMS_MOCK OPENINFO="MOCK:one password=secret" CLOSEINFO="MOCK:farewell"
+TWO GRPNO=2 TMSNAME=TMS_ABSENT OPENINFO="MOCK:two"
+QUEUES GRPNO=3 TMSNAME=TMS_QM OPENINFO="TUXEDO/QM:@/QUE:SPACE"
+*SERVERS
+ledger SRVGRP=ONE SRVID=1 CLOPT="-- A PLAIN"
+ledger SRVGRP=TWO SRVID=1 CLOPT="-- B"
+TMQFORWARD SRVGRP=QUEUES SRVID=1 CLOPT="-- -q jobs=PLAIN"
+*SERVICES
+A TRANTIME=100
+PLAIN AUTOTRAN=N SRVGRP=ONE
+PLAIN AUTOTRAN=Y
+"#;
+
+#[test]
+fn an_application_boots_with_its_resource_managers_and_automatic_services() {
+    let Some(application) = Application::new() else { return };
+    application.write("ubbconfig", WITH_TRANSACTIONS);
+    application.write("QUE", "[queues.jobs]\npath = \"@/jobs.db\"\nmax_tries = 1\n");
+    let said = application.run(
+        r#"export TUXDIR="$CAPI/tests/c/stores" CFLAGS="-I$CAPI/tests/c"
+        buildserver -r MOCK -o ledger -f "$CAPI/tests/c/servers/ledger.c"
+        buildtms -r MOCK -o TMS_MOCK
+        tmloadcf -y ubbconfig 2>&1; tmboot -y"#,
+    );
+    assert!(
+        said.contains("8: ignoring TMSNAME, since there is no TMS_ABSENT\nTMS_MOCK: 1 "),
+        "{said}"
+    );
+    let call = |service, steps| format!("printf '{steps}' | ringbus call {service}");
+    let levels = ["A", "B", "PLAIN"].map(|name| application.run(&call(name, "level")));
+    assert_eq!(levels.each_ref().map(|level| level.trim()), ["1", "1", "0"]);
+    application.run(&call("A", "put 1 forward B put 1"));
+    assert!(!application.shell(&call("A", "put 2 forward B put 2 fail")).status.success());
+
+    application.run("printf 'put 3 fail\\nput 4\\n' | ringbus enqueue jobs --lines");
+    crate::host::wait_until(|| application.run("cat one/committed").contains('4'));
+    application.run("tmshutdown -y; test -s TLOG.db; test -s one/close-strings");
+    assert_eq!(application.run("cat one/committed two/committed"), "1\n4\n1\n");
+    let readers = application.run("grep -rlIs secret . | sort; stat -c %a tuxconfig.ONE.openinfo");
+    assert_eq!(readers, "./tuxconfig.ONE.openinfo\n./ubbconfig\n600\n");
 }
 
 /// Each block of the guide is a file if a line names it, or else commands, or what those print.

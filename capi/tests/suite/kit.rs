@@ -113,6 +113,9 @@ impl Kit {
                 }
             }
             tool.env("TUXDIR", format!("{CAPI}/tests/c/stores")).args(["-r", manager]);
+            if manager.ends_with("-DB") {
+                tool.args(["-f", "stores/berkeley.c"]);
+            }
             run(tool.args(["-f", "-I.", "-f", &source, "-o"]).arg(&path));
             path
         };

@@ -1,9 +1,9 @@
 //! `tmloadcf`.
 
-use std::fs::{self, DirBuilder};
-use std::io::{self, Read};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 
 use lexopt::{Arg, Parser};
 
@@ -13,6 +13,12 @@ use super::ubb;
 use crate::tools::command::{Failure, Result, at, complain, confirm, installed};
 
 pub const USAGE: &str = "[-y] [-n] [-c] [-b BLOCKS] {UBBCONFIG | -}";
+
+/// Makes a new file, so that nobody who has an older one open can read it.
+fn write_secret(path: &Path, text: &str) -> io::Result<()> {
+    _ = fs::remove_file(path);
+    File::options().write(true).create_new(true).mode(0o600).open(path)?.write_all(text.as_bytes())
+}
 
 pub fn run(arguments: &mut Parser) -> Result {
     let (mut source, mut is_confirmed, mut only_checks) = (None, false, false);
@@ -35,7 +41,7 @@ pub fn run(arguments: &mut Parser) -> Result {
         bytes = fs::read(&source).map_err(at(&source))?;
     }
     let supplied = installed("lib/ringbus/vendor/bin")?;
-    let Translation { application, path, ignored } = ubb::parse(&bytes)
+    let Translation { application, path, secrets, ignored } = ubb::parse(&bytes)
         .and_then(|entries| translate(entries, configured_path(), &supplied))
         .map_err(|(line, cause)| format!("{}, line {line}: {cause}", source.display()))?;
     for (line, what) in ignored {
@@ -50,6 +56,9 @@ pub fn run(arguments: &mut Parser) -> Result {
     }
     if !is_confirmed && path.exists() {
         confirm(format_args!("Replace {}?", path.display()))?;
+    }
+    for (path, text) in secrets {
+        write_secret(&path, &text).map_err(at(&path))?;
     }
     replace(&path, &application.text())?;
     DirBuilder::new().recursive(true).mode(0o755).create(&directory).map_err(at(&directory))

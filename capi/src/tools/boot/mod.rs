@@ -4,5 +4,6 @@ mod application;
 pub mod control;
 pub mod load;
 pub mod qmadmin;
+mod transactions;
 mod translate;
 mod ubb;

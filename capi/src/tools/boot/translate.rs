@@ -4,22 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::application::{Application, HEADING, QUEUES, Server, comment, quote};
+use super::transactions::Transactions;
 use super::ubb::{self, Entry, Mistake, Setting};
 use crate::settings::{BLOCKTIME, LOG_PREFIX};
 
 type Result<T> = std::result::Result<T, Mistake>;
 
-const NO_TRANSACTIONS: &str = "transactions and resource managers are not supported";
 const NO_SECURITY: &str = "nothing would enforce it; the bus has `[access]` rules instead";
 
 /// The settings that cannot be ignored safely: each with the values that ask for nothing, and why.
-const REFUSED: [(&str, &[&str], &str); 7] = [
+const REFUSED: [(&str, &[&str], &str); 4] = [
     ("SECURITY", &["NONE"], NO_SECURITY),
     ("SIGNATURE_REQUIRED", &["N"], NO_SECURITY),
     ("ENCRYPTION_REQUIRED", &["N"], NO_SECURITY),
-    ("AUTOTRAN", &["N"], NO_TRANSACTIONS),
-    ("OPENINFO", &["NONE"], NO_TRANSACTIONS),
-    ("TMSNAME", &["TMS", "TMS_QM", "TMSQM"], NO_TRANSACTIONS),
     ("ROUTING", &[], "requests would reach the wrong servers without data-dependent routing"),
 ];
 
@@ -44,6 +41,8 @@ pub struct Translation {
     pub application: Application,
     /// Where the file belongs.
     pub path: PathBuf,
+    /// The files that only the application's user may read, each with its text.
+    pub secrets: Vec<(PathBuf, String)>,
     /// Each thing that has been ignored, with its line.
     pub ignored: BTreeSet<Mistake>,
 }
@@ -57,6 +56,9 @@ struct Translator {
     env: BTreeMap<&'static str, String>,
     /// The environment files of each group, after the machine's.
     groups: BTreeMap<String, Vec<String>>,
+    transactions: Transactions,
+    /// The entries of the groups' TMS servers.
+    recoverers: Vec<Entry>,
 }
 
 /// `config` is `$TUXCONFIG`, and `supplied` the folder of the servers that come with ringbus.
@@ -81,6 +83,7 @@ pub fn translate(
         return Err((second.line, "a bus is on one machine; give each its own file".into()));
     }
     let path = own.machine(&mut machine, config)?;
+    own.transactions.machine(&mut machine, &own.folder);
     let files: Vec<_> = machine.text("ENVFILE").into_iter().collect();
     own.finish(machine)?;
     for name in [BLOCKTIME, LOG_PREFIX] {
@@ -97,7 +100,10 @@ pub fn translate(
         }
         own.ignored.insert((entry.line, format!("{} in *{}", entry.name, entry.section)));
     }
-    Ok(Translation { application: Application { servers, rest: text }, path, ignored: own.ignored })
+    text.extend(own.transactions.table(&path));
+    let (application, secrets) =
+        (Application { servers, rest: text }, own.transactions.secrets(&path));
+    Ok(Translation { application, path, secrets, ignored: own.ignored })
 }
 
 impl Translator {
@@ -108,8 +114,6 @@ impl Translator {
             if let Some((_, harmless, why)) = refusal
                 && !harmless.iter().any(|harmless| harmless.eq_ignore_ascii_case(&value))
             {
-                // The value of OPENINFO can hold a password.
-                let value = value.split(':').next().unwrap_or_default();
                 return Err((line, format!("{key} {value} is refused: {why}")));
             }
             self.ignored.insert((line, key));
@@ -131,6 +135,7 @@ impl Translator {
             let seconds = unit.saturating_mul(units.into()).div_ceil(1000).min(u32::MAX.into());
             self.env.insert(BLOCKTIME, seconds.to_string());
         }
+        self.transactions.resources(&mut entry)?;
         self.finish(entry)
     }
 
@@ -174,12 +179,21 @@ impl Translator {
             entry.take("OPENINFO");
             self.folder.join(device).display().to_string()
         });
+        self.transactions.are_used |= device.is_some();
+        match self.transactions.group(&mut entry)? {
+            // The group's servers do its recovery too, so it can do without.
+            Some(tms) if !self.find(&tms.name).is_file() => {
+                self.ignored.insert((tms.line, format!("TMSNAME, since there is no {}", tms.name)));
+            }
+            tms => self.recoverers.extend(tms),
+        }
         self.finish(entry).map(|()| device)
     }
 
     fn services(&mut self, entries: Vec<Entry>) -> Result<String> {
         let mut limits = BTreeMap::new();
         for mut entry in entries {
+            self.transactions.service(&mut entry)?;
             if let Some(seconds) = entry.number("SVCTIMEOUT")? {
                 let other = limits.insert(entry.name.clone(), seconds);
                 if other.is_some_and(|other| other != seconds) {
@@ -199,6 +213,8 @@ impl Translator {
         for entry in entries.extract_if(.., |entry| UNNEEDED.contains(&&*entry.name)) {
             self.ignored.insert((entry.line, format!("the server {}", entry.name)));
         }
+        self.transactions.are_used |= entries.iter().any(|entry| entry.name == "TMQFORWARD");
+        entries.splice(..0, std::mem::take(&mut self.recoverers));
         let programs: Vec<_> = entries.iter().map(|entry| file_name(&entry.name)).collect();
         let mut servers: Vec<(u32, Server)> = Vec::new();
         for (mut entry, program) in entries.into_iter().zip(&programs) {
@@ -234,6 +250,7 @@ impl Translator {
         entry.is_yes("CONV")?;
 
         let mut env = self.env.clone();
+        env.extend(self.transactions.variables(&group, self.env["TUXCONFIG"].as_ref()));
         let files: Vec<_> = files.iter().cloned().chain(entry.text("ENVFILE")).collect();
         env.extend((!files.is_empty()).then(|| ("RINGBUS_ENVFILES", files.join(":"))));
         let (path, ready) = match &*program {

@@ -320,6 +320,46 @@ static void suspension(void)
     says("B", "has heard", "y");
 }
 
+static void queues(void)
+{
+    TPQCTL control = {.flags = TPQWAIT}, peek = {.flags = TPQPEEK};
+    char *bytes = tpalloc("CARRAY", NULL, 1);
+
+    for (int commits = 0; commits < 2; commits++) {
+        OK(tpbegin(0, 0));
+        OK(tpenq("jobs", NULL, text("first"), 0, 0));
+        OK(tpenqueue("", "jobs", NULL, text("second"), 0, 0));
+        FAILS(tpdeq("jobs", NULL, into(), &len, 0), TPEMATCH);
+        FAILS(tpenq("absent", NULL, text(""), 0, 0), TPENOENT);
+        OK(tpenq("audit", NULL, text("tried"), 0, TPNOTRAN));
+        OK(tpenqueue("", "audit", NULL, text("tried"), 0, TPNOTRAN));
+        says("A", commits ? "put queued" : "put x", "");
+        CHECK((commits ? tpcommit(0) : tpabort(0)) == 0);
+    }
+    OK(tpbegin(0, 0));
+    FAILS(tpdeq("jobs", NULL, &bytes, &len, TPNOCHANGE), TPEOTYPE);
+    tpfree(bytes);
+    is_doomed();
+    for (int commits = 0; commits < 2; commits++) {
+        OK(tpbegin(0, 0));
+        OK(tpdeq("jobs", NULL, into(), &len, TPBLOCK));
+        SAME(reply, "first");
+        OK(tpdequeue("", "jobs", &control, into(), &len, 0));
+        SAME(reply, "second");
+        OK(tpdequeue("", "audit", &peek, into(), &len, 0));
+        OK(tpdeq("audit", NULL, into(), &len, TPNOTRAN));
+        OK(tpdequeue("", "audit", NULL, into(), &len, TPNOTRAN));
+        CHECK((commits ? tpcommit(0) : tpabort(0)) == 0);
+        control.flags = TPQWAIT, peek.flags = TPQPEEK;
+    }
+    FAILS(tpdeq("jobs", NULL, into(), &len, 0), TPEMATCH);
+    FAILS(tpdeq("audit", NULL, into(), &len, 0), TPEMATCH);
+    says("A", "has queued has x", "yn");
+    OK(tpbegin(2, 0));
+    FAILS(tpdequeue("", "jobs", &control, into(), &len, TPNOTIME), TPETIME);
+    FAILS(tpcommit(0), TPEABORT);
+}
+
 static void uncoordinated(void)
 {
     FAILS(tpbegin(0, 0), TPETRAN);
@@ -335,7 +375,8 @@ int main(int argc, char **argv)
         const char *name;
         void (*run)(void);
     } parts[] = {PART(demarcation), PART(failures),  PART(timeouts),   PART(conversations),
-                 PART(forwards),    PART(automatic), PART(suspension), PART(uncoordinated)};
+                 PART(forwards),    PART(automatic), PART(suspension), PART(queues),
+                 PART(uncoordinated)};
     TPINIT *init = (TPINIT *)tpalloc("TPINIT", NULL, sizeof *init);
     size_t at = 0;
 

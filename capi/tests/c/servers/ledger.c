@@ -49,12 +49,12 @@ static void WORK(TPSVCINFO *request)
     char *rest = strcpy(steps, request->data), *step;
 
     CHECK(tpgetlev() == !!(request->flags & TPTRAN) && tx_info(NULL) == tpgetlev());
-    *said = '\0';
+    memset(said, 0, sizeof said);
     while (*(step = word(&rest))) {
         if (strcmp(step, "put") == 0) {
             store_put(word(&rest));
         } else if (strcmp(step, "has") == 0) {
-            strcat(said, store_has(word(&rest)) ? "y" : "n");
+            said[strlen(said)] = "?ny"[store_has(word(&rest)) + 1];
         } else if (strcmp(step, "level") == 0) {
             strcat(said, tpgetlev() ? "1" : "0");
         } else if (strcmp(step, "header") == 0) {

@@ -30,6 +30,8 @@ int store_has(const char *key)
     DBT name = {.data = (char *)key, .size = (u_int32_t)strlen(key)};
     int found = db->exists(db, NULL, &name, 0);
 
+    if (found == DB_LOCK_DEADLOCK || found == DB_LOCK_NOTGRANTED)
+        return -1;
     CHECK(found == 0 || found == DB_NOTFOUND);
     return found == 0;
 }

@@ -150,27 +150,31 @@ static int complete(const char *state, XID *xid, int result, int commits)
     return result;
 }
 
-/* The result of a branch that has been settled and not forgotten, or else `result`. */
-static int remembered(XID *xid, int result)
+/* Recovery can come to a branch that has been settled already, which uses up none of the script. */
+static int settle(const char *entry, const char *state, XID *xid, long flags)
 {
     FILE *file = fopen(path("heuristic.", xid->data), "r");
+    int result = XA_RETRY;
 
-    CHECK(!file || (fscanf(file, "%d", &result) == 1 && fclose(file) == 0));
-    return result;
+    if (file) {
+        CHECK(fscanf(file, "%d", &result) != 0 && fclose(file) == 0);
+        return result;
+    }
+    if (!exists(state, xid->data))
+        return XAER_NOTA;
+    return complete(state, xid, scripted(entry, flags), *entry == 'c');
 }
 
 static int mock_commit(XID *xid, int rmid, long flags)
 {
     CHECK(rmid == 0);
-    return complete(flags == TMONEPHASE ? "open." : "prepared.", xid,
-                    remembered(xid, scripted("commit", flags)), 1);
+    return settle("commit", flags == TMONEPHASE ? "open." : "prepared.", xid, flags);
 }
 
 static int mock_rollback(XID *xid, int rmid, long flags)
 {
     CHECK(rmid == 0);
-    return complete(exists("open.", xid->data) ? "open." : "prepared.", xid,
-                    remembered(xid, scripted("rollback", flags)), 0);
+    return settle("rollback", exists("open.", xid->data) ? "open." : "prepared.", xid, flags);
 }
 
 static int mock_recover(XID *xids, long count, int rmid, long flags)
@@ -193,8 +197,11 @@ static int mock_recover(XID *xids, long count, int rmid, long flags)
 
 static int mock_forget(XID *xid, int rmid, long flags)
 {
-    CHECK(rmid == 0 && unlink(path("heuristic.", xid->data)) == 0);
+    CHECK(rmid == 0);
+    if (!exists("heuristic.", xid->data))
+        return XAER_NOTA;
     unlink(path("prepared.", xid->data));
+    unlink(path("heuristic.", xid->data));
     return scripted("forget", flags);
 }
 
