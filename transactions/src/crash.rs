@@ -3,6 +3,11 @@
 
 /// Names the point at which a process is to die, as `Debug` prints it.
 pub const VARIABLE: &str = "RINGBUS_CRASH_AT";
+/// Names a folder, through which a test can have a running process die once. A process dies at a
+/// point if it can remove the file `SERVER.POINT` there.
+pub const FOLDER: &str = "RINGBUS_CRASH_FOLDER";
+/// What stands for `SERVER` in a process that is no managed server.
+pub const UNMANAGED: &str = "client";
 
 /// A step that has just been taken, with the next still to come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,7 +44,14 @@ pub enum Point {
 #[inline(always)]
 pub fn reached(_point: Point) {
     #[cfg(all(feature = "faults", debug_assertions))]
-    if std::env::var(VARIABLE).is_ok_and(|name| name == format!("{_point:?}")) {
+    if std::env::var(VARIABLE).is_ok_and(|name| name == format!("{_point:?}")) || take_file(_point) {
         _ = nix::sys::signal::raise(nix::sys::signal::SIGKILL);
     }
+}
+
+#[cfg(all(feature = "faults", debug_assertions))]
+fn take_file(point: Point) -> bool {
+    let Ok(folder) = std::env::var(FOLDER) else { return false };
+    let server = std::env::var("RINGBUS_SERVER").unwrap_or_else(|_| UNMANAGED.into());
+    std::fs::remove_file(format!("{folder}/{server}.{point:?}")).is_ok()
 }
