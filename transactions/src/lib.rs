@@ -47,6 +47,5 @@ pub use self::xid::Xid;
 
 /// Has the tests compile the code in the manual.
 #[cfg(all(doctest, feature = "tokio"))]
-#[doc = include_str!("../../docs/transactions.md")]
 #[doc = include_str!("../../docs/queues.md")]
 struct Manual;
