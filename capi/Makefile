@@ -22,6 +22,10 @@ SYSTEM_LIBS := -lpthread -ldl -lm
 HEADERS := $(wildcard include/*.h include/*/*.h)
 OBJECTS := $(patsubst c/%.c,$(BUILD)/%.o,$(wildcard c/*.c))
 CARGO_FLAGS := --locked --profile $(PROFILE) --target-dir '$(CARGO_TARGET_DIR)'
+C_FLAGS := -std=gnu17 -D_GNU_SOURCE -Wall -Wextra -Werror -fPIC -Iinclude
+
+# PostgreSQL's XA switch is built only where libpq's headers are installed.
+POSTGRES := $(shell pkg-config --exists libpq 2>/dev/null && echo $(BUILD)/libringbus_postgres_xa.a)
 
 # A relative PREFIX is taken from where make was run, not from this folder.
 ROOT := $(if $(filter /%,$(firstword $(PREFIX))),,$(PWD)/)$(PREFIX)
@@ -37,7 +41,8 @@ TOOL := libexec/ringbus/tool
 
 all: library $(RINGBUS)
 
-library: $(BUILD)/$(SONAME) $(BUILD)/$(NAME).a $(BUILD)/tool $(BUILD)/libtmax-main.a $(BUILD)/sdl.o
+library: $(BUILD)/$(SONAME) $(BUILD)/$(NAME).a $(BUILD)/tool $(BUILD)/libtmax-main.a $(BUILD)/sdl.o \
+    $(POSTGRES)
 
 ifeq ($(origin RUST_ARCHIVE),file)
 # As an archive alone, so that it is optimised as a whole.
@@ -52,7 +57,14 @@ endif
 
 $(BUILD)/%.o: c/%.c c/internal.h $(HEADERS)
 	@mkdir -p $(@D)
-	$(CC) -std=gnu17 -D_GNU_SOURCE -Wall -Wextra -Werror -fPIC -Iinclude $(CPPFLAGS) $(CFLAGS) -c $< -o $@
+	$(CC) $(C_FLAGS) $(CPPFLAGS) $(CFLAGS) -c $< -o $@
+
+$(BUILD)/postgres/%.o: postgres/%.c $(wildcard postgres/*.h) $(HEADERS)
+	@mkdir -p $(@D)
+	$(CC) $(C_FLAGS) $$(pkg-config --cflags libpq) $(CPPFLAGS) $(CFLAGS) -c $< -o $@
+
+$(BUILD)/libringbus_postgres_xa.a: $(patsubst %.c,$(BUILD)/%.o,$(wildcard postgres/*.c))
+	$(AR) rcs $@ $^
 
 $(BUILD)/$(SONAME): $(OBJECTS) $(RUST_ARCHIVE) exports.map
 	$(CC) -shared $(CFLAGS) $(LDFLAGS) -o $@ $(OBJECTS) \
@@ -92,6 +104,10 @@ install-library: library
 	for name in server client tms; do install -m 755 build.sh '$(TO)/bin'/build$$name || exit; done
 	install -D -m 755 $(BUILD)/tool '$(TO)/$(TOOL)'
 	for name in $(TOOLS); do ln -sf ../$(TOOL) '$(TO)/bin'/$$name || exit; done
+ifneq ($(POSTGRES),)
+	install -m 644 $(POSTGRES) '$(TO)/lib'
+	install -m 644 postgres/postgres.h '$(TO)/include/ringbus'
+endif
 	./install-vendor.sh '$(TO)' '$(ROOT)' '$(BUILD)'
 
 # A hot tpcall beside the Rust call.

@@ -96,6 +96,9 @@ int ringbus_translate_ibm1047(int on);
 struct xa_switch_t;
 int ringbus_set_resource_manager(const char *name, const struct xa_switch_t *entries);
 
+/* For a switch to call during xa_open: names the store that it has opened, with no secret. */
+int ringbus_name_store(const char *name);
+
 /* What buildserver generates, for a build that does without it. A function with a null name is
    offered only if the server is started with -s, and a null function ends the list. */
 struct ringbus_service {

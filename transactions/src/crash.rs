@@ -44,7 +44,8 @@ pub enum Point {
 #[inline(always)]
 pub fn reached(_point: Point) {
     #[cfg(all(feature = "faults", debug_assertions))]
-    if std::env::var(VARIABLE).is_ok_and(|name| name == format!("{_point:?}")) || take_file(_point) {
+    if std::env::var(VARIABLE).is_ok_and(|name| name == format!("{_point:?}")) || take_file(_point)
+    {
         _ = nix::sys::signal::raise(nix::sys::signal::SIGKILL);
     }
 }

@@ -22,7 +22,10 @@ pub fn file_of_group(config: &Path, group: &str) -> PathBuf {
 pub struct Opening {
     pub open: Vec<u8>,
     pub close: Vec<u8>,
-    pub identity: String,
+    prefix: String,
+    /// The store's name, if the user has given one.
+    chosen: Option<String>,
+    fingerprint: u64,
 }
 
 impl Opening {
@@ -49,8 +52,15 @@ impl Opening {
         let [open, close] = strings
             .map(Option::unwrap_or_default)
             .map(|text| text.strip_prefix(prefix.as_bytes()).map(Vec::from).unwrap_or(text));
-        let store = store.unwrap_or_else(|| format!("{:016x}", fingerprint(&open)));
-        Ok(Self { open, close, identity: prefix + &store })
+        Ok(Self { fingerprint: fingerprint(&open), open, close, prefix, chosen: store })
+    }
+
+    /// `named` is what the switch calls its store, if it has said.
+    pub fn identity(&self, named: Option<&str>) -> String {
+        match self.chosen.as_deref().or(named) {
+            Some(store) => format!("{}{store}", self.prefix),
+            None => format!("{}{:016x}", self.prefix, self.fingerprint),
+        }
     }
 }
 

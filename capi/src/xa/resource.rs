@@ -91,7 +91,7 @@ impl Resource for XaResource {
     type Branch = Branch;
 
     fn identity(&self) -> String {
-        self.0.opening.identity.clone()
+        self.0.identity()
     }
 
     /// `xa_start` belongs to the thread that does the work.

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_long, c_void};
-use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use ringbus_ipc::fork::Generation;
@@ -10,6 +10,8 @@ use ringbus_transactions::Xid;
 
 use super::opening::Opening;
 use super::switch::{Code, Entry, Switch, XA_OK, XAER_RMFAIL};
+use crate::args::Text;
+use crate::error::{entry, tidy};
 
 /// Closes the switch for a thread that exits. Unlike a Rust destructor it spares the thread that
 /// calls `exit`, which a switch may do from inside an entry.
@@ -25,6 +27,17 @@ static AT_THREAD_EXIT: LazyLock<Option<libc::pthread_key_t>> = LazyLock::new(|| 
 thread_local! {
     /// Null, or this thread's share in what it has open.
     static OPEN: Cell<*const Opener> = const { Cell::new(std::ptr::null()) };
+    /// What the switch has called its store, during the `xa_open` that is running.
+    static NAMED: Cell<Option<String>> = const { Cell::new(None) };
+}
+
+/// With the resource manager's name in front, this still fits an identity.
+const STORE_NAME_SIZE: usize = 220;
+
+#[unsafe(no_mangle)]
+extern "C" fn ringbus_name_store(name: Text<'_>) -> c_int {
+    let keep = || name.name("store", STORE_NAME_SIZE).map(|name| NAMED.set(Some(name.into())));
+    tidy(|| entry(-1, || keep().map(|()| 0)))
 }
 
 /// A switch, with what opens it.
@@ -33,6 +46,8 @@ pub struct Opener {
     pub switch: Switch,
     pub opening: Opening,
     pub generation: Generation,
+    /// What the switch called its store when it was first opened.
+    store: OnceLock<Option<String>>,
     /// How many threads have it open. The lock is held during `xa_open` and `xa_close`, in which
     /// Berkeley DB, for one, counts its users with no lock of its own.
     threads: Mutex<usize>,
@@ -41,8 +56,12 @@ pub struct Opener {
 
 impl Opener {
     pub fn new(name: String, switch: Switch, opening: Opening) -> Arc<Self> {
-        let (threads, closed) = Default::default();
-        Arc::new(Self { name, switch, opening, generation: Generation::current(), threads, closed })
+        let ((store, threads, closed), generation) = (Default::default(), Generation::current());
+        Arc::new(Self { name, switch, opening, generation, store, threads, closed })
+    }
+
+    pub fn identity(&self) -> String {
+        self.opening.identity(self.store.get().and_then(Option::as_deref))
     }
 
     fn threads(&self) -> MutexGuard<'_, usize> {
@@ -63,10 +82,16 @@ impl Opener {
         // Before the switch can make a key of its own, so that this destructor runs first.
         let key = *AT_THREAD_EXIT;
         let mut threads = self.threads();
-        match self.switch.open(&self.opening.open) {
-            XA_OK => *threads += 1,
-            code => return Err(self.describe("xa_open", code)),
+        let (code, named) = (self.switch.open(&self.opening.open), NAMED.take());
+        if code != XA_OK {
+            return Err(self.describe("xa_open", code));
         }
+        // It would report the first store's prepared branches as gone.
+        if *self.store.get_or_init(|| named.clone()) != named {
+            self.switch.close(&self.opening.close);
+            return Err(format!("{} has opened another store than at the start", self.name));
+        }
+        *threads += 1;
         OPEN.set(Arc::into_raw(self.clone()));
         if let Some(key) = key {
             // SAFETY: the key has been made, and its value only has to be other than null.

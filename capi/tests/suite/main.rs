@@ -12,6 +12,7 @@ mod fielded;
 mod kit;
 mod ledgers;
 mod mixed;
+mod postgres;
 mod programs;
 mod servers;
 mod switches;
