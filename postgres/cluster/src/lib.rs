@@ -65,7 +65,7 @@ fn stat(pid: u32) -> Option<(char, u32)> {
     Some((fields.next()?.chars().next()?, fields.next()?.parse().ok()?))
 }
 
-/// A running server, which is killed and removed when this is dropped. Its superuser is `postgres`.
+/// A running server, which is stopped and removed when this is dropped. Its superuser is `postgres`.
 #[derive(Debug)]
 pub struct Cluster {
     programs: PathBuf,
@@ -94,7 +94,7 @@ impl Cluster {
 
     /// Replaces it with a new, empty cluster at the same address.
     pub fn initialise(&mut self, settings: &str) {
-        self.kill();
+        self.stop();
         let data = self.folder.path().join("data");
         _ = fs::remove_dir_all(&data);
         let mut initdb = self.command("initdb");
@@ -147,6 +147,16 @@ impl Cluster {
         server.wait().unwrap();
     }
 
+    /// Unlike a kill, this lets it remove its System V segment, which only a restart would reuse.
+    fn stop(&mut self) {
+        if let Some(mut server) = self.server.take()
+            && server.try_wait().is_ok_and(|ended| ended.is_none())
+        {
+            signal(server.id(), Signal::SIGQUIT);
+            _ = server.wait();
+        }
+    }
+
     /// The connection string of a database, for the superuser.
     pub fn connection(&self, database: &str) -> String {
         format!("host='{}' port=5432 user=postgres dbname={database}", self.folder.path().display())
@@ -183,12 +193,6 @@ fn succeeded(output: Output) -> String {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        // A server that is killed leaves its System V segment behind. This way it removes that.
-        if let Some(mut server) = self.server.take()
-            && server.try_wait().is_ok_and(|ended| ended.is_none())
-        {
-            signal(server.id(), Signal::SIGQUIT);
-            _ = server.wait();
-        }
+        self.stop();
     }
 }
