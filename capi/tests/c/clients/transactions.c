@@ -309,8 +309,11 @@ static void suspension(void)
     while (!heard)
         OK(tpchkunsol());
     CHECK(tpgetlev() == 1 && store_has("outer"));
-    if (fork() == 0)
-        _exit(tpgetlev() == 0 && tx_commit() == TX_PROTOCOL_ERROR ? 0 : 1);
+    if (fork() == 0) {
+        CHECK(tpgetlev() == 0 && tx_commit() == TX_PROTOCOL_ERROR);
+        /* At an exit, valgrind would count the memory of the parent's other threads as lost. */
+        CHECK(execlp("true", "true", (char *)NULL) == 0);
+    }
     CHECK(wait(&status) > 0 && status == 0);
     says("A", "has outer", "y");
     CHECK(tpabort(0) == 0);
