@@ -91,12 +91,31 @@ impl Endpoint {
         request: &Message<'_>,
         timeout: &mut Timeout,
     ) -> Result<Reply> {
-        if self.current.may_enlist(request)
-            && let Some(result) =
-                self.current.enlist(request, |request| self.call_within(service, request, timeout))
-        {
-            return result;
+        if self.current.may_enlist(request) {
+            return self.enlist_and_call(service, request, timeout);
         }
+        self.call_as_it_is(service, request, timeout)
+    }
+
+    /// For a request that may be in a transaction.
+    #[inline(never)]
+    fn enlist_and_call(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        timeout: &mut Timeout,
+    ) -> Result<Reply> {
+        let enlisted = request.enlist(self.transaction());
+        self.call_as_it_is(service, enlisted.as_ref().unwrap_or(request), timeout)
+    }
+
+    #[inline(always)]
+    fn call_as_it_is(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        timeout: &mut Timeout,
+    ) -> Result<Reply> {
         let scope = self.enter()?;
         *timeout = timeout.within(request.deadline);
         let serving = self.driver.serves_while_waiting;

@@ -53,15 +53,17 @@ impl Endpoint {
         self.begin_within(service, request, Pattern::Pipelined, timeout)
     }
 
+    /// For a request that may be in a transaction.
     #[inline(never)]
-    fn begin_enlisted(
+    fn enlist_and_begin(
         &self,
         service: &str,
         request: &Message<'_>,
         pattern: Pattern,
         timeout: Timeout,
     ) -> Result<Call> {
-        self.begin_within(service, request, pattern, timeout)
+        let enlisted = request.enlist(self.transaction());
+        self.begin_as_it_is(service, enlisted.as_ref().unwrap_or(request), pattern, timeout)
     }
 
     #[inline(always)]
@@ -72,13 +74,20 @@ impl Endpoint {
         pattern: Pattern,
         timeout: Timeout,
     ) -> Result<Call> {
-        if self.current.may_enlist(request)
-            && let Some(begun) = self
-                .current
-                .enlist(request, |request| self.begin_enlisted(service, request, pattern, timeout))
-        {
-            return begun;
+        if self.current.may_enlist(request) {
+            return self.enlist_and_begin(service, request, pattern, timeout);
         }
+        self.begin_as_it_is(service, request, pattern, timeout)
+    }
+
+    #[inline(always)]
+    fn begin_as_it_is(
+        &self,
+        service: &str,
+        request: &Message<'_>,
+        pattern: Pattern,
+        timeout: Timeout,
+    ) -> Result<Call> {
         let begun = self.block_for_room(
             service,
             timeout.within(request.deadline),

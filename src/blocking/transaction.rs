@@ -42,20 +42,10 @@ impl Current {
         result
     }
 
-    /// If not, [`enlist`](Self::enlist) would give `None`.
+    /// If not, the request is in no transaction.
     #[inline(always)]
     pub fn may_enlist(&self, request: &Message<'_>) -> bool {
         self.is_set.get() || request.has_membership()
-    }
-
-    /// Has `send` send the request as part of its transaction, unless it is in none.
-    #[inline(never)]
-    pub fn enlist<T>(
-        &self,
-        request: &Message<'_>,
-        send: impl FnOnce(&Message<'_>) -> T,
-    ) -> Option<T> {
-        request.enlist(self.get()).map(|request| send(&request))
     }
 }
 
