@@ -311,12 +311,12 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// A copy for a function that is not inlined. A plain copy would take the padding along, and that
-    /// keeps the original in memory, where it is written in bytes and stalls a read of whole words.
+    /// A copy for a function that is not inlined. The compiler would pass a plain copy by the address
+    /// of the original, which then lies in memory, is written in bytes, and stalls a read of whole words.
     #[inline(always)]
     pub fn by_fields(&self) -> Self {
         let Self { head: Head { kind, flags, id, arg }, len } = *self;
-        Self { head: Head { kind, flags, id, arg }, len }
+        Self { head: Head { kind, flags, id, arg }, len: std::hint::black_box(len) }
     }
 }
 

@@ -80,12 +80,12 @@ impl<'e> Conversation<'e> {
 
     /// Sends a message, waiting for room, and at first for the service to start.
     pub fn send<'m>(&self, message: impl Into<Message<'m>>) -> Result<()> {
-        self.send_within(Some(message.into()), Timeout::NONE)
+        self.send_within(Some(&message.into().bare()), Timeout::NONE)
     }
 
     /// As [`send`](Self::send), without waiting.
     pub fn try_send<'m>(&self, message: impl Into<Message<'m>>) -> Result<()> {
-        self.send_within(Some(message.into()), Timeout::TRY)
+        self.send_within(Some(&message.into().bare()), Timeout::TRY)
     }
 
     /// As [`send`](Self::send), waiting no longer than `timeout`.
@@ -94,7 +94,7 @@ impl<'e> Conversation<'e> {
         message: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<()> {
-        self.send_within(Some(message.into()), Timeout::after(timeout))
+        self.send_within(Some(&message.into().bare()), Timeout::after(timeout))
     }
 
     /// Tells the service that this side has no more to say. It can still receive.
@@ -102,9 +102,8 @@ impl<'e> Conversation<'e> {
         self.send_within(None, Timeout::NONE)
     }
 
-    fn send_within(&self, message: Option<Message<'_>>, timeout: Timeout) -> Result<()> {
-        let message = message.map(Message::bare);
-        let sent = self.endpoint.block(timeout, |it| it.send_piece(self.call, message.as_ref()));
+    fn send_within(&self, message: Option<&Message<'_>>, timeout: Timeout) -> Result<()> {
+        let sent = self.endpoint.block(timeout, |it| it.send_piece(self.call, message));
         sent.map_err(|stall| {
             self.endpoint.await_room(&stall, |engine| engine.await_room_in(self.call));
             stall.into_error("send in the conversation", timeout.waits()).during_call()

@@ -345,17 +345,17 @@ impl<'e> Request<'e> {
 
     /// Sends one message of a conversation, or one piece of a streamed reply, waiting for room.
     pub fn send<'m>(&self, piece: impl Into<Message<'m>>) -> Result<()> {
-        self.send_piece(piece.into(), Timeout::NONE)
+        self.send_piece(&piece.into().bare(), Timeout::NONE)
     }
 
     /// As [`send`](Self::send), without waiting for room.
     pub fn try_send<'m>(&self, piece: impl Into<Message<'m>>) -> Result<()> {
-        self.send_piece(piece.into(), Timeout::TRY)
+        self.send_piece(&piece.into().bare(), Timeout::TRY)
     }
 
     /// As [`send`](Self::send), waiting for room no longer than `timeout`.
     pub fn send_timeout<'m>(&self, piece: impl Into<Message<'m>>, timeout: Duration) -> Result<()> {
-        self.send_piece(piece.into(), Timeout::after(timeout))
+        self.send_piece(&piece.into().bare(), Timeout::after(timeout))
     }
 
     /// Waits for the caller's next message in a conversation. Any other call has ended already.
@@ -392,11 +392,11 @@ impl<'e> Request<'e> {
 }
 
 impl Sink for &Request<'_> {
-    fn send_piece(&self, piece: Message<'_>, timeout: Timeout) -> Result<()> {
-        let (call, piece) = (self.deferred()?, piece.bare());
+    fn send_piece(&self, piece: &Message<'_>, timeout: Timeout) -> Result<()> {
+        let call = self.deferred()?;
         let sent = self.endpoint.block(timeout.within(call.deadline()), |engine| {
-            engine.prepare_to_answer(&piece);
-            call.lock()?.send_piece(&piece)
+            engine.prepare_to_answer(piece);
+            call.lock()?.send_piece(piece)
         });
         sent.map_err(|stall| stall.into_error("send to the caller", timeout.waits()))
     }

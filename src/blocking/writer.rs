@@ -13,7 +13,8 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A call that can be answered in pieces.
 pub(super) trait Sink {
-    fn send_piece(&self, piece: Message<'_>, timeout: Timeout) -> Result<()>;
+    /// The piece must be [bare](Message::bare).
+    fn send_piece(&self, piece: &Message<'_>, timeout: Timeout) -> Result<()>;
     fn answer(&self, kind: u8, answer: Message<'_>) -> Result<()>;
 }
 
@@ -100,7 +101,7 @@ impl<S: Sink> io::Write for StreamWriter<S> {
 
     fn flush(&mut self) -> io::Result<()> {
         if !self.buffer.is_empty() {
-            self.sink.send_piece(Message::new(&self.buffer), Timeout::after(self.timeout))?;
+            self.sink.send_piece(&Message::new(&self.buffer), Timeout::after(self.timeout))?;
             self.buffer.clear();
         }
         Ok(())

@@ -156,7 +156,7 @@ impl Opener<'_> {
                 position
             }
             None => {
-                let mut opener = Opener(self.0);
+                let (mut opener, ticket) = (Opener(self.0), ticket.by_fields());
                 out_of_line(move || opener.make_room_and_request(ticket, head, message))?
             }
         };

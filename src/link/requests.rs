@@ -29,6 +29,14 @@ pub(crate) struct Ticket {
     pub route: u32,
 }
 
+impl Ticket {
+    /// As [`Frame::by_fields`](ring::Frame::by_fields).
+    #[inline(always)]
+    pub fn by_fields(self) -> Self {
+        Self { call: std::hint::black_box(self.call), ..self }
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 struct Sent {
     position: u64,

@@ -1,5 +1,7 @@
 //! Chooses the instance that gets a request, and sends it there.
 
+use std::hint::black_box;
+
 use ringbus_ipc::clock;
 
 use super::control::Control;
@@ -43,7 +45,10 @@ impl Router {
     ) -> Attempt<Placed> {
         match self.routes.binding(ticket.route) {
             Some(binding) => self.submit_to(binding, false, ticket, message, own),
-            None => out_of_line(move || self.bind_and_submit(ticket, message, own)),
+            None => {
+                let ticket = ticket.by_fields();
+                by_fields(out_of_line(move || self.bind_and_submit(ticket, message, own)))
+            }
         }
     }
 
@@ -69,7 +74,8 @@ impl Router {
         let Binding { link, service, has_alternatives, .. } = binding;
         let (target, mut waking) = self.links.with_waking(link);
         if !is_new && !is_usable(&binding, target, &self.control, message) {
-            return out_of_line(move || self.bind_and_submit(ticket, message, own));
+            let ticket = ticket.by_fields();
+            return by_fields(out_of_line(move || self.bind_and_submit(ticket, message, own)));
         }
         message.check(binding.max_message)?;
         let position = match target.opener().request(ticket, service, message) {
@@ -85,7 +91,10 @@ impl Router {
         let placed = Placed { link, position, has_alternatives };
         match waking.wake(target, position) {
             true => Ok(placed),
-            false => rarely(move || self.submit_again(placed, ticket, message, own)),
+            false => {
+                let ticket = ticket.by_fields();
+                by_fields(rarely(move || self.submit_again(placed, ticket, message, own)))
+            }
         }
     }
 
@@ -262,6 +271,15 @@ impl Router {
         }
         why
     }
+}
+
+/// Takes a result out of the memory in which a function has returned it. The usual path would
+/// otherwise put its own result there too, and reading that back would have to wait for the store of
+/// the request to reach the peer's cache line.
+#[inline(always)]
+fn by_fields(placed: Attempt<Placed>) -> Attempt<Placed> {
+    let Placed { link, position, has_alternatives } = placed?;
+    Ok(Placed { link: black_box(link), position: black_box(position), has_alternatives })
 }
 
 /// Whether choosing again would give the same instance.

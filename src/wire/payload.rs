@@ -22,7 +22,6 @@ use ringbus_ipc::ring::{Fill, Head, Writer};
 
 use super::deadline;
 use crate::crash::{self, Point};
-use crate::hint::out_of_line;
 use crate::message::Message;
 use crate::message::data::Data;
 use crate::message::outgoing::{Content, MAX_INLINE};
@@ -125,12 +124,18 @@ pub(crate) fn write(writer: &mut Writer, head: Head, message: &Message<'_>) -> O
                 },
             )
         }
-        _ => out_of_line(move || write_parts(writer, head, message)),
+        _ => write_parts(writer, (head.kind, head.id), head.arg, message),
     }
 }
 
-#[inline(always)]
-fn write_parts(writer: &mut Writer, head: Head, message: &Message<'_>) -> Option<u64> {
+/// The head comes in parts, which fit in registers.
+#[inline(never)]
+fn write_parts(
+    writer: &mut Writer,
+    (kind, id): (u8, u32),
+    arg: u32,
+    message: &Message<'_>,
+) -> Option<u64> {
     if matches!(message.data, Data::WithHeaders(_)) {
         return None;
     }
@@ -139,7 +144,7 @@ fn write_parts(writer: &mut Writer, head: Head, message: &Message<'_>) -> Option
         return None;
     }
     Some(writer.push(
-        Head { flags, ..head },
+        Head { kind, flags, id, arg },
         len,
         #[inline(always)]
         |it| fill(it, flags, message, None),

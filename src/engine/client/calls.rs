@@ -423,6 +423,12 @@ impl Calls {
         self.done.front().copied()
     }
 
+    /// The same call, which must be closed next. This spares that a look at whether it is still open.
+    #[inline(always)]
+    pub(super) fn take_first_done(&mut self) -> Option<Call> {
+        self.done.pop_front()
+    }
+
     /// Has a callback take the outcome of a call, in place of a wait.
     pub(super) fn call_back(&mut self, call: Call) -> Result<()> {
         let slot = self.get(call)?;

@@ -83,7 +83,8 @@ impl Engine {
                 Place::Link(placed.link, placed.position)
             }
             Err(Stall::Full(_))
-                if matches!(collect, Collect::Alone) && self.join_forwards(ticket, message) =>
+                if matches!(collect, Collect::Alone)
+                    && self.join_forwards(ticket.by_fields(), message) =>
             {
                 Place::Backlog
             }
@@ -243,7 +244,7 @@ impl Engine {
     /// Takes the outcome of whichever call ended first. Gives `None` if none is left to wait for.
     #[inline(always)]
     pub fn collect_any(&mut self) -> Attempt<Option<(Call, Result<Reply>)>> {
-        match self.calls.first_done() {
+        match self.calls.take_first_done() {
             Some(call) => Ok(self.calls.close(call.0 as u32).map(|outcome| (call, outcome))),
             None if self.calls.any_collectable() => Err(Stall::Pending),
             None => Ok(None),

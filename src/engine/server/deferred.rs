@@ -5,7 +5,6 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::task::Waker;
 
 use ringbus_ipc::Corrupt;
-use ringbus_ipc::ring::Head;
 
 use super::errors;
 use super::responder::Responder;
@@ -248,12 +247,12 @@ impl DeferredCall {
     }
 
     /// Takes in a frame from the caller.
-    pub(super) fn hear(&self, head: Head, body: Body) -> Result<(), Corrupt> {
+    pub(super) fn hear(&self, kind: u8, arg: u32, body: Body) -> Result<(), Corrupt> {
         let Some(mut locked) = self.lock_if_open() else { return Ok(()) };
         let state = &mut *locked.state;
-        match head.kind {
-            kind::CANCEL => locked.abort(errors::given_up(head.arg)),
-            kind::DATA_CREDIT => state.channel.credited(head.arg)?,
+        match kind {
+            kind::CANCEL => locked.abort(errors::given_up(arg)),
+            kind::DATA_CREDIT => state.channel.credited(arg)?,
             _ if state.heard_all => return Err(Corrupt("it spoke outside a conversation")),
             kind::END => state.heard_all = true,
             _ => state.channel.arrived(body)?,

@@ -249,7 +249,7 @@ impl Engine {
         // The call may well have ended while this was on its way.
         let Some(call) = self.deferred.get(link, head.id) else { return Ok(()) };
         self.readiness.token_has_news();
-        call.hear(head, body)
+        call.hear(head.kind, head.arg, body)
     }
 
     /// An accepted link has hung up.

@@ -93,7 +93,7 @@ impl Message<'static> {
     /// # Errors
     /// [`ErrorKind::Invalid`], naming the cause, if the value refuses to be serialised or its
     /// [format](Format) cannot carry it.
-    #[inline]
+    #[inline(always)]
     pub fn encode<T: Typed>(value: &T) -> Result<Self> {
         #[cfg(feature = "json")]
         if const { matches!(T::BODY_FORMAT, Format::Json) } {
