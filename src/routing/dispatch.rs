@@ -285,9 +285,11 @@ fn by_fields(placed: Attempt<Placed>) -> Attempt<Placed> {
 /// Whether choosing again would give the same instance.
 #[inline(always)]
 fn is_usable(binding: &Binding, link: &mut Link, control: &Control, message: &Message<'_>) -> bool {
-    !control.has_unread()
+    // Even an only instance may not be the one that has the transaction's branch.
+    (message.is_plain || !message.is_in_transaction())
+        && !control.has_unread()
         && match binding.has_alternatives {
-            true => link.opener().is_idle() && !message.is_in_transaction(),
+            true => link.opener().is_idle(),
             false => room(link, binding.window, control.policy.limits().max_calls).is_ok(),
         }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use ringbus_ipc::clock::{self, NEVER};
 
 use super::shared::{Shared, Undo};
-use super::transaction::enlist;
+use super::transaction::{enlist, refresh};
 use super::{Conversation, Endpoint, Stream};
 use crate::engine::{Engine, Pattern, is_offered, not_offered};
 use crate::error::{Error, Outcome, Result};
@@ -97,8 +97,10 @@ impl Endpoint {
         let (to, request) = (To::Service(service), request.reason(""));
         let enlisted = enlist(&request);
         let request = enlisted.as_deref().unwrap_or(&request);
-        let begun =
-            self.shared.in_turn(to, request.deadline, |it| it.begin(service, request, pattern));
+        let begun = self.shared.in_turn(to, request.deadline, |engine| {
+            let fresh = enlisted.as_deref().and_then(refresh);
+            engine.begin(service, fresh.as_deref().unwrap_or(request), pattern)
+        });
         begun.await.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))
     }
 
@@ -111,8 +113,11 @@ impl Endpoint {
         let request = request.reason("");
         let enlisted = enlist(&request);
         let request = enlisted.as_deref().unwrap_or(&request);
-        let begun = self.shared.once(|engine| engine.begin(service, request, pattern)).await;
-        begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), false))
+        let begun = self.shared.once(|engine| {
+            let fresh = enlisted.as_deref().and_then(refresh);
+            engine.begin(service, fresh.as_deref().unwrap_or(request), pattern)
+        });
+        begun.await.map_err(|stall| stall.into_error(format_args!("call {service:?}"), false))
     }
 
     /// Sends a one-way request, waiting for room. If it is dropped, nothing has been sent.

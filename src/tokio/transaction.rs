@@ -41,6 +41,13 @@ pub(super) fn enlist<'m>(request: &'m Message<'_>) -> Option<Box<Message<'m>>> {
     may_enlist.then(|| request.enlist(current).map(Box::new)).flatten()
 }
 
+/// An enlisted request, with its transaction's headers as they are now. While it waited to be sent,
+/// another of the transaction's calls may have chosen the instance that both must go to.
+#[inline(never)]
+pub(super) fn refresh<'m>(enlisted: &'m Message<'_>) -> Option<Box<Message<'m>>> {
+    enlisted.work().map(|work| Box::new(enlisted.stating(work.context())))
+}
+
 impl Endpoint {
     /// This endpoint's part in a transaction that it has begun.
     #[doc(hidden)]

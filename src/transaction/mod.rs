@@ -279,6 +279,11 @@ pub(crate) enum CallEnding<'a> {
 }
 
 impl Work {
+    #[cfg(feature = "tokio")]
+    pub(crate) fn context(&self) -> &Context {
+        &self.0
+    }
+
     /// The call has been sent to `instance`. Calls that overlap with it go there too.
     pub(crate) fn placed(&self, service: u32, instance: ClientId) {
         let mut state = lock(&self.0.0.state);

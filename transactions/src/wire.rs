@@ -26,6 +26,10 @@ pub const MAX_LISTED: usize = 500;
 /// The most bytes in a resource's identity, or in a reason.
 pub const MAX_TEXT: usize = 255;
 
+/// The least `max_message` that every message but a [`Listing`] fits in. The largest is a
+/// [`Recovery`], with up to twice [`MAX_LISTED`] branches of 24 bytes each.
+pub const MIN_MAX_MESSAGE: usize = 32 << 10;
+
 /// The part of `text` that is sent.
 pub fn clipped(text: &str) -> String {
     text[..text.floor_char_boundary(MAX_TEXT)].into()

@@ -121,6 +121,10 @@ impl Shared {
 fn overran(call: &Arc<DeferredCall>, limit: Duration, hook: Option<Hook>) {
     let service = &call.service().name;
     tracing::warn!("a handler of {service:?} has run past its time limit of {limit:?}");
+    // The hook may answer with success, although the handler's work is half done.
+    if let Some(transaction) = call.transaction() {
+        transaction.set_rollback_only(&format!("a handler of {service:?} passed its time limit"));
+    }
     if let Some(hook) = hook {
         // On a thread of its own, because it may need a lock that the stuck handler holds.
         let (running, done) = mpsc::channel::<()>();

@@ -266,6 +266,7 @@ impl Reader<'_> {
         let (settings, server) = transactions::read(&mut section, &self.real_folder())?;
         self.finish(&section)?;
         settings.check().map_err(|error| section.blame("", &error))?;
+        transactions::check_max_message(&section, self.settings.config.policy.limits.max_message)?;
         let format = &crate::transactions::FORMAT;
         self.database(&section, &settings.path, "the coordinator".into(), format)?;
         self.declare(&section, server)

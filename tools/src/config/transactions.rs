@@ -3,7 +3,9 @@
 use std::path::Path;
 
 use ringbus::supervisor::Server;
-use ringbus_transactions::wire::{ADMIN_SERVICE, BEGIN_SERVICE, PARTICIPANT_SERVICE, SERVER};
+use ringbus_transactions::wire::{
+    ADMIN_SERVICE, BEGIN_SERVICE, MIN_MAX_MESSAGE, PARTICIPANT_SERVICE, SERVER,
+};
 
 use super::kinds::{Count, PathFrom, Time};
 use super::section::{Checked, Section};
@@ -23,4 +25,16 @@ pub fn read(section: &mut Section<'_>, folder: &Path) -> Checked<(Settings, Serv
     (server.overlap, server.scalable) = (false, false);
     tables::restarts(section, &mut server)?;
     Ok((settings, server))
+}
+
+/// Under a lower limit, a rollback could not always be asked for, nor every branch be recovered.
+pub fn check_max_message(section: &Section<'_>, max_message: usize) -> Checked {
+    if max_message >= MIN_MAX_MESSAGE {
+        return Ok(());
+    }
+    let fault = format!(
+        "`max_message` is {max_message}, and the coordinator needs at least {MIN_MAX_MESSAGE}; \
+         raise it in [limits]"
+    );
+    Err(section.fault("", fault))
 }

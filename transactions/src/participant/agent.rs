@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ringbus::{Conversation, Endpoint, Error, ErrorKind, Message, Piece, Result};
 
@@ -33,7 +33,8 @@ pub fn slot_for<R: Resource>(
         return Ok(slot.clone());
     }
     let slot = Arc::new(Slot::new());
-    let job = Job { pass, slot: slot.clone(), _hold: Box::new(transaction.hold_endpoint()) };
+    let (deadline, _hold) = (transaction.deadline(), Box::new(transaction.hold_endpoint()));
+    let job = Job { pass, deadline, slot: slot.clone(), _hold };
     match state.idle.pop() {
         // An idle agent does not leave without taking itself off that list.
         Some((_, agent)) => _ = agent.send(job),
@@ -163,6 +164,8 @@ impl<R: Resource> Agent<'_, R> {
         let (resource, slot) = (&self.shared.resource, &self.job.slot);
         let mut order = next_order(conversation);
         slot.close(has_ended());
+        // The coordinator cannot time out a commit in one phase, so the agent has to.
+        let has_timed_out = || self.job.deadline.is_some_and(|at| at <= Instant::now());
         let (branch, is_spoilt) = loop {
             let commits = matches!(order, Some(Order::Prepare | Order::CommitOnePhase));
             if let Some(reclaimed) = slot.reclaim(if commits { RECHECK } else { Duration::ZERO }) {
@@ -173,7 +176,7 @@ impl<R: Resource> Agent<'_, R> {
                 if let Some(reclaimed) = slot.reclaim(RECHECK) {
                     break reclaimed;
                 }
-            } else if !matches!(conversation.try_receive(), Ok(None)) {
+            } else if has_timed_out() || !matches!(conversation.try_receive(), Ok(None)) {
                 order = None;
             }
         };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, ThreadId};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{SigSet, SigmaskHow};
 use ringbus::{Builder, Error, ErrorKind, Result};
@@ -16,6 +16,8 @@ use crate::{Resource, TransactionId};
 /// A branch for an agent to see to.
 pub struct Job<B> {
     pub pass: Pass,
+    /// When its transaction times out.
+    pub deadline: Option<Instant>,
     pub slot: Arc<Slot<B>>,
     /// Keeps the endpoint that opened the branch from finishing a drain.
     pub _hold: Box<dyn Send>,

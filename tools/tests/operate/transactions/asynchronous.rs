@@ -4,7 +4,7 @@ use ringbus::tokio::{Endpoint, current_transaction};
 use ringbus_transactions::tokio::{Transaction, automatic};
 use ringbus_transactions::{Answer, Participant};
 
-use super::{Folder, LONG, NONE, Rig, rolled_back};
+use super::{Folder, LONG, NONE, Rig, rolled_back, serve};
 
 /// Offers "own", which puts its request in a store and then passes it to "a".
 async fn offer(rig: &Rig) -> (Endpoint, Participant<Folder>) {
@@ -78,4 +78,18 @@ async fn a_handler_begins_its_own_and_a_dropped_call_rolls_one_back() {
     drop(call);
     rolled_back(transaction.commit().await, "given up");
     assert!(rig.b.has("interrupted"));
+}
+
+#[tokio::test]
+async fn calls_that_wait_together_to_be_sent_go_to_one_instance() {
+    let rig = Rig::new();
+    let _more = [serve(&rig.host, "a"), serve(&rig.host, "a")];
+    // A new endpoint has no route, so each of the calls has to wait for one.
+    let endpoint = Endpoint::connect(&rig.host.builder()).await.unwrap();
+    let transaction = Transaction::begin(&endpoint, LONG).await.unwrap();
+    let put = || endpoint.call("a", "put 0");
+    transaction.scope(async { tokio::try_join!(put(), put(), put(), put()) }).await.unwrap();
+    let seen = transaction.scope(endpoint.call("a", "get")).await.unwrap();
+    assert_eq!(seen.body(), "0,0,0,0");
+    transaction.commit().await.unwrap();
 }

@@ -1,6 +1,6 @@
 //! What travels with a call, and what makes a transaction rollback-only.
 
-use ringbus::{Message, Piece};
+use ringbus::{Message, Piece, Workers};
 use ringbus_transactions::{Answer, Participant, automatic};
 
 use super::*;
@@ -188,6 +188,59 @@ fn the_timeout_interrupts_a_blocked_branch_and_ends_later_calls() {
     }
     assert_eq!(rig.settled(), [NONE, NONE]);
     assert!(rig.a.has("interrupted") && rig.figures()["rolled_back"] != 0);
+}
+
+#[test]
+fn a_call_is_refused_if_the_only_instance_left_is_not_the_one_with_the_branch() {
+    let rig = Rig::new();
+    let transaction = rig.write_both();
+    rig.ask("a.other", "withdraw a");
+    let _successor = serve(&rig.host, "a");
+    // These leave the endpoint with a cached route to the successor.
+    for _ in 0..3 {
+        rig.client.call("a", Message::new("get").outside_transaction()).unwrap();
+    }
+    let refused = rig.client.call("a", "get").unwrap_err();
+    assert_eq!((refused.kind(), refused.outcome()), (ErrorKind::NoService, Outcome::NotStarted));
+    transaction.commit().unwrap();
+    assert_eq!(rig.settled(), [["line"], ["line"]]);
+}
+
+#[test]
+fn the_timeout_rolls_back_an_only_branch_whose_session_is_kept_during_the_commit() {
+    let rig = Rig::new();
+    // Longer each time, until the call has been answered before it.
+    for timeout in (0..).map(|doublings| 25 * BRIEF * (1 << doublings)) {
+        let transaction = Transaction::begin(&rig.client, timeout).unwrap();
+        if rig.client.call("a", "keep line").is_ok() {
+            rolled_back(transaction.commit(), "");
+            break;
+        }
+        transaction.rollback();
+        _ = std::fs::remove_file(rig.a.0.join("interrupted"));
+    }
+    assert_eq!(rig.settled(), [NONE, NONE]);
+}
+
+#[test]
+fn a_reply_in_place_of_a_stuck_handler_does_not_let_half_of_its_work_commit() {
+    let rig = Rig::with(&format!("{COORDINATOR}[services.transfer]\ntime_limit = '200ms'\n"));
+    let _server = Workers::spawn(&rig.host.builder(), 1, |server| {
+        server.on_time_limit(|_, token| _ = token.reply("try later"))?;
+        let flags = Folder::new(rig.host.path("a"));
+        server.advertise("transfer", move |request| {
+            request.endpoint().call("a", "put debit")?;
+            wait_until(|| flags.has("unstuck"));
+            request.endpoint().call("b", "put credit")?;
+            request.reply("moved")
+        })
+    })
+    .unwrap();
+    let transaction = rig.begin();
+    _ = rig.client.call("transfer", "");
+    rig.a.set("unstuck");
+    rolled_back(transaction.commit(), "time limit");
+    assert_eq!(rig.settled(), [NONE, NONE]);
 }
 
 #[test]

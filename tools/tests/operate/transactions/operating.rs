@@ -126,6 +126,7 @@ fn settings_that_cannot_work_are_refused() {
         ("[transactions]\npath = 't.db'\nmax_open = 0", "`max_open` is 0"),
         ("[transactions]\npath = 't.db'\nrecovery_interval = '0s'", "`recovery_interval`"),
         ("[transactions]\npath = 't.db'\n[queues.q]\npath = 't.db'", "queue \"q\" has this file"),
+        ("[transactions]\npath = 't.db'\n[limits]\nmax_message = '4KiB'", "`max_message` is 4096"),
     ] {
         let host = Host::new(config);
         let said = host.refusal(&["check", host.path("ringbus.toml").to_str().unwrap()], 2);

@@ -159,6 +159,14 @@ fn handle(store: &Participant<Folder>, request: &Request<'_>) -> Result<()> {
             store.resource().set("blocked");
             wait_until(|| store.resource().has("interrupted"));
         }
+        "keep" => {
+            let mut session = store.join(transaction)?;
+            session.push(rest.into());
+            request.reply("done")?;
+            wait_until(|| store.resource().has("interrupted"));
+            return Ok(());
+        }
+        "withdraw" => endpoint.withdraw(rest)?,
         "late" => {
             request.reply("done")?;
             let refused = put("late").is_err() && endpoint.call(service, onward).is_err();
