@@ -1,5 +1,6 @@
 """The current transaction, and the blocks that begin, join and leave one."""
 
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import (
     AbstractContextManager,
@@ -11,12 +12,14 @@ from contextlib import (
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from ._errors import Error
+from ._errors import Error, Forked
 
 if TYPE_CHECKING:
     from ._native import Transaction
 
 CURRENT: "ContextVar[Transaction | None]" = ContextVar("ringbus.transaction", default=None)
+# A forked child is no part of its parent's transaction.
+os.register_at_fork(after_in_child=lambda: CURRENT.set(None))
 
 _Ending_co = TypeVar("_Ending_co", covariant=True)
 
@@ -56,7 +59,8 @@ def _joined(transaction: "Transaction") -> Iterator["Transaction"]:
     try:
         yield transaction
     except BaseException as error:
-        transaction.set_rollback_only(f"a block raised {type(error).__name__}")
+        with suppress(Forked):
+            transaction.set_rollback_only(f"a block raised {type(error).__name__}")
         raise
 
 

@@ -77,11 +77,19 @@ pub fn call<'py>(
     unsafe { Bound::from_owned_ptr_or_err(py, result) }
 }
 
+/// Whether the interpreter is being taken apart, so that imports fail and modules may be empty.
+pub fn is_exiting() -> bool {
+    // SAFETY: it can be called at any time.
+    unsafe { ffi::Py_IsInitialized() == 0 }
+}
+
 /// For a destructor, which can run while an exception is on its way up. Sets that aside meanwhile.
 pub fn in_destructor(act: impl FnOnce(Python<'_>) -> PyResult<()>) {
     Python::attach(|py| {
         let raised = PyErr::take(py);
-        if let Err(error) = act(py) {
+        if let Err(error) = act(py)
+            && !is_exiting()
+        {
             error.write_unraisable(py, None);
         }
         raised.into_iter().for_each(|error| error.restore(py));

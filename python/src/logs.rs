@@ -12,7 +12,7 @@ use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata};
 
-use crate::interpreter::{call, imported};
+use crate::interpreter::{call, imported, is_exiting};
 
 const MAX_WAITING: usize = 1024;
 
@@ -66,10 +66,10 @@ pub fn install() {
     _ = tracing::subscriber::set_global_default(Collector);
 }
 
-/// Logs the records that are waiting.
+/// Logs the records that are waiting, unless `logging` has been shut down for the exit.
 #[inline]
 pub fn flush(py: Python<'_>) -> PyResult<()> {
-    if ANY.load(Relaxed) { log_waiting(py) } else { Ok(()) }
+    if ANY.load(Relaxed) && !is_exiting() { log_waiting(py) } else { Ok(()) }
 }
 
 #[cold]

@@ -81,13 +81,14 @@ struct Lent {
     buffer: ringbus::Buffer,
 }
 
-/// Shared memory to fill in place, and then to send without a copy.
+/// Shared memory to fill in place through `view`, and then to send without a copy.
 ///
 /// It starts with whatever was last sent in it. Sending it ends its use, and needs every view of it
 /// to have been released.
 #[pyclass(frozen, module = "ringbus")]
 pub struct Buffer {
     lent: Gil<RefCell<Option<Lent>>>,
+    /// How many [`WritableMemory`] objects it has.
     views: Gil<Cell<usize>>,
 }
 
@@ -131,7 +132,7 @@ impl Buffer {
     /// A writable view of the bytes.
     #[getter]
     fn view<'py>(slf: &Bound<'py, Self>) -> PyResult<Bound<'py, PyMemoryView>> {
-        PyMemoryView::from(slf.as_any())
+        PyMemoryView::from(Bound::new(slf.py(), WritableMemory::new(slf))?.as_any())
     }
 
     /// Shortens it to at most `size` bytes.
@@ -147,20 +148,38 @@ impl Buffer {
     fn __len__(&self, py: Python<'_>) -> PyResult<usize> {
         self.bytes(py).map(|bytes| bytes.len())
     }
+}
 
+/// Exports a buffer, and keeps it from being sent or shortened for as long as this object lasts.
+///
+/// Counting exports would not do. `numpy.ndarray(buffer=…)` releases its export at once, and keeps
+/// only the pointer and a reference to the exporter. For the same reason, a buffer is not an
+/// exporter itself.
+#[pyclass(frozen, module = "ringbus")]
+struct WritableMemory(Py<Buffer>);
+
+impl WritableMemory {
+    fn new(buffer: &Bound<'_, Buffer>) -> Self {
+        buffer.get().views.get(buffer.py()).update(|count| count + 1);
+        Self(buffer.clone().unbind())
+    }
+}
+
+impl Drop for WritableMemory {
+    fn drop(&mut self) {
+        Python::attach(|py| self.0.get().views.get(py).update(|count| count - 1));
+    }
+}
+
+#[pymethods]
+impl WritableMemory {
     unsafe fn __getbuffer__(
         slf: Bound<'_, Self>,
         view: *mut ffi::Py_buffer,
         flags: c_int,
     ) -> PyResult<()> {
-        let (py, this) = (slf.py(), slf.get());
-        // SAFETY: the buffer is neither sent nor shortened while `views` counts this one.
-        unsafe { export(slf.as_any(), (view, flags), this.bytes(py)?, false)? };
-        this.views.get(py).update(|count| count + 1);
-        Ok(())
-    }
-
-    unsafe fn __releasebuffer__(&self, py: Python<'_>, _view: *mut ffi::Py_buffer) {
-        self.views.get(py).update(|count| count - 1);
+        let bytes = slf.get().0.get().bytes(slf.py())?;
+        // SAFETY: the buffer is not dropped, sent or shortened while `slf` lasts.
+        unsafe { export(slf.as_any(), (view, flags), bytes, false) }
     }
 }

@@ -45,7 +45,7 @@ pub struct Details {
     pub caller: ringbus::Peer,
     pub forwarders: Vec<u32>,
     pub deadline: Option<Instant>,
-    pub transaction: Option<ringbus::transaction::Context>,
+    pub transaction: Option<Transaction>,
     pub is_one_way: bool,
     pub is_conversation: bool,
 }
@@ -59,7 +59,7 @@ macro_rules! details_of {
             caller: $request.caller().clone(),
             forwarders: $request.forwarders().collect(),
             deadline: $request.deadline(),
-            transaction: $request.transaction().cloned(),
+            transaction: $request.transaction().map($crate::transaction::Transaction::new),
             is_one_way: $request.is_one_way(),
             is_conversation: $request.is_conversation(),
         }
@@ -261,7 +261,7 @@ impl BaseRequest {
     /// The transaction that it is part of, or `None`. That is the current one in its handler.
     #[getter]
     fn transaction(&self, py: Python<'_>) -> Result<Option<Transaction>> {
-        Ok(self.details(py)?.transaction.as_ref().map(Transaction::new))
+        Ok(self.details(py)?.transaction.clone())
     }
 
     /// Whether it was sent with no reply expected.

@@ -8,8 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use pyo3::intern;
 use pyo3::prelude::*;
 use ringbus::transaction::Context;
+use ringbus_ipc::fork::Generation;
 
 use crate::arguments::{Timeout, seconds_until};
+use crate::errors::Fault;
 use crate::interpreter::{call, imported};
 
 /// How long a transaction may take by default.
@@ -33,7 +35,7 @@ pub fn current(py: Python<'_>) -> PyResult<Option<Context>> {
         return Ok(None);
     }
     let current = variable(py)?.call_method0(intern!(py, "get"))?;
-    Ok(current.cast::<Transaction>().ok().map(|it| it.get().0.clone()))
+    current.cast::<Transaction>().ok().map(|it| it.get().context().cloned()).transpose()
 }
 
 /// Runs a handler with `transaction` as the current one, in place of that of the wait which runs it.
@@ -55,12 +57,18 @@ pub fn handle_in<T>(
 
 /// This process's part in a transaction: as its initiator, or as the handler of one request.
 #[pyclass(frozen, module = "ringbus")]
-pub struct Transaction(Context);
+#[derive(Clone)]
+pub struct Transaction(Context, Generation);
 
 impl Transaction {
     pub fn new(context: &Context) -> Self {
         IS_USED.store(true, Relaxed);
-        Self(context.clone())
+        Self(context.clone(), Generation::current())
+    }
+
+    /// Fails in a forked child, whose failures could not keep the parent from committing.
+    fn context(&self) -> PyResult<&Context> {
+        if self.1.has_forked() { Err(Fault::forked().into()) } else { Ok(&self.0) }
     }
 }
 
@@ -85,8 +93,8 @@ impl Transaction {
     }
 
     /// Keeps it from being committed. A handler must do this before it answers.
-    fn set_rollback_only(&self, reason: &str) {
-        self.0.set_rollback_only(reason);
+    fn set_rollback_only(&self, reason: &str) -> PyResult<()> {
+        self.context().map(|context| context.set_rollback_only(reason))
     }
 
     /// A context manager that makes it the current transaction, as a deferred request's work needs.

@@ -97,7 +97,7 @@ def test_a_view_outlives_its_handler(endpoint):
 
 def test_a_buffer_is_filled_in_place_and_cannot_be_reached_once_it_is_sent(server, client):
     buffer = client.borrow("echo", LARGE)
-    pixels = np.frombuffer(buffer, np.uint8)
+    pixels = np.frombuffer(buffer.view, np.uint8)
     assert is_shared(pixels)
     pixels[:] = 7
     for use in (lambda: client.call("echo", buffer), lambda: buffer.truncate(1)):
@@ -106,9 +106,24 @@ def test_a_buffer_is_filled_in_place_and_cannot_be_reached_once_it_is_sent(serve
     del pixels
     buffer.truncate(LARGE // 2)
     assert client.call("echo", ringbus.Message(buffer, code=1)).body == b"\7" * (LARGE // 2)
-    for use in (memoryview, len, lambda buffer: client.call("echo", buffer)):
+    for use in (lambda buffer: buffer.view, len, lambda buffer: client.call("echo", buffer)):
         with pytest.raises(ValueError, match="has been sent"):
             use(buffer)
+
+
+def test_an_array_that_keeps_no_export_still_keeps_its_memory(server, client):
+    buffer = client.borrow("echo", LARGE)
+    pixels = np.ndarray(LARGE, np.uint8, buffer=buffer.view)
+    pixels[:] = 7
+    with pytest.raises(BufferError, match="release or delete"):
+        client.call("echo", buffer)
+    with pytest.raises(TypeError):
+        np.ndarray(LARGE, np.uint8, buffer=buffer)
+    del pixels
+    echoed = np.ndarray(LARGE, np.uint8, buffer=client.call("echo", buffer).view)
+    for number in range(5):
+        client.call("echo", bytes([number]) * LARGE)
+    assert (echoed == 7).all()
 
 
 def test_a_buffer_outlives_its_endpoint(server, client):

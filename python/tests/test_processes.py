@@ -278,6 +278,36 @@ def test_the_interpreter_exits_cleanly_with_everything_open(processes, handler):
         assert processes.python(source).finish() == ""
 
 
+def test_the_interpreter_exits_cleanly_with_an_endpoint_whose_bus_has_stopped(processes):
+    process = processes.python("""
+        with ringbus.PrivateBus():
+            endpoint = ringbus.connect()
+            subscription = endpoint.subscribe("event")
+    """)
+    assert process.finish() == ""
+
+
+def test_the_interpreter_exits_cleanly_while_a_thread_is_in_a_generator_of_calls(processes):
+    process = processes.python("""
+        import sys, threading, time
+
+        def calls():
+            started.set()
+            while True:
+                time.sleep(0.001)
+            yield
+
+        class Slow:
+            def __del__(self, sleep=time.sleep):
+                sleep(0.05)
+
+        endpoint, started, sys.slow = ringbus.connect(), threading.Event(), Slow()
+        threading.Thread(target=endpoint.as_completed, args=[calls()], daemon=True).start()
+        started.wait()
+    """)
+    assert process.finish() == ""
+
+
 @pytest.mark.parametrize("front", ["blocking", "asyncio"])
 def test_a_managed_server_drains_and_restarts(front):
     program = json.dumps([sys.executable, str(PEERS / "server.py"), front])

@@ -232,3 +232,28 @@ def test_the_death_of_the_initiator_rolls_it_back(processes, endpoint, stored):
     assert initiator.line() == "working"
     initiator.kill()
     assert (endpoint.queue("inbox").dequeue().text, stored()) == ("parcel", [])
+
+
+def test_a_forked_child_is_no_part_of_its_parents_transaction(processes, stored):
+    process = processes.python("""
+        import contextlib, multiprocessing
+
+        def child():
+            outbox = ringbus.connect().queue("outbox")
+            outbox.enqueue("outside")
+            with transaction.scope():
+                for use in (outbox.enqueue, transaction.set_rollback_only):
+                    try:
+                        use("inside")
+                    except ringbus.Forked:
+                        print("forked")
+
+        endpoint = ringbus.connect()
+        with contextlib.suppress(ringbus.RolledBack), endpoint.transaction() as transaction:
+            process = multiprocessing.get_context("fork").Process(target=child)
+            process.start()
+            process.join()
+            transaction.set_rollback_only("it has changed its mind")
+    """)
+    assert process.finish() == "forked\nforked\n"
+    assert stored() == ["outside"]

@@ -14,7 +14,7 @@ use super::owned::Owned;
 use super::session::Session;
 use crate::arguments::Timeout;
 use crate::errors::{self, Fault, Result};
-use crate::interpreter::Gil;
+use crate::interpreter::{Gil, call, imported};
 use crate::received::Reply;
 
 /// What the calls of one endpoint share.
@@ -168,6 +168,8 @@ impl Completions {
         timeout: Timeout,
     ) -> Result<Self> {
         let mut waiting = HashMap::default();
+        // It may be a generator, which runs Python code.
+        let calls = call(imported!(calls.py(), "builtins", "list")?, (calls,))?;
         for call in calls.try_iter()? {
             let call = call?.cast_into::<Call>().map_err(PyErr::from)?;
             if !Arc::ptr_eq(call.get().open.session(), session) {
