@@ -87,6 +87,14 @@ impl Transactions {
         Ok(())
     }
 
+    /// As [`enter`](Self::enter), for code that goes on whatever has become of the transaction, and
+    /// must still be able to end it. After a failure its work is discarded, and its commit tells.
+    pub fn reenter(&self, endpoint: &Endpoint, part: Part) {
+        if self.enter(endpoint, part).is_err() {
+            self.association.replace(self.context().as_ref().and_then(Association::stand_in));
+        }
+    }
+
     /// Takes this thread out of the current one, which goes on.
     #[cold]
     pub fn leave(&self, endpoint: &Endpoint) -> Option<Part> {
@@ -102,8 +110,7 @@ impl Transactions {
         let outer = self.leave(endpoint);
         let result = run();
         drop(self.leave(endpoint));
-        // A failure has made it rollback-only, so its commit tells.
-        _ = outer.map(|outer| self.enter(endpoint, outer));
+        outer.into_iter().for_each(|outer| self.reenter(endpoint, outer));
         result
     }
 

@@ -91,8 +91,7 @@ extern "C" fn tpresume(id: Out<Suspension>, flags: c_long) -> c_int {
         let take = || session.transactions.suspended.borrow_mut().remove(&id[1]);
         let part = (id == suspension(id[1])).then(take).flatten();
         let part = part.ok_or_else(|| fault(TPEINVAL, "this thread has not suspended that"))?;
-        // If it has timed out or failed meanwhile, the program must still be able to end it.
-        _ = session.transactions.enter(&session.endpoint, part);
+        session.transactions.reenter(&session.endpoint, part);
         Ok(0)
     })
 }

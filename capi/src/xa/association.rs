@@ -13,7 +13,9 @@ use crate::error::{Fault, Result, fault};
 
 /// Dropping it ends the association. The branch stays open, and a later one joins it.
 pub struct Association {
-    session: Session<'static, XaResource>,
+    /// `None` for a [stand-in](Self::stand_in).
+    session: Option<Session<'static, XaResource>>,
+    xid: Xid,
     opener: Arc<Opener>,
     transaction: Context,
 }
@@ -27,6 +29,36 @@ fn borrow(transaction: &Context) -> Result<(Session<'static, XaResource>, Arc<Op
 }
 
 impl Association {
+    fn of(
+        session: Session<'static, XaResource>,
+        opener: Arc<Opener>,
+        transaction: &Context,
+    ) -> Self {
+        Self {
+            xid: session.xid(),
+            session: Some(session),
+            opener,
+            transaction: transaction.clone(),
+        }
+    }
+
+    /// For a thread that goes on working in a transaction whose branch it cannot have back. With no
+    /// branch, each of its writes would commit by itself. This one is rolled back when it is dropped.
+    pub fn stand_in(transaction: &Context) -> Option<Self> {
+        let opener = manager::open().ok()??.resource().0.clone();
+        // SAFETY: this system call takes no arguments, and cannot fail.
+        let thread = unsafe { libc::syscall(libc::SYS_gettid) };
+        // No coordinator gives a number this high, and no other thread has it.
+        let branch = 1 << 31 | thread as u32;
+        let xid = Xid { transaction: transaction.id(), branch };
+        (opener.call(Entry::Start, xid, TMNOFLAGS) == Ok(XA_OK)).then(|| Self {
+            session: None,
+            xid,
+            opener,
+            transaction: transaction.clone(),
+        })
+    }
+
     /// Gives `None` if there is no resource manager, or it will register by itself.
     pub fn start(transaction: &Context) -> Result<Option<Self>> {
         if !manager::needs_start() {
@@ -42,7 +74,7 @@ impl Association {
         session.is_started |= matches!(started, Ok(XA_OK | XA_RBBASE..=XA_RBEND));
         let cause = match started {
             Ok(XA_OK) => {
-                return Ok(Some(Self { session, opener, transaction: transaction.clone() }));
+                return Ok(Some(Self::of(session, opener, transaction)));
             }
             Ok(XAER_OUTSIDE) => return Err(outside()),
             Ok(code) => opener.describe(Entry::Start, code),
@@ -55,11 +87,11 @@ impl Association {
     pub fn register(transaction: &Context) -> Result<(Self, bool)> {
         let (mut session, opener) = borrow(transaction)?;
         let joins = std::mem::replace(&mut session.is_started, true);
-        Ok((Self { session, opener, transaction: transaction.clone() }, joins))
+        Ok((Self::of(session, opener, transaction), joins))
     }
 
     pub fn xid(&self) -> Xid {
-        self.session.xid()
+        self.xid
     }
 }
 
@@ -75,12 +107,17 @@ impl Drop for Association {
         if self.opener.generation.has_forked() {
             return;
         }
-        let cause = match self.opener.call(Entry::End, self.xid(), TMSUCCESS) {
+        let ended = self.opener.call(Entry::End, self.xid, TMSUCCESS);
+        let Some(session) = &mut self.session else {
+            _ = self.opener.call(Entry::Rollback, self.xid, TMNOFLAGS);
+            return;
+        };
+        let cause = match ended {
             Ok(XA_OK) => return,
             Ok(code) => self.opener.describe(Entry::End, code),
             Err(cause) => cause,
         };
         self.transaction.set_rollback_only(&cause);
-        self.session.failure = Some(cause);
+        session.failure = Some(cause);
     }
 }

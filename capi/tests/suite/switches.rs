@@ -48,6 +48,16 @@ fn a_switch_gets_the_calls_of_one_phase_two_phases_and_a_rollback() {
 }
 
 #[test]
+fn work_after_a_branch_could_not_be_resumed_does_not_commit_by_itself() {
+    let Some((bus, _servers)) = pair("MOCK") else { return };
+    script(&bus, "start", &[0, -4]);
+    let said = bus.transfer(&["commit", "A", "put 1 suspend resume put 2"]);
+    assert_eq!(said, ",-2/1");
+    assert_eq!(calls(&bus), "start end start/join start end rollback rollback");
+    assert!(bus.stored("A/committed").is_empty() && is_settled(&bus, "A"));
+}
+
+#[test]
 fn a_switch_that_registers_has_a_branch_only_when_it_has_work() {
     let Some((bus, _servers)) = pair("DYNAMIC") else { return };
     assert_eq!(
