@@ -59,7 +59,7 @@ pub fn should_retry(error: &Error) -> bool {
 pub fn heard(context: &Context, piece: Result<Option<Piece>>) {
     match piece {
         Ok(None) => {}
-        Err(error) if matches!(error.kind(), ErrorKind::Interrupted) => {}
+        Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::Forked) => {}
         piece => match decode(piece) {
             Ok(Ended(Err(failure))) => context.set_rollback_only(failure.reason()),
             Ok(Ended(Ok(()))) => context.set_rollback_only("the coordinator spoke out of turn"),
@@ -88,6 +88,10 @@ pub fn time_to_answer(context: &Context) -> Duration {
 /// Reads the answer to the last word.
 pub fn outcome(word: End, piece: Result<Option<Piece>>) -> Result<(), Failure> {
     match (word, decode(piece)) {
+        // The process from which this one was forked can still commit.
+        (_, Err(error)) if error.kind() == ErrorKind::Forked => {
+            Err(Failure::new(Fate::Unknown, error.message()))
+        }
         // No coordinator commits without being asked to.
         (End::Rollback(reason), _) => Err(Failure::new(Fate::RolledBack, reason)),
         (_, Ok(Ended(outcome))) => outcome,

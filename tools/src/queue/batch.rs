@@ -2,8 +2,11 @@
 
 use ringbus::{Error, Token};
 
-use super::branches::Key;
 use super::store::Change;
+
+/// A transaction and its secret, so that a request with no more than the id cannot reach the
+/// branch. A branch that was found in the file has its number in place of the secret.
+pub type Key = (ringbus_transactions::TransactionId, u128);
 
 /// Who waits for a change to be written.
 pub enum Requester {

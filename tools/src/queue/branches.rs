@@ -14,17 +14,13 @@ use ringbus_transactions::initiator::PATIENCE;
 use ringbus_transactions::wire::{Ask, Order, PARTICIPANT_SERVICE, Report, clipped};
 use ringbus_transactions::{Failure, Fate, TransactionId, Xid};
 
-use super::batch::{Batch, Requester};
+use super::batch::{Batch, Key, Requester};
 use super::coordinator::{self, RETRY, decode, is_busy};
 use super::recovery::{Decision, Recovery};
 use super::store::{Change, Leftovers, Step};
 
 /// How soon a rollback that could not be written is tried again.
 const WRITE_RETRY: Duration = Duration::from_secs(1);
-
-/// A transaction and its secret, so that a request with no more than the id cannot reach the
-/// branch. A branch that was found in the file has its number in place of the secret.
-pub type Key = (TransactionId, u128);
 
 enum Stage {
     /// The coordinator has until this time to accept it.

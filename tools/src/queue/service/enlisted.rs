@@ -5,8 +5,9 @@ use std::mem::take;
 use ringbus::{Result, Token};
 
 use super::Service;
+use crate::queue::batch::Key;
 use crate::queue::batch::Requester;
-use crate::queue::branches::{Ended, Key};
+use crate::queue::branches::Ended;
 use crate::queue::feeder::Fed;
 use crate::queue::operations;
 use crate::queue::store::{Change, ROLLED_BACK, Record, Retry, Step};
