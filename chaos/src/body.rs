@@ -1,7 +1,7 @@
 //! Numbered, checksummed bodies: a sender, a number, any amount of filler, and the sum of those.
 
 /// Names one message.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Id {
     pub sender: u32,
     pub number: u64,

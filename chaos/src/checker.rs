@@ -1,9 +1,12 @@
 //! Checks the journals. Those of different actors may be read in any order.
 
+use foldhash::HashMap;
+
 use crate::body::Id;
 use crate::journal::Kind;
 use crate::roles::{self, Front, Role};
 use crate::runs::Runs;
+use crate::transaction_checker::TransactionChecker;
 
 /// The records that exist for one request, a bit for each kind.
 type Facts = u8;
@@ -46,7 +49,8 @@ struct ActorState {
 pub struct Checker {
     actors: Vec<ActorState>,
     /// How many records there are of each kind.
-    counts: [u64; 32],
+    counts: HashMap<Kind, u64>,
+    transactions: TransactionChecker,
     pub runs: Runs,
     pub violations: Vec<String>,
 }
@@ -60,7 +64,7 @@ impl Checker {
     }
 
     pub fn count(&self, kind: Kind) -> u64 {
-        self.counts[kind as usize]
+        self.counts.get(&kind).copied().unwrap_or(0)
     }
 
     /// The messages that have arrived and been found whole.
@@ -72,6 +76,7 @@ impl Checker {
             Kind::Piece,
             Kind::Received,
             Kind::Dequeued,
+            Kind::Took,
         ];
         arrivals.into_iter().map(|kind| self.count(kind)).sum()
     }
@@ -82,7 +87,7 @@ impl Checker {
     }
 
     pub fn take(&mut self, actor: u32, kind: Kind, id: Id) {
-        self.counts[kind as usize] += 1;
+        *self.counts.entry(kind).or_default() += 1;
         if let Err(what) = self.check(actor, kind, id) {
             let (actor, sender) = (roles::name(actor), roles::name(id.sender));
             self.violations.push(format!("{what}: {kind:?} {} of {sender}, at {actor}", id.number));
@@ -116,6 +121,12 @@ impl Checker {
             | Kind::Acknowledged => {
                 return self.state(id.sender).add_queue_fact(kind, id.number as usize);
             }
+            Kind::Transacting
+            | Kind::Took
+            | Kind::CommitAsked
+            | Kind::RemovalAsked
+            | Kind::Committed
+            | Kind::RolledBack => self.transactions.take(actor, kind, id),
             Kind::Ended
             | Kind::Retained
             | Kind::Missed
@@ -170,6 +181,7 @@ impl Checker {
                  servers explain at most {may_have_died}"
             ));
         }
+        self.violations.extend(self.transactions.violations());
         (reported, died_with_server)
     }
 }

@@ -155,6 +155,7 @@ impl Driver {
             (Kind::Piece, "pieces of streams and conversations"),
             (Kind::Received, "events, notices and requests in numbered runs"),
             (Kind::Dequeued, "messages from the durable queue"),
+            (Kind::Took, "messages from queues, in transactions"),
         ] {
             println!("{:12} {what}", count(kind));
         }
@@ -165,6 +166,9 @@ impl Driver {
         );
         let (stored, refused) = (count(Kind::Stored), count(Kind::NotStored));
         println!("enqueues: {stored} stored, {refused} not stored");
+        let (committed, rolled_back) = (count(Kind::Committed), count(Kind::RolledBack));
+        let untold = count(Kind::CommitAsked) + count(Kind::RemovalAsked) - committed - rolled_back;
+        println!("commits: {committed} done, {rolled_back} rolled back, {untold} fed or in doubt");
         println!("retained events: {}", count(Kind::Retained));
         println!("publishers that reported a missed receiver: {}", count(Kind::Missed));
         println!("from a kill to the caller's error:");

@@ -12,13 +12,13 @@ const RECORDS: u64 = 1 << 15;
 const WRITTEN: usize = CONTENTS;
 const FIRST: usize = 2 * CONTENTS;
 pub const SIZE: usize = FIRST + 8 * RECORDS as usize;
-const NUMBER_BITS: u32 = 38;
+const NUMBER_BITS: u32 = 37;
 const SENDER_BITS: u32 = 21;
 
 macro_rules! kinds {
     ($($(#[$doc:meta])* $kind:ident,)*) => {
         /// What a record says about its [`Id`]. Some use only the number.
-        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         pub enum Kind { $($(#[$doc])* $kind,)* }
         const KINDS: &[Kind] = &[$(Kind::$kind,)*];
     };
@@ -61,6 +61,17 @@ kinds! {
     /// A consumer is about to acknowledge the message.
     Acknowledging,
     Acknowledged,
+    /// A transaction with this id has begun.
+    Transacting,
+    /// That transaction has dequeued this message.
+    Took,
+    /// It has enqueued its own message, and is about to be committed.
+    CommitAsked,
+    /// It has enqueued nothing, and is about to be committed.
+    RemovalAsked,
+    Committed,
+    /// Its commit has failed, with the fate that none of its work takes effect.
+    RolledBack,
     /// The holder has taken the prober's call.
     Holding,
     /// The prober learnt of this holder's death, this number of microseconds into the run.

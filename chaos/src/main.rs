@@ -15,6 +15,7 @@ mod journal;
 mod processes;
 mod roles;
 mod runs;
+mod transaction_checker;
 mod usage;
 
 use std::path::PathBuf;
@@ -43,7 +44,7 @@ struct Options {
     /// The further kills that are timed afterwards, with the bus at rest
     #[arg(long, default_value_t = 100)]
     timed_kills: u64,
-    /// Adds a durable queue and, without --released, retained events, which this ringbus command serves
+    /// Adds a durable queue and, without --released, retained events and transactions, which this ringbus command serves
     #[arg(long, value_name = "PROGRAM")]
     ringbus: Option<PathBuf>,
     /// Runs every other process from this folder, which .ci/build-released makes
@@ -53,7 +54,7 @@ struct Options {
     #[arg(long, value_name = "N")]
     descriptors: Option<u64>,
     /// Has one process cheat, to show that the checker notices
-    #[arg(long, requires_if("queue-loss", "ringbus"))]
+    #[arg(long, requires_ifs([("queue-loss", "ringbus"), ("partial-commit", "ringbus")]))]
     plant: Option<Plant>,
     /// Runs as the actor with this number
     #[arg(long, hide = true)]
@@ -68,6 +69,8 @@ enum Plant {
     Duplicate,
     /// A producer says that it has enqueued a message, and has not
     QueueLoss,
+    /// A mover of messages keeps its enqueues out of its transactions
+    PartialCommit,
 }
 
 impl Options {

@@ -45,8 +45,7 @@ impl Process {
     }
 
     fn lost_its_supervisor(&self, status: ExitStatus) -> bool {
-        matches!(roles::role(self.actor), Role::QueueService | Role::RetainService)
-            && status.code() == Some(NO_SUPERVISOR)
+        roles::role(self.actor).is_command() && status.code() == Some(NO_SUPERVISOR)
     }
 
     fn signal(&self, signal: Signal) -> Result<()> {

@@ -27,20 +27,46 @@ pub enum Role {
     /// The `ringbus` command, keeping the last events for the [`Role::RetainedSubscriber`].
     RetainService,
     RetainedSubscriber,
+    /// The `ringbus` command, coordinating transactions.
+    Coordinator,
+    /// The `ringbus` command, serving a queue that is used only in transactions.
+    TransactionalQueue,
+    /// Moves messages between those queues.
+    Mover,
+    /// The service that one of those queues feeds. It enqueues in another.
+    Relay,
 }
 
 impl Role {
     pub fn sends(self) -> bool {
-        matches!(self, Self::Client | Self::Publisher | Self::OneWaySender | Self::QueueProducer)
+        matches!(
+            self,
+            Self::Client | Self::Publisher | Self::OneWaySender | Self::QueueProducer | Self::Mover
+        )
+    }
+
+    /// Whether it is a service of the `ringbus` command.
+    pub fn is_command(self) -> bool {
+        matches!(
+            self,
+            Self::QueueService | Self::RetainService | Self::Coordinator | Self::TransactionalQueue
+        )
     }
 
     pub fn receives(self) -> bool {
         use Role::{
-            Forwarder, LossySubscriber, QueueConsumer, RetainedSubscriber, Server, Subscriber,
+            Forwarder, LossySubscriber, Mover, QueueConsumer, RetainedSubscriber, Server,
+            Subscriber,
         };
         matches!(
             self,
-            Server | Forwarder | Subscriber | LossySubscriber | RetainedSubscriber | QueueConsumer
+            Server
+                | Forwarder
+                | Subscriber
+                | LossySubscriber
+                | RetainedSubscriber
+                | QueueConsumer
+                | Mover
         )
     }
 }
@@ -71,7 +97,7 @@ const fn only(fronts: &'static [Front], role: Role, kills: u32) -> Slot {
 }
 
 /// The supervisor and the command's services get few kills, so that most of them finish starting.
-pub const SLOTS: [Slot; 27] = [
+pub const SLOTS: [Slot; 35] = [
     only(&[Blocking], Role::Supervisor, 1),
     killed(Role::Subscriber, 10),
     only(&[Blocking], Role::Holder, 10),
@@ -99,6 +125,14 @@ pub const SLOTS: [Slot; 27] = [
     only(&[Blocking], Role::QueueConsumer, 3),
     only(&[Blocking], Role::RetainService, 2),
     killed(Role::RetainedSubscriber, 15),
+    only(&[Blocking], Role::Coordinator, 3),
+    only(&[Blocking], Role::TransactionalQueue, 2),
+    only(&[Blocking], Role::TransactionalQueue, 2),
+    only(&[Blocking], Role::TransactionalQueue, 2),
+    only(&[Blocking], Role::Relay, 2),
+    only(&[Blocking], Role::Mover, 0),
+    only(&[Blocking, Tokio], Role::Mover, 4),
+    only(&[Blocking, Tokio], Role::Mover, 4),
 ];
 pub const SINK: usize = 1;
 pub const HOLDER: usize = 2;
@@ -107,6 +141,9 @@ pub const PROBER: usize = 3;
 pub const QUEUE: usize = 20;
 /// Those from this one on also stay empty beside released publishers, whose events can come twice.
 pub const RETAIN: usize = 25;
+/// The first of the queues that are used in transactions.
+#[cfg(feature = "current")]
+pub const TRANSACTIONAL_QUEUES: usize = 28;
 
 /// Whether this run has actors of the released version.
 pub static HAS_RELEASED: OnceLock<bool> = OnceLock::new();

@@ -107,11 +107,15 @@ impl Connection {
     }
 
     pub fn call(&self, service: &str, body: &[u8]) -> Result<Reply> {
+        self.call_with(service, message(body))
+    }
+
+    pub fn call_with(&self, service: &str, request: Message<'_>) -> Result<Reply> {
         if let Self::Foreign(endpoint) = self {
-            let call = endpoint.begin(service, message(body))?;
+            let call = endpoint.begin(service, request)?;
             return poll_until(endpoint, || endpoint.try_wait(call));
         }
-        on_any_front!(self.call(service, message(body)))
+        on_any_front!(self.call(service, request))
     }
 
     pub fn send(&self, service: &str, body: &[u8]) -> Result<()> {

@@ -7,6 +7,8 @@ mod receivers;
 mod retained;
 mod senders;
 mod tasks;
+#[cfg(feature = "current")]
+mod transactions;
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -50,9 +52,15 @@ pub fn run(number: u32, options: &Options) -> Result<()> {
         return Ok(Supervisor::bind(ringbus::default_directory(), Policy::default())?.run()?);
     } else if role == Role::QueueService {
         let ringbus = options.released_program(number, "ringbus").or(options.ringbus.clone());
-        return queues::serve(&ringbus.ok_or("a queue needs --ringbus")?);
+        return queues::serve(&ringbus.ok_or("a queue needs --ringbus")?, queues::NAME, &[]);
     } else if role == Role::RetainService {
         return retained::serve(options.ringbus.as_ref().ok_or("retained events need --ringbus")?);
+    }
+    #[cfg(feature = "current")]
+    match (role, &options.ringbus) {
+        (Role::Coordinator, Some(ringbus)) => return transactions::coordinate(ringbus),
+        (Role::TransactionalQueue, Some(ringbus)) => return transactions::serve(ringbus, number),
+        _ => {}
     }
     let actor: &'static Actor = Box::leak(Box::new(Actor::new(number, options)?));
     let builder = Builder::new().name(format!("{role:?}")).answer_timeout(FOREVER);
@@ -71,6 +79,10 @@ pub fn run(number: u32, options: &Options) -> Result<()> {
         (Role::Prober, _) => senders::probe(actor, connection),
         (Role::QueueProducer, _) => queues::produce(actor, connection, random),
         (Role::QueueConsumer, _) => queues::consume(actor, connection, random),
+        #[cfg(feature = "current")]
+        (Role::Mover, _) => transactions::move_messages(actor, connection, random),
+        #[cfg(feature = "current")]
+        (Role::Relay, _) => transactions::relay(actor, connection, random.u64(..)),
         (_, Connection::Tokio(tokio)) => tasks::run(actor, connection, tokio),
         (_, Connection::Blocking(endpoint) | Connection::Foreign(endpoint)) => {
             receivers::run(actor, connection, endpoint, random)

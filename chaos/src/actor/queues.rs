@@ -16,17 +16,18 @@ use crate::headers::message;
 use crate::journal::Kind;
 use crate::{Plant, Result};
 
-const NAME: &str = "chaos";
+pub(super) const NAME: &str = "chaos";
 const PLANTED_AT: u64 = 3;
 /// How long a consumer waits for a message before it looks at the phase again.
 const DEQUEUE_TIMEOUT: Duration = Duration::from_millis(20);
 
-/// Becomes the queue's service. No message ever uses up its tries.
-pub(super) fn serve(ringbus: &Path) -> Result<()> {
+/// Becomes a queue's service. No message ever uses up its tries.
+pub(super) fn serve(ringbus: &Path, name: &str, flags: &[&str]) -> Result<()> {
     let mut command = Command::new(ringbus);
-    command.args(["queue", "serve", "--name", NAME, "--max-size=1000000000", "--min-free=0"]);
-    command.args(["--max-tries=1000000", "--concurrency=1", "--retry-delay=1ms", "--path"]);
-    let cause = command.arg(ringbus::default_directory().join("queue.db")).exec();
+    command.args(["queue", "serve", "--name", name, "--max-size=1000000000", "--min-free=0"]);
+    command.args(["--max-tries=1000000", "--concurrency=1", "--retry-delay=1ms"]).args(flags);
+    let cause =
+        command.arg("--path").arg(ringbus::default_directory().join(format!("{name}.db"))).exec();
     Err(format!("cannot run {ringbus:?}: {cause}").into())
 }
 

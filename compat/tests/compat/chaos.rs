@@ -21,9 +21,16 @@ fn a_bus_of_both_versions_keeps_its_promises_under_kills() {
 }
 
 #[test]
-fn retained_subscribers_join_without_a_gap_or_a_repeat_under_kills() {
+fn retained_events_and_transactions_keep_their_promises_under_kills() {
     let said = run(&[], 0);
     assert!(said.contains("retained events: ") && !said.contains("retained events: 0"), "{said}");
+    assert!(said.contains("commits: ") && !said.contains("commits: 0 done"), "{said}");
+}
+
+#[test]
+fn a_planted_partial_commit_is_caught() {
+    let said = run(&["--plant=partial-commit"], 1);
+    assert!(said.contains("a message that was rolled back was dequeued"), "{said}");
 }
 
 #[test]
