@@ -29,12 +29,12 @@ for name in buildserver buildclient buildtms; do
     ln -sf ../$up/bin/$name bin
 done
 for name in mkfldhdr32 mkfldhdr fdlc ud32 ud wud32 wud \
-    tmloadcf tmboot tmshutdown qmadmin TMUSREVT TMQFORWARD; do
+    tmloadcf tmboot tmshutdown tmipcrm tmadmin qmadmin TMUSREVT TMQFORWARD; do
     ln -sf ../$up/libexec/ringbus/tool bin/$name
 done
 
 ln -sf ../$up/lib/libringbus-xatmi.so.0 lib
-for name in tux buft fml fml32 engine wsc cli clithr nodb; do
+for name in tux buft fml fml32 engine utrace wsc gpnet cli clithr nodb; do
     ln -sf libringbus-xatmi.so.0 lib/lib$name.so
 done
 # Linker scripts, which give a main to a program that has none.

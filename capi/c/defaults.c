@@ -1,4 +1,5 @@
 /* The routines that a server gets unless it defines its own. */
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "internal.h"
@@ -31,7 +32,9 @@ REPLACEABLE int usermain(int argc, char **argv)
 REPLACEABLE void tpsvctimeout(TPSVCINFO *info)
 {
     (void)info;
-    tpreturn(TPFAIL, TPETIME, NULL, 0, 0);
+    /* Under tmboot there is no answer, so the caller gets TPESVCERR as it does on Tuxedo. */
+    if (!getenv("RINGBUS_READY"))
+        tpreturn(TPFAIL, TPETIME, NULL, 0, 0);
 }
 
 /* What tpsvrdone is called in a program that includes the headers of both vendors. */

@@ -32,9 +32,6 @@ const char *rb_log_prefix(void);
 void rb_run_service(void (*service)(TPSVCINFO *), TPSVCINFO *info, jmp_buf **landing);
 void rb_leave_service(jmp_buf *landing);
 
-/* The text without the white space around it. */
-char *rb_trim(char *text);
-
 /* The first runs tpsvrthrinit unless that has run, and the second tpsvrthrdone if it has. */
 int rb_start_thread(int argc, char **argv);
 void rb_end_thread(void);

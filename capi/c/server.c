@@ -62,6 +62,29 @@ static bool add_chosen(char *choice, const struct ringbus_service *services)
     return true;
 }
 
+/* Offers what the lines of a file name. A # starts a comment. */
+static bool add_listed(const char *path, const struct ringbus_service *services)
+{
+    FILE *file = fopen(path, "re");
+    char *line = NULL;
+    size_t size = 0;
+    bool good = file;
+
+    if (!file)
+        userlog("-s: cannot read %s: %s", path, strerror(errno));
+    while (good && getline(&line, &size, file) >= 0) {
+        char *choice = line + (strncmp(line, "\xef\xbb\xbf", 3) == 0 ? 3 : 0);
+
+        choice += strspn(choice, " \t");
+        choice[strcspn(choice, "# \t\r\n")] = '\0';
+        good = !*choice || add_chosen(choice, services);
+    }
+    free(line);
+    if (file)
+        fclose(file);
+    return good;
+}
+
 static bool redirect(const char *path, int stream)
 {
     int file = open(path, O_WRONLY | O_CREAT | O_APPEND, 0666);
@@ -91,7 +114,8 @@ static bool configure(int count, char **argv, const struct ringbus_service *serv
         } else if (option[1] == 's') {
             char *copy = strdup(value);
 
-            good = copy && add_chosen(copy, services);
+            good = copy && (*copy == '@' ? add_listed(copy + 1, services)
+                                         : add_chosen(copy, services));
             chosen = true;
             free(copy);
         } else {

@@ -10,6 +10,9 @@ extern "C" {
 int *ringbus_uunixerr_location(void);
 #define Uunixerr (*ringbus_uunixerr_location())
 
+/* Describes Uunixerr. */
+extern const char *const Uunixmsg[];
+
 /* As perror. */
 void Uunix_err(const char *prefix);
 

@@ -55,6 +55,9 @@ int tpgetunsol(int type, char **data, long *len, long flags);
 int tpenq(const char *qname, const char *svc, char *data, long len, long flags);
 int tpdeq(const char *qname, const char *svc, char **data, long *len, long flags);
 
+int gettperrno(void);
+long gettpurcode(void);
+
 int tpgetclid(void);
 int tpchkclid(int clid);
 int tpsendtocli(int clid, char *data, long len, long flags);

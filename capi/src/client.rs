@@ -20,6 +20,8 @@ const TPU_DIP: c_long = 2;
 const TPU_IGN: c_long = 4;
 /// Every thread has a context of its own, with or without this.
 const TPMULTICONTEXTS: c_long = 0x20;
+/// `TPSA_FASTPATH` and `TPSA_PROTECTED`, which are about Tuxedo's own shared memory.
+const SYSTEM_ACCESS: c_long = 0x8 | 0x10;
 const TPBLK_NEXT: c_long = 1;
 const TPBLK_ALL: c_long = 2;
 
@@ -69,7 +71,7 @@ extern "C" fn tpinit(init: *mut Init) -> c_int {
             return join(&[0; IDENT], &[0; IDENT], None);
         }
         let init = details(init)?;
-        let mode = match init.flags & !TPMULTICONTEXTS {
+        let mode = match init.flags & !(TPMULTICONTEXTS | SYSTEM_ACCESS) {
             0 | TPU_SIG | TPU_DIP => None,
             TPU_IGN => Some(Mode::Refuse),
             _ => return Err(fault(TPEINVAL, "the flags must be TPU_SIG, TPU_DIP, TPU_IGN or 0")),

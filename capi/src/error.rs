@@ -14,14 +14,17 @@ use crate::thread_headers;
 
 pub type Result<T> = std::result::Result<T, Fault>;
 
-/// A value for `tperrno`, and its cause. Boxed, so that results on the hot path stay in registers.
+const TPED_SVCTIMEOUT: c_int = 1;
+
+/// A value for `tperrno`, its cause, and the value before any [`recode`](Fault::recode). Boxed, so
+/// that results on the hot path stay in registers.
 #[derive(Debug)]
-pub struct Fault(Box<(c_int, Cow<'static, str>)>);
+pub struct Fault(Box<(c_int, Cow<'static, str>, c_int)>);
 
 #[cold]
 #[inline(never)]
 pub fn fault(code: c_int, cause: impl Into<Cow<'static, str>>) -> Fault {
-    Fault(Box::new((code, cause.into())))
+    Fault(Box::new((code, cause.into(), code)))
 }
 
 #[inline(always)]
@@ -74,11 +77,14 @@ impl Fault {
     fn report(self) {
         store(&CAUSE, Some(self.cause()));
         ERRNO.set(self.code());
+        HAS_OVERRUN.set((self.0.2, self.code()) == (TPETIME, TPESVCERR));
     }
 }
 
 thread_local! {
     static ERRNO: Cell<c_int> = const { Cell::new(0) };
+    /// Whether the last failure was a service's passing its time limit.
+    static HAS_OVERRUN: Cell<bool> = const { Cell::new(false) };
     static URCODE: Cell<c_long> = const { Cell::new(0) };
     /// Spares most replies the work of clearing `REASON`.
     static HAS_REASON: Cell<bool> = const { Cell::new(false) };
@@ -166,6 +172,19 @@ extern "C" fn ringbus_tpurcode_location() -> *mut c_long {
 #[unsafe(no_mangle)]
 extern "C" fn ringbus_error() -> *const c_char {
     if ERRNO.get() == 0 { c"".as_ptr() } else { load(&CAUSE) }
+}
+
+// These two are called while an error is reported, so they leave `tperrno` alone.
+
+#[unsafe(no_mangle)]
+extern "C" fn tperrordetail(_flags: c_long) -> c_int {
+    if ERRNO.get() == TPESVCERR && HAS_OVERRUN.get() { TPED_SVCTIMEOUT } else { 0 }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn tpstrerrordetail(detail: c_int, _flags: c_long) -> *const c_char {
+    let text = c"TPED_SVCTIMEOUT - the service ran past its time limit";
+    if detail == TPED_SVCTIMEOUT { text } else { c"" }.as_ptr()
 }
 
 #[unsafe(no_mangle)]

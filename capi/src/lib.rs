@@ -12,6 +12,7 @@ mod buffer;
 mod calls;
 mod client;
 mod conversation;
+mod environment;
 mod error;
 mod events;
 mod fielded;

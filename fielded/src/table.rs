@@ -90,6 +90,8 @@ impl Table {
         match env::split_paths(&folders).map(|folder| folder.join(name)).find(|at| at.is_file()) {
             Some(path) => Self::read(dialect, &path),
             None if name == "Usysfl32" || name == "Usysflds" => Ok(Self::system(dialect)),
+            // Those of the MIB, which applications list out of habit.
+            None if name == "tpadm" || name == "evt_mib" => Ok(Self::default()),
             None if name.is_absolute() => Self::read(dialect, name),
             None => {
                 let cause = io::Error::other(format!("it is not in {}", folders.display()));

@@ -39,8 +39,8 @@ fn install_handlers() {
 }
 
 /// Makes forks in other threads wait. Hold it from the call that opens a socket until that is in
-/// an [`Fd`]. Do not block or drop an `Fd` meanwhile.
-pub(crate) fn hold_off() -> Option<RwLockReadGuard<'static, ()>> {
+/// an [`Fd`], or with a lock that a child may need. Do not block or drop an `Fd` meanwhile.
+pub fn hold_off() -> Option<RwLockReadGuard<'static, ()>> {
     install_handlers();
     // The program's own fork handlers can get here while their thread holds the gate.
     let forking = FORKING.with(|hold| hold.borrow().is_some());

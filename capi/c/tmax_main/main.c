@@ -11,7 +11,8 @@ void tpsvctimeout(TPSVCINFO *);
 extern _svc_t _svc_tab[] __attribute__((weak));
 extern int _svc_tab_size __attribute__((weak));
 
-int main(int argc, char **argv)
+/* A newer gst puts a main in the table's file, which calls this. */
+int _tmax_main(int argc, char **argv)
 {
     static struct ringbus_server server = {NULL, tpsvrinit, usermain, tpsvctimeout, tpsvrdone};
     int count = &_svc_tab_size ? _svc_tab_size : 0;
@@ -25,4 +26,9 @@ int main(int argc, char **argv)
     }
     server.services = services;
     return ringbus_main(argc, argv, &server);
+}
+
+__attribute__((weak)) int main(int argc, char **argv)
+{
+    return _tmax_main(argc, argv);
 }

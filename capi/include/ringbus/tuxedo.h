@@ -21,6 +21,20 @@ extern char *proc_name;
 /* For TPINIT. Every thread has a context of its own, with or without it. */
 #define TPMULTICONTEXTS 0x20
 
+/* For TPINIT too. They change nothing, since no client can write the bus's tables. */
+#define TPSA_FASTPATH 0x8
+#define TPSA_PROTECTED 0x10
+
+/* No call gives any other detail than the first. */
+#define TPED_SVCTIMEOUT 1
+#define TPED_TERM 2
+#define TPED_NOUNSOLHANDLER 3
+#define TPED_NOCLIENT 4
+#define TPED_DOMAINUNREACHABLE 5
+#define TPED_CLIENTDISCONNECTED 6
+int tperrordetail(long flags);
+char *tpstrerrordetail(int detail, long flags);
+
 #define TPNOAUTH 0
 #define TPSYSAUTH 1
 #define TPAPPAUTH 2

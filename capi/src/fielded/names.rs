@@ -19,21 +19,38 @@ pub struct Tables {
     error: Option<Error>,
 }
 
-/// In the order of `Dialect`.
-static LOADED: Mutex<[Option<Arc<Tables>>; 3]> = Mutex::new([const { None }; 3]);
+/// What the process's threads share.
+struct Shared {
+    /// In the order of `Dialect`.
+    loaded: [Option<Arc<Tables>>; 3],
+    /// The error of a table that was logged last.
+    logged: String,
+    /// The strings that programs have been given.
+    texts: BTreeSet<CString>,
+}
+
+/// Forks wait meanwhile, so that no child inherits a held lock.
+fn with_shared<T>(act: impl FnOnce(&mut Shared) -> T) -> T {
+    static SHARED: Mutex<Shared> = Mutex::new(Shared {
+        loaded: [const { None }; 3],
+        logged: String::new(),
+        texts: BTreeSet::new(),
+    });
+    let _no_fork = ringbus_ipc::fork::hold_off();
+    act(&mut SHARED.lock().unwrap_or_else(PoisonError::into_inner))
+}
 
 /// The tables, which are read on first use.
 fn loaded(dialect: Dialect) -> Arc<Tables> {
-    let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
-    let tables = loaded[dialect as usize].get_or_insert_with(|| {
+    with_shared(|shared| shared.loaded[dialect as usize].clone()).unwrap_or_else(|| {
         let (names, error) = Names::from_environment(dialect);
-        Arc::new(Tables { names, error })
-    });
-    tables.clone()
+        let tables = Arc::new(Tables { names, error });
+        with_shared(|shared| shared.loaded[dialect as usize].get_or_insert(tables).clone())
+    })
 }
 
 fn unload(dialect: Dialect) {
-    LOADED.lock().unwrap_or_else(PoisonError::into_inner)[dialect as usize] = None;
+    with_shared(|shared| shared.loaded[dialect as usize] = None);
 }
 
 /// As [`loaded`], but tables that were incomplete are read again, since the program may have set its
@@ -48,12 +65,10 @@ pub fn complete(dialect: Dialect) -> Arc<Tables> {
 impl Tables {
     /// The error for something that was not found: that of a table, if one could not be read.
     pub fn or_error(&self, missing: Code) -> Code {
-        static LOGGED: Mutex<String> = Mutex::new(String::new());
         let Some(error) = &self.error else { return missing };
-        let mut logged = LOGGED.lock().unwrap_or_else(PoisonError::into_inner);
-        if *logged != error.to_string() {
-            *logged = error.to_string();
-            log(error);
+        let text = error.to_string();
+        if with_shared(|shared| std::mem::replace(&mut shared.logged, text.clone())) != text {
+            log(text);
         }
         error.into()
     }
@@ -68,11 +83,11 @@ fn look_up<T>(dialect: Dialect, missing: Code, find: impl Fn(&Names) -> Option<T
 
 /// The text as a C string that lasts as long as the process, even if the tables are unloaded.
 fn intern(text: &str) -> *const c_char {
-    static TEXTS: Mutex<BTreeSet<CString>> = Mutex::new(BTreeSet::new());
-    let mut texts = TEXTS.lock().unwrap_or_else(PoisonError::into_inner);
     let text = CString::new(text).unwrap_or_default();
-    texts.insert(text.clone());
-    texts.get(&text).map_or(null(), |text| text.as_ptr())
+    with_shared(|Shared { texts, .. }| {
+        texts.insert(text.clone());
+        texts.get(&text).map_or(null(), |text| text.as_ptr())
+    })
 }
 
 export! {

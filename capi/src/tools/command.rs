@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
 
@@ -58,4 +59,12 @@ pub fn confirm(question: impl Display) -> Result {
 pub fn installed(path: &str) -> Result<PathBuf> {
     let program = std::env::current_exe()?;
     Ok(program.ancestors().nth(3).ok_or("this program is not where it was installed")?.join(path))
+}
+
+/// The `ringbus` command: the one that is installed with this program, or else that on the `PATH`.
+pub fn ringbus() -> Result<Command> {
+    let beside = installed("bin/ringbus")?;
+    let mut command = Command::new(if beside.exists() { beside } else { "ringbus".into() });
+    command.stdin(Stdio::null());
+    Ok(command)
 }

@@ -13,7 +13,7 @@ use std::path::Path;
 use lexopt::Parser;
 use ringbus_fielded::Dialect;
 
-use self::boot::{control, load, qmadmin};
+use self::boot::{control, load, qmadmin, tmadmin};
 use self::command::{Failure, complain};
 
 #[unsafe(no_mangle)]
@@ -33,6 +33,8 @@ extern "C" fn rb_tool_main() -> c_int {
         "tmloadcf" => (load::USAGE, load::run(arguments)),
         "tmboot" => (control::USAGE, control::boot(arguments)),
         "tmshutdown" => (control::USAGE, control::shutdown(arguments)),
+        "tmipcrm" => ("[-y] [-n] [TUXCONFIG]", control::remove(arguments)),
+        "tmadmin" => (tmadmin::USAGE, tmadmin::run(arguments)),
         "qmadmin" => (qmadmin::USAGE, qmadmin::run(arguments)),
         _ => ("", Err("run this program by one of its links, such as mkfldhdr32".into())),
     };

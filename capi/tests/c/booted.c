@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <atmi.h>
+#include <userlog.h>
 
 #ifdef CLIENT
 /* Enqueues its argument for the service TELL, and prints the reply or the failure. */
@@ -14,7 +15,13 @@ int main(int argc, char **argv)
     char *text = strcpy(tpalloc("STRING", NULL, 0), argv[1]);
     long len;
 
-    info->flags = TPMULTICONTEXTS;
+    info->flags = TPMULTICONTEXTS | TPSA_PROTECTED;
+    if (argc == 2) {
+        /* Calls TELL itself, and says how that has failed. */
+        tpcall("TELL", text, 0, &text, &len, 0);
+        return printf("%.9s %d %.15s\n", tpstrerror(tperrno), tperrordetail(0),
+                      tpstrerrordetail(tperrordetail(0), 0)) < 0;
+    }
     if (argc != 3 || tpinit(info) < 0 || tpenqueue("SPACE", "TELL", &ctl, text, 0, 0) < 0)
         return 1;
     ctl.flags = TPQWAIT | TPQGETBYCORRID;
@@ -24,7 +31,8 @@ int main(int argc, char **argv)
     return printf("%s %d\n", text, tpgblktime(0)) < 0;
 }
 #else
-/* With -c, it needs a server that was booted before it. With -f it fails, after a while. */
+/* With -c, it needs a server that was booted before it. With -f it fails, after a while. It also
+   fails while the file "broken" exists. */
 int tpsvrinit(int argc, char **argv)
 {
     char *text = strcpy(tpalloc("STRING", NULL, 0), "APPDIR");
@@ -32,16 +40,22 @@ int tpsvrinit(int argc, char **argv)
     long len;
 
     if (option == 'f')
-        return usleep(1500000), -1;
+        return userlog("failing"), usleep(1500000), -1;
+    if (access("broken", F_OK) == 0)
+        return -1;
     printf("started\n");
     return option == 'c' ? tpcall("TELL", text, 0, &text, &len, 0) : 0;
 }
 
-/* Gives the value of a variable. */
+/* Gives the value of a variable. Two names make it die and hang. */
 void TELL(TPSVCINFO *request)
 {
     char *value = tuxgetenv(request->data);
 
+    if (strcmp(request->data, "DIE") == 0)
+        _exit(1);
+    while (strcmp(request->data, "HANG") == 0)
+        pause();
     strcpy(request->data, value ? value : "unset");
     tpreturn(value ? TPSUCCESS : TPFAIL, 0, request->data, 0, 0);
 }

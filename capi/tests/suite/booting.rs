@@ -88,6 +88,23 @@ impl Application {
         Some(own)
     }
 
+    /// Booted with these changes to its file. Only the back server offers `TELL`.
+    fn booted(changes: &[(&str, &str)]) -> Option<Self> {
+        let (own, config) = (Self::built()?, UBBCONFIG.replace("\nTMQ", "\n#"));
+        own.write(
+            "ubbconfig",
+            &changes.iter().fold(config, |text, (old, new)| text.replace(old, new)),
+        );
+        own.run(r#"buildclient -o client -f -DCLIENT -f "$CAPI/tests/c/booted.c""#);
+        own.run("tmloadcf -y ubbconfig; tmboot -y");
+        Some(own)
+    }
+
+    /// Waits until a line of `ringbus status` matches.
+    fn wait_for(&self, pattern: &str) {
+        self.run(&format!("until ringbus status | grep -q '{pattern}'; do sleep 0.05; done"));
+    }
+
     /// How many processes the back and the front server have.
     fn counts(&self) -> [usize; 2] {
         let servers = Admin::connect(self.path("tuxconfig.bus")).unwrap().status().unwrap().servers;
@@ -155,17 +172,20 @@ fn an_application_boots_in_order_and_forwards_its_queue() {
         QMCONFIG=$PWD/QUE "$PREFIX/lib/ringbus/vendor/bin/qmadmin" <<END
 crdl $PWD/QUE 0 400
 qspacecreate
-SPACE
-62839
+OTHER
+62838
+qspacecreate -n 100B
+$(printf '%s\n' SPACE 62839 100 6 4 9 3 ERRORS y 16 y n)
 qopen SPACE
 qcreate TELL fifo none 1 0 80% 0% ""
-qcr GOOD fifo none 2 30 80% 0% ""
+qcr -d persist GOOD fifo none 2 30 80% 0% ""
 qcreate
 BAD
 fifo
 none
 2
 30
+qlist
 q
 END"#,
     );
@@ -204,10 +224,79 @@ fn servers_are_booted_and_shut_down_apart() {
 fn a_server_that_fails_late_in_tpsvrinit_is_reported_and_the_others_boot() {
     let Some(application) = Application::built() else { return };
     let failing = UBBCONFIG.replace("-- -c\"", "-- -f\" SEQUENCE=0").replace("\nTM", "\n#");
-    application.write("ubbconfig", &failing);
+    application.write("ubbconfig", &failing.replace("RESTART=N", "MAXGEN=255"));
     let said = application.refusal("tmloadcf -y ubbconfig; tmboot -y");
     assert!(said.contains("tmboot: server.FRONT.1 failed to start"), "{said}");
     assert_eq!(application.counts(), [2, 0]);
+    assert_eq!(application.run("grep -c failing ULOG.*"), "1\n");
+}
+
+#[test]
+fn an_instance_that_has_died_leaves_the_others_running_until_it_is_booted() {
+    let Some(application) = Application::booted(&[("MIN=2 MAX=3", "MIN=2 RESTART=N")]) else {
+        return;
+    };
+    assert_eq!(application.run("./client DIE"), "TPESVCERR 0 \n");
+    application.wait_for("server.BACK.10 .*failed");
+    for (command, counts) in
+        [("tmshutdown -g FRONT", [1, 0]), ("tmboot -g FRONT", [1, 1]), ("tmboot -l SITE", [2, 1])]
+    {
+        application.run(command);
+        assert_eq!(application.counts(), counts, "{command}");
+    }
+}
+
+#[test]
+fn a_server_that_keeps_failing_holds_up_no_command_about_another() {
+    let Some(application) = Application::booted(&[("MAXGEN=3", "MAXGEN=255")]) else { return };
+    application.run("touch broken; ./client DIE");
+    application.wait_for("server.BACK.10 .*backoff");
+    application.run("tmshutdown -g FRONT; tmshutdown -s TMUSREVT; tmboot -s TMUSREVT");
+    application.run("ringbus status | grep 'TMUSREVT .*running'; tmshutdown -y");
+}
+
+#[test]
+fn a_service_that_passes_svctimeout_is_tpesvcerr() {
+    let Some(application) = Application::booted(&[("TIMEOUT=20", "TIMEOUT=1")]) else { return };
+    assert_eq!(application.run("./client HANG"), "TPESVCERR 1 TPED_SVCTIMEOUT\n");
+}
+
+#[test]
+fn tmipcrm_ends_an_earlier_run_whose_file_has_gone() {
+    let Some(application) = Application::booted(&[]) else { return };
+    let tmipcrm = r#""$PREFIX/lib/ringbus/vendor/bin/tmipcrm""#;
+    assert!(application.run(&format!("rm tuxconfig; {tmipcrm} -n")).contains("is running"));
+    assert!(application.refusal(tmipcrm).contains("-y answers yes"));
+    application.run(&format!("{tmipcrm} -y; {tmipcrm} -y; tmloadcf -y ubbconfig"));
+}
+
+#[test]
+fn tmadmin_runs_a_boot_scripts_commands_and_refuses_others() {
+    let Some(application) = Application::booted(&[]) else { return };
+    let tmadmin =
+        |input| format!(r#"printf '{input}' | "$PREFIX/lib/ringbus/vendor/bin/tmadmin" -c"#);
+    let said =
+        application.run(&tmadmin("echo\ncrdl -b 200 -z TLOG\n\ncrlog -m SITE\npsr\nq\nsusp"));
+    assert!(said.contains("server.BACK.10"), "{said}");
+    assert!(application.refusal(&tmadmin("susp -s TELL")).contains("susp is not supported"));
+}
+
+#[test]
+fn programs_and_libraries_are_found_in_appdir_and_by_the_machines_envfile() {
+    let Some(application) = Application::new() else { return };
+    let config = UBBCONFIG.replace("-s FRONT:TELL", "-s %list").replace("\nTM", "\n#");
+    application.write("ubbconfig", &config);
+    application.write("list", "\u{feff}# Services\r\n\r\n ONE,TWO:TELL # both\r\nFRONT:TELL");
+    application.write("machine.env", "PATH=@/bin\rset LD_LIBRARY_PATH=${APPDIR}/lib\rA=\\${B}\r");
+    application.run(
+        r#"mkdir bin lib; sed -i y/%/@/ ubbconfig
+        for name in libnear lib/libfar; do cc -shared -xc /dev/null -o $name.so; done
+        buildserver -o bin/server -s TELL -f "$CAPI/tests/c/booted.c" \
+            -l '-Wl,--no-as-needed -L. -Llib -lnear -lfar'
+        tmloadcf -y ubbconfig; tmboot -y"#,
+    );
+    let said = application.run("for name in ONE TWO FRONT; do printf A | ringbus call $name; done");
+    assert_eq!(said.replace('\n', ""), "${B}".repeat(3));
 }
 
 const WITH_TRANSACTIONS: &str = r#"

@@ -33,8 +33,9 @@ const HEADERS: [&str; 20] = [
 ];
 
 /// Those that clash with some of the above, as the vendors' do.
-const OTHER_HEADERS: [&str; 12] = [
+const OTHER_HEADERS: [&str; 13] = [
     "Uunix.h",
+    "Usignal.h",
     "usrinc/svct.h",
     "ringbus/tpqueue.h",
     "ringbus/tuxedo.h",
@@ -124,9 +125,8 @@ fn the_library_exports_what_is_declared_and_documented() {
     let mut exported: BTreeSet<_> =
         symbols.lines().filter_map(|line| line.split(' ').nth(2)).collect();
     // A macro stands for the first, and the others are variables.
-    assert!(
-        ["ringbus_tpsvrdone", "proc_name", "tmnull_switch"].iter().all(|it| exported.remove(it))
-    );
+    let others = ["ringbus_tpsvrdone", "proc_name", "tmnull_switch", "Uunixmsg"];
+    assert!(others.iter().all(|it| exported.remove(it)));
 
     let read = |header: &&str| fs::read_to_string(kit.prefix.join("include").join(header)).unwrap();
     let headers: String = HEADERS.iter().chain(&OTHER_HEADERS).map(read).collect();

@@ -13,7 +13,7 @@ use crate::kit::{Bus, CAPI, run};
 fn tool(bus: &Bus, name: &str, arguments: &[&str]) -> Command {
     let mut command = bus.command(&bus.kit.prefix.join("bin").join(name), arguments);
     command.env("FLDTBLDIR32", format!("/nowhere:{CAPI}/tests/c/tables"));
-    command.env("FIELDTBLS32", "shop");
+    command.env("FIELDTBLS32", "tpadm,shop");
     command
 }
 

@@ -91,7 +91,11 @@ fn programs_link_with_the_vendors_names() {
     let script = r#"set -e; . "$0/tux.env"
         cc -DCLIENT -o client "$1" -I"$TUXDIR/include" -L"$TUXDIR/lib" -ltux -lbuft -lfml -lfml32 -lengine
         cc -o server "$1" svctab.c "$0/lib/sdl.o" -I"$0" -I"$0/include" -L"$0/lib64" -lsvr -lnodb
-        ./server & until ./client FIRST | grep 'first as FIRST'; do kill -0 $!; done; kill $!; wait $!"#;
+        echo 'int _tmax_main(int, char **); int main(int n, char **v) { return _tmax_main(n, v); }' >>svctab.c
+        cc -o newer "$1" svctab.c -I"$0" -I"$0/include" -L"$0/lib" -lsvr -lutrace -lgpnet
+        for server in server newer; do
+            ./$server & until ./client FIRST | grep 'first as FIRST'; do kill -0 $!; done; kill $!; wait $!
+        done"#;
     let mut shell = Command::new("sh");
     shell.args(["-c", script]).arg(bus.kit.vendor()).arg(format!("{CAPI}/tests/c/old.c"));
     bus.spawn(shell.current_dir(bus.host.path("")).env("RINGBUS_DIR", bus.host.path("bus")))

@@ -81,6 +81,12 @@ impl Server {
         table + rest
     }
 
+    /// Has it given up at its first failure.
+    pub fn forbid_restarts(&mut self) {
+        let others = self.rest.lines().filter(|line| !line.starts_with("max_restarts = "));
+        self.rest = others.fold("max_restarts = 0\n".into(), |rest, line| rest + line + "\n");
+    }
+
     /// Reads what [`table`](Self::table) has written.
     fn from_table(table: &str) -> Option<Self> {
         let words: Vec<_> = settings::values(table, "server").next()?.split('\t').collect();

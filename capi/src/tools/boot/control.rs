@@ -1,22 +1,26 @@
-//! `tmboot` and `tmshutdown`.
+//! `tmboot`, `tmshutdown` and `tmipcrm`.
 //!
 //! The bus runs a copy of `$TUXCONFIG`, in which a server that has not been booted has no instances.
-//! Booting one or shutting it down changes the copy, and reloads it.
+//! Booting one or shutting it down scales it, and then changes the copy to match.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
-use std::{fmt, fs};
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{fmt, fs, thread};
 
 use lexopt::{Arg, Parser, ValueExt};
-use ringbus::Admin;
-use ringbus::status::ServerState;
+use ringbus::status::{ProcessState, ServerState};
+use ringbus::{Admin, ErrorKind};
 
 use super::application::*;
+use super::search;
 use crate::settings;
-use crate::tools::command::{Failure, Result, at, complain, confirm, installed};
+use crate::tools::command::{Failure, Result, at, complain, confirm, installed, ringbus};
 
 pub const USAGE: &str = "[-y] [-q] [-A] [-S] [-s SERVER]... [-g GROUP]... [-i SRVID]...";
+/// How long a reload may wait for servers that the command is not about.
+const RELOAD_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Options {
@@ -38,7 +42,10 @@ impl Options {
             match argument {
                 Arg::Short('y') => options.is_confirmed = true,
                 Arg::Short('q') => (options.is_confirmed, options.is_quiet) = (true, true),
-                Arg::Short('A') => options.admin = true,
+                Arg::Short('A' | 'M') => options.admin = true,
+                // The value names a machine, and there is only one.
+                Arg::Short('B') => (_, options.admin) = (arguments.value()?, true),
+                Arg::Short('l') => (_, options.all) = (arguments.value()?, true),
                 Arg::Short('S') => options.all = true,
                 Arg::Short('s') => options.programs.push(arguments.value()?.string()?),
                 Arg::Short('g') => options.groups.push(arguments.value()?.string()?),
@@ -110,14 +117,10 @@ impl Bus {
         let lock = fs::File::open(&path).and_then(|file| file.lock().map(|()| file));
         let (lock, copy) = (lock.map_err(at(&path))?, path.with_added_extension("booted"));
         let (mut admin, mut booted) = (supervisor(&directory)?, configured.clone());
-        let running = admin.as_mut().map(Admin::status).transpose()?.map(|status| status.servers);
         let earlier = Application::read(&copy).unwrap_or_default().servers;
         for server in &mut booted.servers {
-            let status = running.iter().flatten().find(|status| status.name == server.name);
-            // One that has been given up stays down until it is booted.
-            let is_up = status.is_some_and(|it| it.wanted > 0 && it.state != ServerState::Failed);
             let earlier = earlier.iter().find(|earlier| earlier.name == server.name);
-            server.instances = if is_up { earlier.unwrap_or(server).instances.max(1) } else { 0 };
+            server.instances = earlier.filter(|_| admin.is_some()).map_or(0, |it| it.instances);
         }
         for device in settings::values(&configured.rest, QUEUES) {
             match fs::read_to_string(device) {
@@ -125,15 +128,35 @@ impl Bus {
                 Err(error) => complain(format_args!("no queues are declared: {device}: {error}")),
             }
         }
-        Ok((Self { configured, booted, directory, copy, _lock: lock }, admin))
+        let mut bus = Self { configured, booted, directory, copy, _lock: lock };
+        admin.iter_mut().try_for_each(|admin| bus.refresh(admin))?;
+        Ok((bus, admin))
+    }
+
+    /// Notes the instances that have ended for good, which a reload would otherwise start again.
+    fn refresh(&mut self, admin: &mut Admin) -> Result {
+        let running = admin.status()?.servers;
+        for server in &mut self.booted.servers {
+            server.instances = match running.iter().find(|status| status.name == server.name) {
+                Some(status) if status.state == ServerState::Failed => {
+                    let alive =
+                        status.instances.iter().filter(|it| it.state != ProcessState::Draining);
+                    server.max = alive.count() as u32;
+                    server.instances.min(server.max)
+                }
+                Some(status) if status.wanted > 0 => server.instances.max(1),
+                _ => 0,
+            };
+        }
+        Ok(())
     }
 
     fn start(&self) -> Result<Admin> {
         replace(&self.copy, &self.booted.text())?;
-        let beside = installed("bin/ringbus")?;
-        let mut up = Command::new(if beside.exists() { beside } else { "ringbus".into() });
+        let mut up = ringbus()?;
         up.args(["up", "--detach", "--config"]).arg(&self.copy).env("RINGBUS_DIR", &self.directory);
-        let output = up.stdin(Stdio::null()).output().map_err(at("ringbus".as_ref()))?;
+        up.envs(search::paths(&self.booted.rest, &installed("lib/ringbus/vendor")?));
+        let output = up.output().map_err(at("ringbus".as_ref()))?;
         if !output.status.success() {
             _ = io::stderr().write_all(&output.stderr);
             return Err("the bus has not started".into());
@@ -141,20 +164,56 @@ impl Bus {
         Ok(Admin::connect(&self.directory)?)
     }
 
-    /// Gives a server this many instances, and waits until it has them.
-    fn set(&mut self, admin: &mut Admin, index: usize, instances: u32) -> Result {
-        let server = &mut self.booted.servers[index];
-        let is_fewer = (1..server.instances).contains(&instances);
-        server.instances = instances;
-        if is_fewer {
-            // A server that may grow keeps its extra instances for a while, unless it may not.
-            let mut capped = self.booted.clone();
-            capped.servers[index].max = instances;
-            replace(&self.copy, &capped.text())?;
-            admin.reload()?;
+    /// Has the bus run as it is booted, with `change` made to the server at `index`.
+    fn reload(&mut self, admin: &mut Admin, index: usize, change: fn(&mut Server)) -> Result {
+        self.refresh(admin)?;
+        let mut application = self.booted.clone();
+        change(&mut application.servers[index]);
+        replace(&self.copy, &application.text())?;
+        // It takes effect at once, but is answered only when no server is starting or restarting.
+        let (mut own, (report, answer)) = (Admin::connect(&self.directory)?, mpsc::channel());
+        thread::spawn(move || report.send(own.reload()));
+        match answer.recv_timeout(RELOAD_WAIT) {
+            Ok(Err(error)) if error.kind() != ErrorKind::Aborted => Err(error.into()),
+            Ok(_) => Ok(()),
+            // An answer to a later order shows that the supervisor has read this one.
+            Err(_) => Ok(admin.status().map(drop)?),
         }
-        replace(&self.copy, &self.booted.text())?;
-        Ok(admin.reload()?)
+    }
+
+    /// Starts instances one at a time, until the server has `wanted` or one fails. Gives how many
+    /// have started. As in Tuxedo, one that fails in `tpsvrinit` is not tried again.
+    fn grow(&mut self, admin: &mut Admin, index: usize, wanted: u32) -> Result<u32> {
+        self.reload(admin, index, Server::forbid_restarts)?;
+        let server = &mut self.booted.servers[index];
+        let before = server.instances;
+        server.max = self.configured.servers[index].max;
+        while server.instances < wanted {
+            if let Err(error) = admin.scale(&server.name, server.instances as usize + 1) {
+                // The rest is about a setting that is ours, and not the application's.
+                let cause = error.message().rsplit_once("; to keep trying").map(|parts| parts.0);
+                complain(cause.unwrap_or(error.message()));
+                admin.scale(&server.name, server.instances as usize)?;
+                break;
+            }
+            server.instances += 1;
+        }
+        let started = server.instances - before;
+        self.reload(admin, index, |_| {}).map(|()| started)
+    }
+
+    /// Drains instances until the server has `wanted`.
+    fn shrink(&mut self, admin: &mut Admin, index: usize, wanted: u32) -> Result {
+        let server = &mut self.booted.servers[index];
+        admin.scale(&server.name, wanted as usize)?;
+        server.instances = wanted;
+        if wanted == 0 {
+            // The size holds until the next reload, and that reads the copy.
+            return replace(&self.copy, &self.booted.text());
+        }
+        // A server that may grow keeps its extra instances for a while, unless it may not.
+        self.reload(admin, index, |server| server.max = server.instances)?;
+        self.reload(admin, index, |_| {})
     }
 }
 
@@ -179,22 +238,12 @@ pub fn boot(arguments: &mut Parser) -> Result {
         if wanted <= now {
             continue;
         }
-        match bus.set(&mut admin, index, wanted) {
-            Ok(()) => {
-                options.say(format_args!(
-                    "{}: {} ... Started.",
-                    server.name,
-                    processes(wanted - now)
-                ));
-                started += wanted - now;
-            }
-            Err(Failure::Failed(cause) | Failure::Usage(cause)) => {
-                complain(cause);
-                failed.push(server.name);
-                // An error here is about another server, and does not keep this one from stopping.
-                _ = bus.set(&mut admin, index, now);
-            }
+        let count = bus.grow(&mut admin, index, wanted)?;
+        if count > 0 {
+            options.say(format_args!("{}: {} ... Started.", server.name, processes(count)));
         }
+        started += count;
+        failed.extend((now + count < wanted).then_some(server.name));
     }
     options.say(format_args!("{} started.", processes(started)));
     if failed.is_empty() {
@@ -213,12 +262,12 @@ pub fn shutdown(arguments: &mut Parser) -> Result {
     // In reverse, since a server's tpsvrdone may call those before it.
     for index in chosen.into_iter().rev() {
         let server = bus.booted.servers[index].clone();
-        let fewer = match options.ids_of(&server) {
+        let fewer = match options.ids_of(&bus.configured.servers[index]) {
             0 => server.instances,
             fewer => fewer.min(server.instances),
         };
         if fewer > 0 {
-            match bus.set(&mut admin, index, server.instances - fewer) {
+            match bus.shrink(&mut admin, index, server.instances - fewer) {
                 Err(Failure::Failed(cause)) if is_whole => complain(cause),
                 result => result?,
             }
@@ -231,4 +280,26 @@ pub fn shutdown(arguments: &mut Parser) -> Result {
     }
     options.say(format_args!("{} stopped.", processes(stopped)));
     Ok(())
+}
+
+/// `tmipcrm`, which scripts run to clear away an earlier run. It needs no file at `$TUXCONFIG`.
+pub fn remove(arguments: &mut Parser) -> Result {
+    let (mut path, mut is_confirmed, mut only_looks) = (configured_path(), false, false);
+    while let Some(argument) = arguments.next()? {
+        match argument {
+            Arg::Short('y') => is_confirmed = true,
+            Arg::Short('n') => only_looks = true,
+            Arg::Value(given) => path = Some(std::path::absolute(given)?),
+            other => return Err(other.unexpected().into()),
+        }
+    }
+    let directory = bus_directory(&path.ok_or("TUXCONFIG is not set")?);
+    let Some(admin) = supervisor(&directory)? else { return Ok(()) };
+    if only_looks {
+        return Ok(writeln!(io::stdout(), "A bus is running in {}.", directory.display())?);
+    }
+    if !is_confirmed {
+        confirm("The application is running. End it?")?;
+    }
+    Ok(admin.down()?)
 }

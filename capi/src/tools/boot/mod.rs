@@ -4,6 +4,8 @@ mod application;
 pub mod control;
 pub mod load;
 pub mod qmadmin;
+mod search;
+pub mod tmadmin;
 mod transactions;
 mod translate;
 mod ubb;

@@ -8,15 +8,17 @@ use std::{env, fs, io};
 use lexopt::{Arg, Parser};
 
 use super::application::{quote, replace};
-use crate::tools::command::{Result, at};
+use crate::tools::command::{Result, at, complain};
 
 pub const USAGE: &str = "[DEVICE] < COMMANDS";
 
 /// The commands that are about Tuxedo's own storage, or about its prompts.
 const IDLE: [&str; 11] =
     ["crdl", "e", "echo", "ipcrm", "qc", "qclose", "qo", "qopen", "v", "verbose", "paginate"];
+/// The commands that only print.
+const REPORTS: [&str; 6] = ["lidl", "qinfo", "ql", "qlist", "qspacelist", "qspl"];
 /// How many arguments each of the commands that prompt for them has.
-const SPACE_ARGUMENTS: usize = 11;
+const SPACE_ARGUMENTS: usize = 10;
 const QUEUE_ARGUMENTS: usize = 8;
 
 /// The table for a queue with these arguments of `qcreate`.
@@ -37,6 +39,18 @@ fn table(device: &Path, arguments: &[String]) -> Result<String> {
     Ok(format!("path = {}\nmax_tries = {tries}\nretry_delay = \"{delay}s\"\n", quote(&path)))
 }
 
+/// What follows a command's options, each of which has a value.
+fn skip_options(mut words: &[String]) -> &[String] {
+    while let [option, rest @ ..] = words
+        && option.starts_with('-')
+    {
+        let count = if option.len() == 2 { rest.len().min(1) } else { 0 };
+        complain(format_args!("ignoring {}", words[..=count].join(" ")));
+        words = &rest[count..];
+    }
+    words
+}
+
 pub fn run(arguments: &mut Parser) -> Result {
     let device = match arguments.next()? {
         Some(Arg::Value(path)) => path,
@@ -53,18 +67,21 @@ pub fn run(arguments: &mut Parser) -> Result {
         input.lines().map(|line| shlex::split(line).unwrap_or(vec![line.into()])).peekable();
     let is_command = |words: &Vec<String>| {
         let others = ["qspacecreate", "qspc", "qcreate", "qcr", "q", "quit"];
-        words.first().is_some_and(|word| IDLE.iter().chain(&others).any(|known| known == word))
+        let mut known = IDLE.iter().chain(&REPORTS).chain(&others);
+        words.first().is_some_and(|word| known.any(|known| known == word))
     };
     while let Some(words) = lines.next() {
         let Some((command, given)) = words.split_first() else { continue };
         // What the line lacks is prompted for, and comes on the next lines.
         let mut complete = |count: usize| {
-            let mut all = given.to_vec();
+            let mut all = skip_options(given).to_vec();
             while all.len() < count
                 && let Some(answer) = lines.next_if(|next| !is_command(next))
             {
                 all.push(answer.join(" "));
             }
+            // Newer releases go on to ask about their own features.
+            while lines.next_if(|next| matches!(&*next.concat(), "y" | "n")).is_some() {}
             all
         };
         match command.as_str() {
@@ -78,6 +95,9 @@ pub fn run(arguments: &mut Parser) -> Result {
                 }
             }
             idle if IDLE.contains(&idle) => {}
+            report if REPORTS.contains(&report) => {
+                complain(format_args!("ignoring {report}; see `ringbus queue`"));
+            }
             other => return Err(format!("{other} is not supported; see `ringbus queue`").into()),
         }
     }

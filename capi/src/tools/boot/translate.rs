@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::application::{Application, HEADING, QUEUES, Server, comment, quote};
+use super::search::{self, APPDIR, ENVFILE, TUXDIR};
 use super::transactions::Transactions;
 use super::ubb::{self, Entry, Mistake, Setting};
 use crate::settings::{BLOCKTIME, LOG_PREFIX};
@@ -52,6 +53,8 @@ struct Translator {
     ignored: BTreeSet<Mistake>,
     folder: PathBuf,
     tuxdir: PathBuf,
+    /// The servers' `PATH`.
+    search: std::ffi::OsString,
     /// The variables of every server.
     env: BTreeMap<&'static str, String>,
     /// The environment files of each group, after the machine's.
@@ -86,9 +89,11 @@ pub fn translate(
     own.transactions.machine(&mut machine, &own.folder);
     let files: Vec<_> = machine.text("ENVFILE").into_iter().collect();
     own.finish(machine)?;
-    for name in [BLOCKTIME, LOG_PREFIX] {
+    for name in [BLOCKTIME, LOG_PREFIX, APPDIR, TUXDIR] {
         text.extend(own.env.get(name).map(|value| comment(name, value)));
     }
+    text.extend(files.iter().map(|file| comment(ENVFILE, own.folder.join(file).display())));
+    [(_, own.search), _] = search::paths(&text, supplied.parent().unwrap_or(supplied));
     let groups = section("GROUPS").into_iter().map(|group| own.group(group, &files));
     let devices: BTreeSet<_> = groups.collect::<Result<_>>()?;
     text.extend(devices.iter().flatten().map(|device| comment(QUEUES, device)));
@@ -269,16 +274,16 @@ impl Translator {
             format!("command = [{}]\nenv = {{ {} }}\n", command.join(", "), env.join(", "));
         rest += &format!("directory = {}\n", quote(&self.folder.display().to_string()));
         rest.extend(ready.map(|service| format!("provides = [{}]\n", quote(&service))));
+        rest += "start_timeout = \"300s\"\n";
         rest.extend(restarts(entry)?.map(|most| format!("max_restarts = {most}\n")));
         Ok(Server { name, program, group, id, instances, max, rest })
     }
 
     /// Where a server's program is, or else where it is likely to be built.
     fn find(&self, program: &str) -> PathBuf {
-        let search = std::env::var_os("PATH").unwrap_or_default();
         let folders = std::env::split_paths(&self.env["APPDIR"])
             .chain([self.tuxdir.join("bin")])
-            .chain(std::env::split_paths(&search).filter(|folder| !is_the_systems(folder)));
+            .chain(std::env::split_paths(&self.search).filter(|folder| !is_the_systems(folder)));
         let mut paths = folders.map(|folder| self.folder.join(folder).join(program));
         paths.find(|path| path.is_file()).unwrap_or(self.folder.join(program))
     }

@@ -99,6 +99,12 @@ static void the_environment_is_read_by_label(void)
     FAILS(tmaxreadenv("tmax.env", "THREE"), TPEINVAL);
     FAILS(tmaxreadenv("absent", "ONE"), TPEOS);
     FAILS(tmaxreadenv(NULL, NULL), TPEINVAL);
+    CHECK(gettperrno() == TPEINVAL && gettpurcode() == tpurcode);
+    file = fopen("tmax.env", "w");
+    fputs("\xef\xbb\xbf[ONE]\rCOLOUR=green\r", file);
+    fclose(file);
+    CHECK(tmaxreadenv("tmax.env", "ONE") == 1);
+    SAME(getenv("COLOUR"), "green");
 }
 
 static void without_a_bus_calls_fail(void)

@@ -1,6 +1,11 @@
 /* FML32, with the table `shop`, and with 16-bit FML beside it. */
 #include "fields.h"
 
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <sys/wait.h>
+
 #include <Usysfl32.h>
 #include <fml.h>
 
@@ -202,11 +207,35 @@ static void sixteen_bits(FBFR32 *wide)
     tpfree((char *)b);
 }
 
+static void *look_up_names(void *stop)
+{
+    while (!*(atomic_bool *)stop)
+        CHECK(Fname32(NAME));
+    return NULL;
+}
+
+static void a_child_inherits_no_held_lock(void)
+{
+    atomic_bool stop = false;
+    pthread_t thread;
+    int status;
+
+    CHECK(pthread_create(&thread, NULL, look_up_names, &stop) == 0);
+    for (int round = 0; round < 20; round++) {
+        if (fork() == 0)
+            execlp(Fname32(NAME) ? "true" : "false", "child", NULL);
+        CHECK(wait(&status) > 0 && status == 0);
+    }
+    stop = true;
+    pthread_join(thread, NULL);
+}
+
 int main(void)
 {
     FBFR32 *b = fielded(0), *other = fielded(10);
 
     names();
+    a_child_inherits_no_held_lock();
     reading(b);
     changing(b, other);
     nesting(b, other);
