@@ -77,10 +77,10 @@ impl Variables {
     fn set(&self) -> bool {
         self.0.iter().all(|(name, value)| {
             let [name, value] = [name, value].map(|text| CString::new(text.as_bytes()));
+            let (Ok(name), Ok(value)) = (name, value) else { return false };
             // SAFETY: both are strings. The program keeps its other threads from the environment
             // meanwhile, as it must for `putenv`.
-            matches!((name, value), (Ok(name), Ok(value))
-                if unsafe { libc::setenv(name.as_ptr(), value.as_ptr(), 1) } == 0)
+            unsafe { libc::setenv(name.as_ptr(), value.as_ptr(), 1) == 0 }
         })
     }
 }
