@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Instant;
 
 use ringbus_ipc::clock;
+use ringbus_ipc::fork::Generation;
 use serde::{Deserialize, Serialize};
 
 use self::header::{Carried, Pin, service_key};
@@ -109,6 +110,8 @@ struct Part {
     /// Brings later calls back to this party, once it has a branch.
     own_pin: Pin,
     endpoint: Weak<dyn Drain>,
+    /// What a forked child notes in its copy would never reach the initiator.
+    generation: Generation,
     state: Mutex<State>,
 }
 
@@ -141,7 +144,13 @@ impl State {
 impl Context {
     pub(crate) fn of_initiator(pass: Pass, me: ClientId, endpoint: &Arc<impl Drain>) -> Self {
         let (own_pin, endpoint) = (Pin::firm(header::NO_SERVICE, me), Arc::downgrade(endpoint));
-        Self(Arc::new(Part { pass, own_pin, endpoint, state: Mutex::default() }))
+        Self(Arc::new(Part {
+            pass,
+            own_pin,
+            endpoint,
+            generation: Generation::current(),
+            state: Mutex::default(),
+        }))
     }
 
     /// Gives `None` if the request with these headers is in no transaction.
@@ -155,7 +164,13 @@ impl Context {
         state.absorb(&carried);
         let (pass, own_pin) = (carried.pass, Pin::firm(service_key(service), me));
         let endpoint = Arc::downgrade(endpoint);
-        Some(Self(Arc::new(Part { pass, own_pin, endpoint, state: state.into() })))
+        Some(Self(Arc::new(Part {
+            pass,
+            own_pin,
+            endpoint,
+            generation: Generation::current(),
+            state: state.into(),
+        })))
     }
 
     /// The transaction's id.
@@ -192,6 +207,9 @@ impl Context {
     /// Begins something that must be over before this party's part ends.
     #[doc(hidden)]
     pub fn start_work(&self) -> Result<Work> {
+        if self.0.generation.has_forked() {
+            return Err(Error::forked());
+        }
         let mut state = lock(&self.0.state);
         if state.has_ended {
             return Err(Error::invalid(

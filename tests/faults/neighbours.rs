@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use fork::{Fork, fork};
 use nix::sys::stat::{Mode, umask};
-use ringbus::{Builder, Endpoint, ErrorKind, Outcome, Result};
+use ringbus::transaction::{Pass, TransactionId};
+use ringbus::{Builder, Endpoint, ErrorKind, Message, Outcome, Result};
 
 use crate::rig::*;
 use crate::support::*;
@@ -129,12 +130,16 @@ fn a_forked_child_neither_harms_its_parent_nor_hides_its_death() {
         let mut buffer = endpoint.borrow("echo", 6)?;
         buffer.copy_from_slice(b"parent");
         let (mut until_done, done) = io::pipe()?;
+        let id = TransactionId::from_bits(1);
+        let transaction = endpoint.initiate(Pass { id, key: 2, deadline: u64::MAX });
         if let Fork::Child = fork()? {
             fails(endpoint.call("echo", ""), ErrorKind::Forked);
             fails(endpoint.wait(call), ErrorKind::Forked);
             buffer.copy_from_slice(b"child!");
             let own = ringbus::connect()?;
             assert_eq!(own.call("echo", buffer)?.body(), b"child!");
+            let enlisted = Message::default().in_transaction(&transaction);
+            fails(own.call("echo", enlisted), ErrorKind::Forked);
             if argument() == "drop" {
                 drop(endpoint);
             }
