@@ -26,6 +26,9 @@ use crate::json::message_line;
 
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
+/// How long a managed service waits for a new supervisor, if the one that started it has died.
+pub const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
+
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Offer a service: an echo, or a command that is run once for each request

@@ -32,7 +32,9 @@ pub use ringbus::queue::wire::SERVER_PREFIX;
 pub use self::settings::{Settings, check_pattern, subscribed};
 pub use self::store::FORMAT;
 pub use self::store::OVERHEAD;
-use crate::client::{Attributes, Run, connect, send_input, stop_on_signal, stop_signals};
+use crate::client::{
+    Attributes, Run, SUPERVISOR_TIMEOUT, connect, send_input, stop_on_signal, stop_signals,
+};
 use crate::exit::{self, say};
 use crate::json::{for_terminal, message_line};
 
@@ -290,8 +292,7 @@ fn back_up(queue: &str, file: &Path) -> Result<()> {
 /// Holds a queue's subscriptions. The events go from their posters straight to its service.
 fn subscribe(queue: &str, patterns: &[String]) -> Result<()> {
     let signals = stop_signals()?;
-    let endpoint =
-        connect(&format!("ringbus queue-events {queue}"), service::SUPERVISOR_TIMEOUT, None)?;
+    let endpoint = connect(&format!("ringbus queue-events {queue}"), SUPERVISOR_TIMEOUT, None)?;
     stop_on_signal(signals, endpoint.stopper());
     for pattern in patterns {
         endpoint.subscribe(Subscribe::to(pattern).deliver_to(Operation::Enqueue.service(queue)))?;

@@ -21,11 +21,8 @@ use super::posters::Posters;
 use super::settings::Settings;
 use super::snapshot::Snapshot;
 use super::store::Store;
-use crate::client::{stop_on_signal, stop_signals};
+use crate::client::{SUPERVISOR_TIMEOUT, stop_on_signal, stop_signals};
 use crate::exit::say;
-
-/// How long to wait for a new supervisor, if the one that started this process has died.
-const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
 
 enum Incoming {
     Ask(Ask, Token),

@@ -21,11 +21,9 @@ use super::log::{Log, Writer};
 use super::machine::{Caller, Effect, Machine, Party};
 use super::record::Write;
 use super::settings::Settings;
-use crate::client::{stop_on_signal, stop_signals};
+use crate::client::{SUPERVISOR_TIMEOUT, stop_on_signal, stop_signals};
 use crate::exit::say;
 
-/// How long to wait for a new supervisor, if the one that started this process has died.
-const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long open transactions get once the coordinator is to stop. Their branches get as long again.
 const STOP_TIME: Duration = Duration::from_secs(3);
 /// An endpoint that has been asked to stop does not wait until it drains, which would end joins.

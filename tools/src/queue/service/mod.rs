@@ -26,7 +26,7 @@ use super::feeder::Feeder;
 use super::operations::{self, Incoming};
 use super::settings::Settings;
 use super::store::{Change, Record, Store};
-use crate::client::{stop_on_signal, stop_signals};
+use crate::client::{SUPERVISOR_TIMEOUT, stop_on_signal, stop_signals};
 use crate::exit::say;
 
 /// A batch accepts no more requests once it has this many changes, or bytes.
@@ -37,8 +37,6 @@ const BATCH_BYTES: usize = 4 << 20;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// The endpoint's waits return at once after a stop request, so a draining service polls.
 const DRAIN_POLL: Duration = Duration::from_millis(2);
-/// How long to wait for a new supervisor, if the one that started this process has died.
-pub const SUPERVISOR_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Service {
     /// These two have shares in the endpoint.
