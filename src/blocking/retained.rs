@@ -32,8 +32,9 @@ impl Endpoint {
 
     /// For the service of retained events. Takes every event that was posted before now, without
     /// waiting. [`receive_many`](Self::receive_many) gives only those that have been read already.
+    /// The flag is true if a shortage of descriptors or memory may be keeping some back.
     #[doc(hidden)]
-    pub fn receive_all_posted(&self) -> Result<Notices> {
+    pub fn receive_all_posted(&self) -> Result<(Notices, bool)> {
         self.with(|engine| engine.receive_all_sent(NoticeKind::Event.into()))
     }
 }

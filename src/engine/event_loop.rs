@@ -355,14 +355,16 @@ impl Engine {
     }
 
     /// Whatever was sent before a new link was made is taken in before anything on that link.
-    fn read_links_by_age(&mut self) {
+    pub(super) fn read_links_by_age(&mut self) {
         self.poll_kernel_for_links();
         for id in self.router.links.active_by_age() {
-            self.read_all_notices(|engine| {
-                if engine.router.links.contains(id) {
-                    engine.visit(id, false, THOROUGH_BUDGET, None);
-                }
-            });
+            // Reading gives the sender no credit, so the sender cannot keep this loop going.
+            let mut arrivals = None;
+            while self.router.links.contains(id)
+                && arrivals.replace(self.inbox.arrivals()) != Some(self.inbox.arrivals())
+            {
+                self.visit(id, false, THOROUGH_BUDGET, None);
+            }
         }
     }
 

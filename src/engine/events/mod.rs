@@ -19,11 +19,11 @@ use super::readiness::Destination;
 use super::{Duties, Engine};
 use crate::engine::{PARTING_TIME, has_passed};
 use crate::error::{Error, Result};
-use crate::link::LinkId;
+use crate::link::{LinkId, Stage};
 use crate::message::outgoing::Plain;
 use crate::message::{Buffer, Filter, Notice};
 use crate::notices::{Notices, Run};
-use crate::protocol::Change;
+use crate::protocol::{Change, Role};
 use crate::received::Body;
 use crate::retained::Snapshot;
 use crate::routing::routes::Recipient;
@@ -191,20 +191,24 @@ impl Engine {
         if all.is_empty() { Err(Stall::Pending) } else { Ok(all) }
     }
 
-    /// Takes every notice or event that `filter` picks out and that was sent before now.
+    /// Takes every notice or event that `filter` picks out and that was sent before now. Also says
+    /// whether a shortage may be keeping some back.
     #[cold]
-    pub fn receive_all_sent(&mut self, filter: Filter) -> Result<Notices> {
-        self.read_all_notices(Self::update);
-        self.inbox.take_all(&mut self.router, filter)
+    pub fn receive_all_sent(&mut self, filter: Filter) -> Result<(Notices, bool)> {
+        self.read_all_sent();
+        Ok((self.inbox.take_all(&mut self.router, filter)?, self.router.is_short()))
     }
 
-    /// Repeats `read`, which has a budget, until it brings no more notices. Reading gives the senders
-    /// no credit, so they cannot keep it here.
-    pub(super) fn read_all_notices(&mut self, mut read: impl FnMut(&mut Self)) {
-        let mut arrivals = None;
-        while arrivals.replace(self.inbox.arrivals()) != Some(self.inbox.arrivals()) {
-            read(self);
+    fn read_all_sent(&mut self) {
+        while self.read_control() && self.router.control.has_unread() {}
+        // A sender in the middle of a batch has not woken this endpoint.
+        for id in self.router.links.ids(Role::Acceptor) {
+            let link = &self.router.links[id];
+            if link.stage == Stage::Open && (link.has_message() || !link.is_greeted()) {
+                self.router.links.reported(id, false);
+            }
         }
+        self.read_links_by_age();
     }
 
     /// For a receiver that has been asked to leave. Fails unless a flow that it `picks` holds a
@@ -217,7 +221,8 @@ impl Engine {
             if self.router.is_short() && !has_passed(patience) {
                 return Ok(());
             }
-            self.read_all_notices(Self::update);
+            self.update();
+            self.read_all_sent();
         }
         if self.inbox.owes(picks) { Ok(()) } else { Err(Error::stopping()) }
     }

@@ -142,9 +142,10 @@ impl Service {
         })
     }
 
-    /// Stores every event that was posted before now.
-    fn catch_up(&mut self) -> Result<()> {
-        self.retain_all(&self.endpoint.receive_all_posted()?)
+    /// Stores every event that was posted before now. Returns false if some cannot be read yet.
+    fn catch_up(&mut self) -> Result<bool> {
+        let (events, is_short) = self.endpoint.receive_all_posted()?;
+        self.retain_all(&events).map(|()| !is_short)
     }
 
     fn retain_all(&mut self, events: &Notices) -> Result<()> {
@@ -189,7 +190,9 @@ impl Service {
     }
 
     fn clear(&mut self, pattern: &str, token: Token) -> Result<()> {
-        self.catch_up()?;
+        if !self.catch_up()? {
+            return refuse_in_shortage(token);
+        }
         let allowed =
             |name: &str| self.endpoint.check_access(token.caller(), Action::Post, name).is_ok();
         let cleared = self.store.clear(pattern, allowed);
@@ -226,8 +229,10 @@ impl Service {
         if self.waiting.is_empty() || !self.make_room_for_snapshot() {
             return Ok(());
         }
-        self.catch_up()?;
         let Some((pattern, token)) = self.waiting.pop_front() else { return Ok(()) };
+        if !self.catch_up()? {
+            return refuse_in_shortage(token);
+        }
         let allowed = |name: &str| {
             self.endpoint.check_access(token.caller(), Action::Subscribe, name).is_ok()
         };
@@ -254,6 +259,14 @@ impl Service {
             limit_error: self.is_full.then(|| self.limit_error()),
         }
     }
+}
+
+/// An answer would leave out the events that wait on the links that cannot be read.
+fn refuse_in_shortage(token: Token) -> Result<()> {
+    let message = "the service of retained events is short of descriptors or memory, and cannot \
+                   read all its posters; try again, and see `ringbus status`";
+    _ = token.reject(&Error::new(ErrorKind::System, message));
+    Ok(())
 }
 
 /// A failure to send means that the caller has gone, and is ignored.

@@ -221,15 +221,7 @@ impl Host {
 
     /// Waits until the supervisor's loop has not been woken for longer than it samples a load.
     pub fn wait_until_asleep(&self) {
-        let switches = || {
-            let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-            status.lines().filter(|line| line.contains("ctxt_switches")).collect::<String>()
-        };
-        wait_until(|| {
-            let before = switches();
-            std::thread::sleep(Duration::from_millis(1500));
-            switches() == before
-        });
+        wait_until_asleep(self.pid());
     }
 
     pub fn builder(&self) -> Builder {
@@ -284,4 +276,17 @@ impl Drop for Host {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
+}
+
+/// Waits until a process has not been woken for a second and a half.
+pub fn wait_until_asleep(pid: u32) {
+    let switches = || {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        status.lines().filter(|line| line.contains("ctxt_switches")).collect::<String>()
+    };
+    wait_until(|| {
+        let before = switches();
+        std::thread::sleep(Duration::from_millis(1500));
+        switches() == before
+    });
 }

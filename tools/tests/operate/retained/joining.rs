@@ -1,9 +1,11 @@
 //! Where retained events end and live ones begin: no gap, and no repeat.
 
+use std::process::Command;
 use std::sync::mpsc;
 use std::time::Duration;
 
 use super::*;
+use crate::host::wait_until_asleep;
 
 /// Has `subscriber` subscribe to "price.*" while the service is stopped, and posts one event before
 /// that, one that reaches both it and the service, and one once it has called its argument.
@@ -64,6 +66,43 @@ fn a_handler_runs_only_after_the_subscription_has_its_values() {
         };
         (0..3).map(|_| wait_for(next)).collect()
     });
+}
+
+#[test]
+fn a_snapshot_has_the_events_of_a_batch_that_has_not_woken_the_service() {
+    let host = up("history = 9");
+    let poster = host.connect();
+    poster.post("price.a", "1").unwrap();
+    wait_until_asleep(service_pid(&host));
+    poster.batch(|| {
+        poster.post("price.a", "2").unwrap();
+        assert_eq!(values(&host, "price.*"), ["price.a=1", "price.a=2"]);
+    });
+}
+
+#[test]
+fn a_service_that_cannot_read_a_poster_gives_no_snapshot_until_it_can() {
+    let host = up("");
+    let limit_descriptors = |limit: &str| {
+        let arguments = [format!("--pid={}", service_pid(&host)), format!("--nofile={limit}:")];
+        assert!(Command::new("prlimit").args(arguments).status().unwrap().success());
+    };
+    let (subscriber, poster) = (host.connect(), host.connect());
+    subscriber.subscribe(retained("other")).unwrap();
+    let open = std::fs::read_dir(format!("/proc/{}/fd", service_pid(&host))).unwrap().count();
+    limit_descriptors(&(open + 2).to_string());
+    poster.post("price.a", "held").unwrap();
+    let refusals = [
+        subscriber.subscribe(retained("price.*")).unwrap_err(),
+        subscriber.clear_retained("price.a").unwrap_err(),
+    ];
+    for error in refusals {
+        assert_eq!(error.kind(), ErrorKind::System, "{error}");
+        assert!(error.message().contains("cannot read all its posters"), "{error}");
+    }
+    limit_descriptors("1024");
+    let subscription = wait_for(|| subscriber.subscribe(retained("price.*")).ok());
+    assert_eq!(show(&next(&subscriber, subscription)), "price.a=held");
 }
 
 /// The service is stopped and full, so the post of "price.late" waits. The service then reads, and
