@@ -2,7 +2,15 @@
 
 import contextvars
 import functools
-from asyncio import AbstractEventLoop, Future
+from asyncio import (
+    AbstractEventLoop,
+    Future,
+    get_running_loop,
+    run_coroutine_threadsafe,
+    wait,
+    wrap_future,
+)
+from collections.abc import Awaitable
 from typing import Any, Protocol
 
 
@@ -18,6 +26,11 @@ class _Descriptor(Protocol):
     """A descriptor that stays open for as long as this object is kept."""
 
     number: int
+
+
+class _Closer(Protocol):
+    def on_its_loop(self) -> Awaitable[None]: ...
+    def without_its_loop(self) -> None: ...
 
 
 class Attachment:
@@ -42,6 +55,18 @@ class Attachment:
     def _rung(self) -> None:
         if not self._pump.rung():
             self.detach()
+
+
+async def close(loop: AbstractEventLoop | None, closer: _Closer) -> None:
+    """Closes an endpoint of `loop` from any loop. In a forked child, `loop` is `None`."""
+    if loop and loop is get_running_loop():
+        return await closer.on_its_loop()
+    if loop and loop.is_running():
+        closing = wrap_future(run_coroutine_threadsafe(close(loop, closer), loop))
+        # The loop may stop before it gets that far, and it tells nobody.
+        while not closing.done() and loop.is_running():
+            await wait([closing], timeout=0.1)
+    closer.without_its_loop()
 
 
 def cancel(task: Future[Any]) -> None:

@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use ringbus::{Error, ErrorKind, Outcome};
 use ringbus_transactions::{Failure, Fate};
 
-use crate::interpreter::{call, imported};
+use crate::interpreter::imported;
 use crate::received::{Delivery, Reply};
 
 const OUTCOMES: [(Outcome, &str); 3] = [
@@ -94,7 +94,7 @@ impl Fault {
             ),
         };
         let arguments = (kind, message, self::outcome(py, outcome)?, reply, delivery);
-        call(imported!(py, "ringbus._errors", "make")?, arguments).map(PyErr::from_value)
+        imported!(py, "ringbus._errors", "make")?.call1(arguments).map(PyErr::from_value)
     }
 }
 
@@ -125,7 +125,7 @@ impl From<Fault> for PyErr {
 /// The member of `ringbus.Outcome`.
 pub fn outcome(py: Python<'_>, outcome: Outcome) -> PyResult<Bound<'_, PyAny>> {
     let name = OUTCOMES.iter().find(|it| it.0 == outcome).map_or("unknown", |it| it.1);
-    call(imported!(py, "ringbus._errors", "Outcome")?, (name,))
+    imported!(py, "ringbus._errors", "Outcome")?.call1((name,))
 }
 
 /// The library's error for a `ringbus.Error`.

@@ -2,9 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
-use pyo3::{BoundObject, ffi};
 
 /// How long the main thread sleeps at most before it looks for signals. A signal ends a sleep at
 /// once, so this is for one that came just before the sleep, or that went to another thread.
@@ -38,44 +37,6 @@ macro_rules! imported {
     }};
 }
 pub(crate) use imported;
-
-/// Calls a function that may be written in Python.
-///
-/// Before Python 3.14, a daemon thread that wants the GIL while the interpreter exits is ended by
-/// `pthread_exit`. That unwinds its stack, which aborts the process if Rust code is on it. Such a
-/// thread hangs here instead, as it does in later versions.
-pub fn call<'py>(
-    function: &Bound<'py, PyAny>,
-    arguments: impl IntoPyObject<'py, Target = PyTuple, Error: Into<PyErr>>,
-) -> PyResult<Bound<'py, PyAny>> {
-    type Object = *mut ffi::PyObject;
-    struct Hang;
-    impl Drop for Hang {
-        fn drop(&mut self) {
-            loop {
-                std::thread::park();
-            }
-        }
-    }
-
-    let py = function.py();
-    let arguments = arguments.into_pyobject(py).map_err(Into::into)?.into_bound();
-    // SAFETY: the two types differ only in that the second may unwind, as the function can.
-    let call_object = unsafe {
-        std::mem::transmute::<
-            unsafe extern "C" fn(Object, Object) -> Object,
-            unsafe extern "C-unwind" fn(Object, Object) -> Object,
-        >(ffi::PyObject_CallObject)
-    };
-    let hang = Hang;
-    // SAFETY: the GIL is held, and both objects are alive. `black_box` keeps the compiler from
-    // going by PyO3's declaration, which says that the function never unwinds.
-    let result =
-        unsafe { std::hint::black_box(call_object)(function.as_ptr(), arguments.as_ptr()) };
-    std::mem::forget(hang);
-    // SAFETY: the result is a new reference, or null with an exception set.
-    unsafe { Bound::from_owned_ptr_or_err(py, result) }
-}
 
 /// Whether the interpreter is being taken apart, so that imports fail and modules may be empty.
 pub fn is_exiting() -> bool {

@@ -7,6 +7,7 @@ mod arguments;
 mod asyncio;
 mod blocking;
 mod errors;
+mod finalizing;
 mod forking;
 mod interpreter;
 mod logs;

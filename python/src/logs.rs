@@ -12,7 +12,7 @@ use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata};
 
-use crate::interpreter::{call, imported, is_exiting};
+use crate::interpreter::{imported, is_exiting};
 
 const MAX_WAITING: usize = 1024;
 
@@ -79,5 +79,5 @@ fn log_waiting(py: Python<'_>) -> PyResult<()> {
         ANY.store(false, Relaxed);
         std::mem::take(&mut *waiting)
     };
-    call(imported!(py, "ringbus._handlers", "log_records")?, (records,)).map(drop)
+    imported!(py, "ringbus._handlers", "log_records")?.call1((records,)).map(drop)
 }

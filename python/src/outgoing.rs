@@ -6,7 +6,7 @@ use pyo3::prelude::*;
 use pyo3::pybacked::{PyBackedBytes, PyBackedStr};
 use pyo3::types::{PyBytes, PyMapping, PyMemoryView, PyString};
 
-use crate::interpreter::{call, imported};
+use crate::interpreter::imported;
 use crate::memory::Buffer;
 use crate::received::Received;
 
@@ -72,7 +72,7 @@ impl Message {
         reason: Option<String>,
         headers: Headers,
     ) -> PyResult<Self> {
-        let body = call(imported!(value.py(), "ringbus._json", "encode")?, (value,))?;
+        let body = imported!(value.py(), "ringbus._json", "encode")?.call1((value,))?;
         Self::new(Some(body), Some(label), code, id, reason, headers)
     }
 }

@@ -9,7 +9,7 @@ use ringbus::queue::{Envelope, OnReply, QueueStatus, Source};
 
 use crate::arguments::Timeout;
 use crate::errors::{Fault, Result};
-use crate::interpreter::{call, imported};
+use crate::interpreter::imported;
 use crate::request::describe;
 
 /// How long `status` waits by default.
@@ -102,7 +102,7 @@ pub fn envelope(envelope: &Envelope) -> PyResult<Py<PyAny>> {
     let Envelope { id, size, stored, uid, tries, failure, event, service, answers, .. } = envelope;
     let stored = stored.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64();
     let fields = (id, size, stored, uid, tries, failure, event, service, answers);
-    Python::attach(|py| Ok(call(imported!(py, "ringbus._records", "Envelope")?, fields)?.unbind()))
+    Python::attach(|py| Ok(imported!(py, "ringbus._records", "Envelope")?.call1(fields)?.unbind()))
 }
 
 /// A `ringbus.QueueStatus`.
@@ -114,6 +114,6 @@ pub fn status(status: QueueStatus) -> PyResult<Py<PyAny>> {
     Python::attach(|py| {
         // PyO3 converts tuples of at most 12.
         let fields = first.into_pyobject(py)?.add(rest)?.cast_into::<PyTuple>()?;
-        Ok(call(imported!(py, "ringbus._records", "QueueStatus")?, fields)?.unbind())
+        Ok(imported!(py, "ringbus._records", "QueueStatus")?.call1(fields)?.unbind())
     })
 }

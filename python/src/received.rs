@@ -6,7 +6,7 @@ use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyBytes, PyDict, PyMemoryView, PyString};
 use ringbus::{NoticeKind, Piece};
 
-use crate::interpreter::{call, imported};
+use crate::interpreter::imported;
 use crate::memory::Body;
 
 /// A message that has been received.
@@ -58,7 +58,7 @@ impl Received {
 
     /// The body, parsed as JSON.
     fn json<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        call(imported!(py, "ringbus._json", "decode")?, (self.body(py), self.label()))
+        imported!(py, "ringbus._json", "decode")?.call1((self.body(py), self.label()))
     }
 
     /// What the sender said the bytes are, or an empty string.
@@ -153,7 +153,7 @@ impl Notice {
 /// A `ringbus.Peer`.
 pub fn peer<'py>(py: Python<'py>, peer: &ringbus::Peer) -> PyResult<Bound<'py, PyAny>> {
     let fields = (peer.id().to_string(), peer.uid(), peer.gid(), peer.pid());
-    call(imported!(py, "ringbus._records", "Peer")?, fields)
+    imported!(py, "ringbus._records", "Peer")?.call1(fields)
 }
 
 /// What became of an event or a notice.

@@ -10,7 +10,7 @@ use ringbus::{Error, ErrorKind, Message, Outcome};
 
 use crate::arguments::seconds_until;
 use crate::errors::{self, Fault, Result};
-use crate::interpreter::{Gil, call, imported};
+use crate::interpreter::{Gil, imported};
 use crate::memory::Buffer;
 use crate::outgoing::{Headers, Outgoing};
 use crate::received::{self, Received};
@@ -164,7 +164,7 @@ impl BaseRequest {
         let is_unwanted = self.check_wanted(py).is_err_and(|fault| is_unwanted(&fault));
         let service = self.details(py).map_or("", |details| &details.service);
         let logged = imported!(py, "ringbus._handlers", "log_failure")
-            .and_then(|log| call(log, (service, error.clone_ref(py), is_unwanted)));
+            .and_then(|log| log.call1((service, error.clone_ref(py), is_unwanted)));
         let description = describe(error.value(py));
         if self.0.get(py).is_deferred.get() {
             _ = self.abort(py, &description);

@@ -12,7 +12,7 @@ use ringbus_ipc::fork::Generation;
 
 use crate::arguments::{Timeout, seconds_until};
 use crate::errors::Fault;
-use crate::interpreter::{call, imported};
+use crate::interpreter::imported;
 
 /// How long a transaction may take by default.
 pub const TRANSACTION_TIME: Timeout = Timeout(std::time::Duration::from_secs(30));
@@ -99,7 +99,7 @@ impl Transaction {
 
     /// A context manager that makes it the current transaction, as a deferred request's work needs.
     fn scope<'py>(slf: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
-        call(imported!(slf.py(), "ringbus._transactions", "scope")?, (slf,))
+        imported!(slf.py(), "ringbus._transactions", "scope")?.call1((slf,))
     }
 
     fn __repr__(&self) -> String {

@@ -5,6 +5,7 @@ import contextvars
 import functools
 import gc
 import os
+import threading
 import time
 
 import pytest
@@ -262,6 +263,30 @@ def test_an_endpoint_belongs_to_its_loop():
     endpoint = asyncio.run(connect())
     with pytest.raises(ringbus.Invalid, match="another event loop"):
         asyncio.run(endpoint.post("event"))
+
+
+@pytest.mark.parametrize("state", ["running", "stopped", "closed"])
+def test_another_loop_can_close_an_endpoint(state):
+    async def serve():
+        endpoint = await connect()
+        await endpoint.advertise("echo", lambda request: request.body)
+        return endpoint
+
+    loop = asyncio.new_event_loop()
+    endpoint, thread = loop.run_until_complete(serve()), threading.Thread(target=loop.run_forever)
+    if state == "running":
+        thread.start()
+        assert ringbus.connect().call("echo", "a").text == "a"
+    elif state == "closed":
+        loop.close()
+    asyncio.run(endpoint.close())
+    assert endpoint.closed
+    with pytest.raises((ringbus.NoService, ringbus.PeerDied)):
+        ringbus.connect().call("echo")
+    if state == "running":
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+    loop.close()
 
 
 @on_a_loop

@@ -215,6 +215,30 @@ def test_a_forked_child_cannot_use_or_disturb_its_parents_endpoint(processes):
     assert process.finish() == 'forked\nforked\nforked\n0 ["wanted"] 1\n'
 
 
+def test_a_forked_child_leaves_its_parents_async_blocks_with_its_own_exception(processes):
+    processes.server("blocking")
+    process = processes.python("""
+        import asyncio, os, sys, ringbus.asyncio
+
+        async def main():
+            async with await ringbus.asyncio.connect() as endpoint:
+                async with await endpoint.subscribe("event"), await endpoint.converse("talk"):
+                    if os.fork() == 0:
+                        sys.exit(7)
+                    print(os.waitstatus_to_exitcode(os.wait()[1]))
+                    print((await endpoint.post("event")).reached)
+
+        async def report():
+            try:
+                await main()
+            except SystemExit as exit:
+                os._exit(exit.code)
+
+        asyncio.run(report())
+    """)
+    assert process.finish() == "7\n1\n"
+
+
 def test_a_forked_child_has_its_own_copy_of_views(processes):
     processes.server("blocking")
     process = processes.python("""
@@ -303,6 +327,38 @@ def test_the_interpreter_exits_cleanly_while_a_thread_is_in_a_generator_of_calls
 
         endpoint, started, sys.slow = ringbus.connect(), threading.Event(), Slow()
         threading.Thread(target=endpoint.as_completed, args=[calls()], daemon=True).start()
+        started.wait()
+    """)
+    assert process.finish() == ""
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        'endpoint.call("make")',
+        'endpoint.call("make", timeout=Endless())',
+        'endpoint.call("make", code=Endless())',
+    ],
+)
+def test_the_interpreter_exits_cleanly_while_a_thread_is_in_a_special_method(processes, use):
+    process = processes.python(f"""
+        import sys, threading, time
+
+        class Endless(bytearray):
+            def __del__(self, sleep=time.sleep):
+                started.set()
+                while threading.current_thread().daemon:
+                    sleep(0.001)
+
+            __float__ = __index__ = __del__
+
+        class Slow:
+            def __del__(self, sleep=time.sleep):
+                sleep(0.05)
+
+        endpoint, started, sys.slow = ringbus.connect(), threading.Event(), Slow()
+        endpoint.advertise("make", lambda request: Endless())
+        threading.Thread(target=lambda: {use}, daemon=True).start()
         started.wait()
     """)
     assert process.finish() == ""

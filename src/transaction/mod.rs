@@ -214,7 +214,7 @@ impl Context {
         if state.has_ended {
             return Err(Error::invalid(
                 "this party's part in the transaction is over: it has answered its request, or \
-                 ended the transaction; use `Message::outside_transaction` for a later call",
+                 ended the transaction; make a later call outside the transaction",
             ));
         }
         state.unfinished += 1;

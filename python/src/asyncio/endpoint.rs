@@ -17,6 +17,7 @@ use super::request::serve;
 use super::transaction;
 use crate::arguments::{self, DRAIN_TIME, Timeout, check_callable};
 use crate::errors::{Fault, Result};
+use crate::interpreter::imported;
 use crate::memory::Buffer;
 use crate::outgoing::{Headers, Outgoing};
 use crate::received::{Delivery, Reply};
@@ -359,14 +360,9 @@ impl Endpoint {
     }
 
     /// Leaves the bus without draining. Operations that are waiting fail, and handlers are cancelled.
-    fn close(&self, py: Python<'_>) -> Operation {
-        let (host, endpoint) = (self.host.clone(), self.host.endpoint(py));
-        Operation::unit(&self.host, async move {
-            if let Ok(endpoint) = endpoint {
-                hosted::send_the_rest(&endpoint).await;
-            }
-            Ok(Python::attach(|py| host.close(py))?)
-        })
+    fn close<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let event_loop = (!self.host.has_forked()).then(|| self.host.event_loop(py));
+        imported!(py, "ringbus._loop", "close")?.call1((event_loop, Closer(self.host.clone())))
     }
 
     fn __aenter__(slf: &Bound<'_, Self>) -> Operation {
@@ -374,11 +370,32 @@ impl Endpoint {
     }
 
     #[pyo3(signature = (*_details))]
-    fn __aexit__(&self, _details: &Bound<'_, PyTuple>) -> Operation {
+    fn __aexit__<'py>(&self, _details: &Bound<'py, PyTuple>) -> PyResult<Bound<'py, PyAny>> {
         self.close(_details.py())
     }
 
     fn __repr__(&self) -> String {
         format!("<ringbus.asyncio.Endpoint {}>", self.id)
+    }
+}
+
+/// The two ways to close an endpoint, between which `ringbus._loop.close` chooses.
+#[pyclass(frozen, module = "ringbus.asyncio")]
+struct Closer(Arc<Host>);
+
+#[pymethods]
+impl Closer {
+    fn on_its_loop(&self, py: Python<'_>) -> Operation {
+        let (host, endpoint) = (self.0.clone(), self.0.endpoint(py));
+        Operation::unit(&self.0, async move {
+            if let Ok(endpoint) = endpoint {
+                hosted::send_the_rest(&endpoint).await;
+            }
+            Ok(Python::attach(|py| host.close(py))?)
+        })
+    }
+
+    fn without_its_loop(&self, py: Python<'_>) -> PyResult<()> {
+        self.0.close(py)
     }
 }

@@ -23,7 +23,7 @@ use tokio::runtime::Handle;
 use super::timers;
 use super::wakers::Woken;
 use crate::errors::{Fault, Result};
-use crate::interpreter::{Gil, call, imported, in_destructor};
+use crate::interpreter::{Gil, imported, in_destructor};
 use crate::logs;
 
 /// The key of the driver's waker. The others are places in `State::waiters`.
@@ -121,11 +121,11 @@ impl Descriptor {
 impl Host {
     /// One for the running loop, with no endpoint yet.
     pub fn new(py: Python<'_>) -> Result<Arc<Self>> {
-        let event_loop = call(imported!(py, "asyncio", "get_running_loop")?, ())?;
+        let event_loop = imported!(py, "asyncio", "get_running_loop")?.call0()?;
         let (runtime, woken) = (timers::runtime()?, Woken::new().map_err(ringbus::Error::from)?);
         let pump = Bound::new(py, Pump::default())?;
         let arguments = (&event_loop, &pump, Descriptor::of(woken.clone()));
-        let attachment = call(imported!(py, "ringbus._loop", "Attachment")?, arguments)?;
+        let attachment = imported!(py, "ringbus._loop", "Attachment")?.call1(arguments)?;
         let host = Arc::new(Self {
             state: Gil::default(),
             create_future: event_loop.getattr("create_future")?.unbind(),
@@ -142,7 +142,7 @@ impl Host {
     }
 
     pub fn drive(&self, py: Python<'_>, endpoint: Endpoint, driver: Driver) -> PyResult<()> {
-        call(&self.attachment.bind(py).getattr("watch")?, (Descriptor::of(driver.descriptor()),))?;
+        self.attachment.bind(py).getattr("watch")?.call1((Descriptor::of(driver.descriptor()),))?;
         let state = self.state.get(py);
         (*state.endpoint.borrow_mut(), *state.driver.borrow_mut()) = (Some(endpoint), Some(driver));
         self.driver_waker.wake_by_ref();
@@ -214,7 +214,7 @@ impl Host {
     fn schedule(&self, py: Python<'_>) -> PyResult<()> {
         let is_scheduled = &self.state.get(py).is_scheduled;
         if !is_scheduled.get() {
-            call(self.schedule.bind(py), ())?;
+            self.schedule.bind(py).call0()?;
             is_scheduled.set(true);
         }
         Ok(())
@@ -270,9 +270,9 @@ impl Host {
         }
         // It is done already if its task has been cancelled.
         if let Some(future) = future.map(|future| future.into_bound(py))
-            && !future.call_method0(intern!(py, "done"))?.is_truthy()?
+            && !future.getattr(intern!(py, "done"))?.call0()?.is_truthy()?
         {
-            call(&future.getattr(intern!(py, "set_result"))?, (py.None(),))?;
+            future.getattr(intern!(py, "set_result"))?.call1((py.None(),))?;
         }
         Ok(())
     }
@@ -301,7 +301,7 @@ impl Host {
 
     /// A future for the operation's task to wait on, which ends when `key` is next woken.
     pub fn suspend<'py>(&self, py: Python<'py>, key: usize) -> PyResult<Bound<'py, PyAny>> {
-        let (state, future) = (self.state.get(py), call(self.create_future.bind(py), ())?);
+        let (state, future) = (self.state.get(py), self.create_future.bind(py).call0()?);
         // This is how `Future.__await__` tells a task to wait for it.
         future.setattr(intern!(py, "_asyncio_future_blocking"), true)?;
         let waiter = Waiter::Operation(Some(future.clone().unbind()));
@@ -323,13 +323,16 @@ impl Host {
     /// Leaves the bus. The operations that are waiting fail, and the handlers are cancelled.
     pub fn close(&self, py: Python<'_>) -> PyResult<()> {
         let state = self.state.get(py);
-        if state.is_closed.replace(true) {
+        if state.is_closed.replace(true) || self.has_forked() {
             return Ok(());
         }
         self.release(state);
+        if self.event_loop(py).getattr("is_closed")?.call0()?.is_truthy()? {
+            return Ok(());
+        }
         let keys: Vec<_> = state.waiters.borrow().iter().map(|(key, _)| key).collect();
         keys.into_iter().try_for_each(|key| self.resume(py, key))?;
-        call(&self.attachment.bind(py).getattr("detach")?, ()).map(drop)
+        self.attachment.bind(py).getattr("detach")?.call0().map(drop)
     }
 
     fn release(&self, state: &State) {

@@ -22,6 +22,8 @@ use crate::transaction;
 struct Work {
     future: Pin<Box<dyn Future<Output = Result<Py<PyAny>>>>>,
     is_awaited: bool,
+    /// If not, its result is `None`, on any loop and in any process.
+    needs_loop: bool,
     /// From its first poll.
     waker: Option<(usize, Waker)>,
 }
@@ -49,7 +51,7 @@ impl Operation {
             let value = future.await?;
             Ok(Python::attach(|py| value.into_py_any(py))?)
         });
-        let work = Work { future, is_awaited: false, waker: None };
+        let work = Work { future, is_awaited: false, needs_loop: true, waker: None };
         Self { host: host.clone(), work: Gil::new(Some(work).into()) }
     }
 
@@ -73,8 +75,18 @@ impl Operation {
         Self::new(host, std::future::ready(Ok(value.as_any().clone().unbind())))
     }
 
+    /// For an `__aexit__` with nothing left to do, which must not hide the block's exception.
+    pub fn done(py: Python<'_>, host: &Arc<Host>) -> Self {
+        let operation = Self::unit(host, async { Ok(()) });
+        operation.work.get(py).borrow_mut().iter_mut().for_each(|work| work.needs_loop = false);
+        operation
+    }
+
     fn advance(&self, py: Python<'_>, work: &mut Work) -> Result<Step> {
         let (host, is_first) = (&self.host, !std::mem::replace(&mut work.is_awaited, true));
+        if !work.needs_loop {
+            return Ok(Step::Ends(py.None()));
+        }
         if is_first || host.has_forked() {
             host.check_loop(py)?;
         }

@@ -226,6 +226,9 @@ impl Held {
     ) -> PyResult<Operation> {
         let slot = self.slot.get(_class.py()).clone();
         let (has_raised, verdict) = (exception.is_some(), Verdict::after(exception)?);
+        if has_raised && slot.host.has_forked() {
+            return Ok(Operation::done(_class.py(), &slot.host));
+        }
         Ok(Operation::unit(&slot.host.clone(), async move {
             if slot.get().is_err() {
                 return Ok(());

@@ -25,9 +25,9 @@ pub const NEXT_MESSAGE: (&str, Outcome) = ("the next message", Outcome::Unknown)
 pub const ROOM: (&str, Outcome) = ("room to send", Outcome::NotStarted);
 
 /// For `__aexit__`.
-fn closing<T: 'static>(slot: &Rc<Slot<T>>) -> Operation {
+fn closing<T: 'static>(py: Python<'_>, slot: &Rc<Slot<T>>) -> Operation {
     slot.close();
-    Operation::unit(&slot.host, async { Ok(()) })
+    Operation::done(py, &slot.host)
 }
 
 /// A reply that is read piece by piece. Closing or dropping it before its end cancels the call.
@@ -87,7 +87,7 @@ impl Stream {
 
     #[pyo3(signature = (*_details))]
     fn __aexit__(&self, _details: &Bound<'_, PyTuple>) -> Operation {
-        closing(self.0.get(_details.py()))
+        closing(_details.py(), self.0.get(_details.py()))
     }
 }
 
@@ -186,7 +186,7 @@ impl Conversation {
 
     #[pyo3(signature = (*_details))]
     fn __aexit__(&self, _details: &Bound<'_, PyTuple>) -> Operation {
-        closing(self.0.get(_details.py()))
+        closing(_details.py(), self.0.get(_details.py()))
     }
 }
 
@@ -284,6 +284,6 @@ impl Subscription {
     #[pyo3(signature = (*_details))]
     fn __aexit__(&self, _details: &Bound<'_, PyTuple>) -> Operation {
         self.close(_details.py());
-        closing(self.slot.get(_details.py()))
+        closing(_details.py(), self.slot.get(_details.py()))
     }
 }

@@ -13,7 +13,7 @@ use super::receivers::{NEXT_MESSAGE, ROOM};
 use super::timers::within;
 use crate::arguments::Timeout;
 use crate::errors::{Fault, Result};
-use crate::interpreter::{Gil, call, imported, in_destructor};
+use crate::interpreter::{Gil, imported, in_destructor};
 use crate::outgoing::{Headers, Outgoing, is_reply};
 use crate::received::Received;
 use crate::request::{Answer, BaseRequest, Details, Responder, details_of, give_answer};
@@ -54,7 +54,7 @@ struct Running {
 impl Drop for Running {
     fn drop(&mut self) {
         if let Some(task) = self.task.take() {
-            in_destructor(|py| call(imported!(py, "ringbus._loop", "cancel")?, (task,)).map(drop));
+            in_destructor(|py| imported!(py, "ringbus._loop", "cancel")?.call1((task,)).map(drop));
         }
     }
 }
@@ -73,7 +73,7 @@ impl Conclusion {
         let ended = self.ended.lock().unwrap_or_else(PoisonError::into_inner).take();
         request.get().host.attend(py, || {
             // The task has passed on any exception that should end the loop.
-            conclude(request, task.call_method0(intern!(py, "result")));
+            conclude(request, task.getattr(intern!(py, "result")).and_then(|it| it.call0()));
             drop(ended);
         })
     }
@@ -104,12 +104,12 @@ fn start(host: Arc<Host>, handler: &Bound<'_, PyAny>, inner: Inner) -> PyResult<
         let conclusion =
             Conclusion { request: request.clone().unbind(), ended: Some(sender).into() };
         let arguments = (host.event_loop(py), &request, value, conclusion);
-        let task = call(imported!(py, "ringbus._handlers", "start_task")?, arguments)?;
+        let task = imported!(py, "ringbus._handlers", "start_task")?.call1(arguments)?;
         Ok((!task.is_none()).then(|| Running { task: Some(task.unbind()), ended }))
     };
     // The task inherits the current transaction.
     let started = transaction::handle_in(py, request.get().inner.get(py).transaction(), || {
-        let value = call(handler, (&request,))?;
+        let value = handler.call1((&request,))?;
         Ok((start_task(&value)?, value))
     });
     let result = match started {

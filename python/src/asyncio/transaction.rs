@@ -11,7 +11,7 @@ use super::operation::Operation;
 use super::slot::Slot;
 use crate::arguments::Timeout;
 use crate::errors::Result;
-use crate::interpreter::{Gil, call, imported};
+use crate::interpreter::{Gil, imported};
 use crate::transaction::Transaction;
 
 /// The context manager of `Endpoint.transaction`.
@@ -21,7 +21,7 @@ pub fn block(
     timeout: Timeout,
     join: bool,
 ) -> PyResult<Bound<'_, PyAny>> {
-    call(imported!(py, "ringbus._transactions", "async_block")?, (Begin(host, timeout), join))
+    imported!(py, "ringbus._transactions", "async_block")?.call1((Begin(host, timeout), join))
 }
 
 #[pyclass(frozen, module = "ringbus.asyncio")]

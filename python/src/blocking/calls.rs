@@ -14,7 +14,7 @@ use super::owned::Owned;
 use super::session::Session;
 use crate::arguments::Timeout;
 use crate::errors::{self, Fault, Result};
-use crate::interpreter::{Gil, call, imported};
+use crate::interpreter::{Gil, imported};
 use crate::received::Reply;
 
 /// What the calls of one endpoint share.
@@ -169,7 +169,7 @@ impl Completions {
     ) -> Result<Self> {
         let mut waiting = HashMap::default();
         // It may be a generator, which runs Python code.
-        let calls = call(imported!(calls.py(), "builtins", "list")?, (calls,))?;
+        let calls = imported!(calls.py(), "builtins", "list")?.call1((calls,))?;
         for call in calls.try_iter()? {
             let call = call?.cast_into::<Call>().map_err(PyErr::from)?;
             if !Arc::ptr_eq(call.get().open.session(), session) {

@@ -13,7 +13,7 @@ use super::owned::Owned;
 use super::session::Session;
 use crate::arguments::{Timeout, check_callable};
 use crate::errors::{Fault, Result};
-use crate::interpreter::{Gil, call, imported};
+use crate::interpreter::{Gil, imported};
 use crate::received::Notice;
 use crate::transaction;
 
@@ -57,7 +57,8 @@ impl Receivers {
         let handler =
             self.0.get(py).borrow().get(&filter).and_then(|it| Some(it.as_ref()?.clone_ref(py)));
         let Some(handler) = handler else { return Ok(()) };
-        call(imported!(py, "ringbus._handlers", "handle_notice")?, (handler, Notice::wrap(notice)?))
+        imported!(py, "ringbus._handlers", "handle_notice")?
+            .call1((handler, Notice::wrap(notice)?))
             .map(drop)
     }
 

@@ -13,7 +13,7 @@ use super::session::Session;
 use super::streams::data;
 use crate::arguments::Timeout;
 use crate::errors::{Fault, Result};
-use crate::interpreter::{Gil, call, imported, this_thread, wait_in_steps};
+use crate::interpreter::{Gil, imported, this_thread, wait_in_steps};
 use crate::outgoing::{Headers, Outgoing, is_reply};
 use crate::received::Received;
 use crate::request::{Answer, BaseRequest, Details, Responder, details_of, give_answer};
@@ -155,11 +155,11 @@ pub fn serve(
     let object =
         object.map_err(|error| ringbus::Error::new(ErrorKind::System, error.to_string()))?;
     let result = transaction::handle_in(py, request.transaction(), || {
-        let value = call(handler, (&object,))?;
+        let value = handler.call1((&object,))?;
         if is_reply(&value) {
             return Ok(value);
         }
-        call(imported!(py, "ringbus._handlers", "reply_of")?, (&object, value))
+        imported!(py, "ringbus._handlers", "reply_of")?.call1((&object, value))
     });
     let base = object.as_super().get();
     let concluded = base.conclude(py, result);

@@ -15,7 +15,7 @@ use ringbus_ipc::fork::Generation;
 use slab::Slab;
 
 use crate::errors::{Fault, Result};
-use crate::interpreter::{Gil, call, imported, in_destructor, longest_sleep, this_thread};
+use crate::interpreter::{Gil, imported, in_destructor, longest_sleep, this_thread};
 use crate::{logs, transaction};
 
 /// The handlers that run between two passes through the interpreter's own loop.
@@ -159,7 +159,7 @@ impl Session {
         count.update(|count| count.wrapping_add(1));
         if count.get().is_multiple_of(HANDLERS_PER_PAUSE)
             && let Err(error) =
-                imported!(py, "ringbus._handlers", "pause").and_then(|it| call(it, ()))
+                imported!(py, "ringbus._handlers", "pause").and_then(|it| it.call0())
         {
             self.interrupt(py, error);
         }

@@ -8,7 +8,7 @@ use super::owned::Owned;
 use super::session::Session;
 use crate::arguments::Timeout;
 use crate::errors::Result;
-use crate::interpreter::{call, imported};
+use crate::interpreter::imported;
 use crate::transaction::Transaction;
 
 /// The context manager of `Endpoint.transaction`.
@@ -18,7 +18,7 @@ pub fn block(
     timeout: Timeout,
     join: bool,
 ) -> PyResult<Bound<'_, PyAny>> {
-    call(imported!(py, "ringbus._transactions", "block")?, (Begin(session, timeout), join))
+    imported!(py, "ringbus._transactions", "block")?.call1((Begin(session, timeout), join))
 }
 
 #[pyclass(frozen, module = "ringbus")]
