@@ -7,6 +7,7 @@ use super::driver::{Scope, Serve};
 use super::timeout::Timeout;
 use crate::engine::{Engine, Pattern, Polled, has_passed, is_offered, not_offered};
 use crate::error::{Error, ErrorKind, Outcome, Result};
+use crate::message::outgoing::Plain;
 use crate::message::{Buffer, Message, Typed};
 use crate::received::{Call, Reply};
 use crate::routing::routes::To;
@@ -151,7 +152,7 @@ impl Endpoint {
     /// it waits. After any error, nothing has been sent.
     #[inline]
     pub fn send<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
-        self.send_within(service, &request.into().reason(""), Timeout::NONE)
+        self.send_message(service, request.into(), Timeout::NONE)
     }
 
     /// As [`send`](Self::send), without waiting for room.
@@ -166,7 +167,7 @@ impl Endpoint {
     /// ```
     #[inline]
     pub fn try_send<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
-        self.send_within(service, &request.into().reason(""), Timeout::TRY)
+        self.send_message(service, request.into(), Timeout::TRY)
     }
 
     /// As [`send`](Self::send), waiting for room no longer than `timeout`.
@@ -177,7 +178,21 @@ impl Endpoint {
         request: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<()> {
-        self.send_within(service, &request.into().reason(""), Timeout::after(timeout))
+        self.send_message(service, request.into(), Timeout::after(timeout))
+    }
+
+    #[inline(always)]
+    fn send_message(&self, service: &str, request: Message<'_>, timeout: Timeout) -> Result<()> {
+        request.reason("").send_by(
+            #[inline(always)]
+            |plain| self.send_plain(service, plain.bytes, plain.common_label).map(Ok),
+            move |request| self.send_within(service, request, timeout),
+        )
+    }
+
+    #[inline(never)]
+    fn send_plain(&self, service: &str, bytes: &[u8], common_label: u8) -> Option<()> {
+        self.enter().ok()?.engine().send_plain(service, Plain { bytes, common_label })
     }
 
     #[inline(never)]

@@ -8,6 +8,7 @@ use super::{Conversation, Endpoint, EndpointRef, Stream};
 use crate::engine::Pattern;
 use crate::error::{Error, Outcome, Result};
 use crate::message::Message;
+use crate::message::outgoing::Plain;
 use crate::received::{Call, Reply};
 use crate::stall::{certain, optional};
 
@@ -26,13 +27,13 @@ impl Endpoint {
     /// As [`send`](Self::send), and [`Limit`](crate::ErrorKind::Limit) if too many are uncollected.
     #[inline]
     pub fn begin<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Call> {
-        self.begin_call(service, &request.into().reason(""), Timeout::NONE)
+        self.begin_message(service, request.into(), Timeout::NONE)
     }
 
     /// As [`begin`](Self::begin), without waiting for room.
     #[inline]
     pub fn try_begin<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Call> {
-        self.begin_call(service, &request.into().reason(""), Timeout::TRY)
+        self.begin_message(service, request.into(), Timeout::TRY)
     }
 
     /// As [`begin`](Self::begin), waiting for room no longer than `timeout`, which is no deadline
@@ -44,10 +45,27 @@ impl Endpoint {
         request: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<Call> {
-        self.begin_call(service, &request.into().reason(""), Timeout::after(timeout))
+        self.begin_message(service, request.into(), Timeout::after(timeout))
     }
 
     /// This has its own copy of `begin_within`, in which the pattern is a constant.
+    #[inline(always)]
+    fn begin_message(&self, service: &str, request: Message<'_>, timeout: Timeout) -> Result<Call> {
+        request.reason("").send_by(
+            #[inline(always)]
+            |plain| self.begin_plain(service, plain.bytes, plain.common_label).map(Ok),
+            move |request| self.begin_call(service, request, timeout),
+        )
+    }
+
+    #[inline(never)]
+    fn begin_plain(&self, service: &str, bytes: &[u8], common_label: u8) -> Option<Call> {
+        if self.current.is_set() {
+            return None;
+        }
+        self.enter().ok()?.engine().begin_plain(service, Plain { bytes, common_label })
+    }
+
     #[inline(never)]
     fn begin_call(&self, service: &str, request: &Message<'_>, timeout: Timeout) -> Result<Call> {
         self.begin_within(service, request, Pattern::Pipelined, timeout)

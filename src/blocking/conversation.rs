@@ -9,6 +9,7 @@ use super::timeout::Timeout;
 use super::{Endpoint, EndpointRef};
 use crate::engine::{Engine, Pattern};
 use crate::error::{Error, Result};
+use crate::hint::out_of_line;
 use crate::message::Message;
 use crate::received::{Call, Piece, Reply};
 use crate::stall::{Attempt, certain, optional};
@@ -103,7 +104,11 @@ impl<'e> Conversation<'e> {
     }
 
     fn send_within(&self, message: Option<&Message<'_>>, timeout: Timeout) -> Result<()> {
-        let sent = self.endpoint.block(timeout, |it| it.send_piece(self.call, message));
+        let sent = self.endpoint.block(
+            timeout,
+            #[inline(always)]
+            |it| it.send_piece(self.call, message),
+        );
         sent.map_err(|stall| {
             self.endpoint.await_room(&stall, |engine| engine.await_room_in(self.call));
             stall.into_error("send in the conversation", timeout.waits()).during_call()
@@ -126,7 +131,17 @@ impl<'e> Conversation<'e> {
     }
 
     fn receive_within(&self, timeout: Timeout) -> Result<Option<Piece>> {
-        self.read(timeout, |engine| engine.receive_piece(self.call, false))
+        let hot = self.endpoint.watch_briefly(
+            timeout,
+            #[inline(always)]
+            |engine, duties| engine.watch_for_answer(self.call, duties),
+        );
+        match hot {
+            Some(piece) => Ok(Some(piece)),
+            None => {
+                out_of_line(move || self.read(timeout, |it| it.receive_piece(self.call, false)))
+            }
+        }
     }
 
     fn read<T>(

@@ -14,6 +14,7 @@ use crate::engine::{Duties, Engine, Polled, Position, has_passed};
 use crate::error::{Error, ErrorKind, Result};
 use crate::hint::out_of_line;
 use crate::protocol::Change;
+use crate::received::{Body, Piece};
 use crate::stall::{Attempt, Stall};
 
 /// The rounds that an operation gets after its time is up, for what had arrived by then.
@@ -115,6 +116,19 @@ impl Endpoint {
         attempt: impl FnMut(&mut Engine) -> Attempt<T>,
     ) -> Attempt<T> {
         self.enter()?.block_in_turn(Some(service), &mut timeout, Serve::IfAllowed, attempt)
+    }
+
+    /// Unless `timeout` allows no wait, has `watch` look out for a piece that is about to come.
+    #[inline(always)]
+    pub(super) fn watch_briefly(
+        &self,
+        timeout: Timeout,
+        watch: impl FnOnce(&mut Engine, Duties) -> Option<Body>,
+    ) -> Option<Piece> {
+        let scope = self.enter().ok().filter(|_| timeout.waits())?;
+        let mut engine = scope.engine();
+        engine.tick();
+        watch(&mut engine, scope.duties(Serve::IfAllowed)).map(Piece::Data)
     }
 
     /// Makes a change to the registry, and waits until the supervisor has made it too.

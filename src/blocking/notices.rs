@@ -103,13 +103,13 @@ impl Endpoint {
     /// a [handler](Self::handle_notices) can empty it during the wait.
     #[inline]
     pub fn post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
-        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Timeout::NONE)
+        self.post_within(event, body.into(), Timeout::NONE)
     }
 
     /// As [`post`](Self::post), without waiting for room.
     #[inline]
     pub fn try_post<'m>(&self, event: &str, body: impl Into<Message<'m>>) -> Result<Delivery> {
-        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Timeout::TRY)
+        self.post_within(event, body.into(), Timeout::TRY)
     }
 
     /// As [`post`](Self::post), waiting for room no longer than `timeout`.
@@ -120,7 +120,7 @@ impl Endpoint {
         body: impl Into<Message<'m>>,
         timeout: Duration,
     ) -> Result<Delivery> {
-        self.fan_out(To::Event(event), body.into(), Mode::Reliable, Timeout::after(timeout))
+        self.post_within(event, body.into(), Timeout::after(timeout))
     }
 
     #[inline(always)]
@@ -132,19 +132,32 @@ impl Endpoint {
         timeout: Timeout,
     ) -> Result<Delivery> {
         let timeout = if mode == Mode::Reliable { timeout } else { Timeout::TRY };
-        let appended = match (to, message.as_plain()) {
-            (To::Event(event), Some(plain)) => self.append(event, plain.bytes, plain.common_label),
-            _ => Appended::No,
-        };
-        if let Appended::Done(reached) = appended {
-            return Ok(Delivery { reached, ..Delivery::default() });
-        }
-        out_of_line(move || {
-            self.deliver(to, &{ message }, (mode == Mode::Lossy, appended), timeout)
-        })
+        self.deliver(to, &message, (mode == Mode::Lossy, Appended::No), timeout)
     }
 
-    /// Its arguments all come in registers.
+    #[inline(always)]
+    fn post_within(&self, event: &str, body: Message<'_>, timeout: Timeout) -> Result<Delivery> {
+        body.send_by(
+            #[inline(always)]
+            move |plain| Some(self.post_plain(event, plain, timeout)),
+            move |body| match body.as_plain() {
+                Some(plain) => self.post_plain(event, plain, timeout),
+                None => self.deliver(To::Event(event), body, (false, Appended::No), timeout),
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn post_plain(&self, event: &str, plain: Plain<'_>, timeout: Timeout) -> Result<Delivery> {
+        match self.append(event, plain.bytes, plain.common_label) {
+            Appended::Done(reached) => Ok(Delivery { reached, ..Delivery::default() }),
+            appended => out_of_line(move || {
+                self.deliver(To::Event(event), &plain.message(), (false, appended), timeout)
+            }),
+        }
+    }
+
+    /// The arguments come in parts, which fit in registers.
     #[inline(never)]
     fn append(&self, event: &str, bytes: &[u8], common_label: u8) -> Appended {
         let Ok(scope) = self.enter() else { return Appended::No };

@@ -13,6 +13,7 @@ use super::{Endpoint, Token};
 use crate::crash::{self, Point};
 use crate::engine::{DeferredCall, Engine, ServiceInfo, errors, forward, has_passed};
 use crate::error::{Error, Result};
+use crate::hint::rarely;
 use crate::identity::Peer;
 use crate::message::{Buffer, Message};
 use crate::received::{Body, Piece};
@@ -300,9 +301,11 @@ impl<'e> Request<'e> {
     }
 
     /// The call in the form that can wait for pieces and outlive its handler, which this makes.
+    #[inline(always)]
     fn deferred(&self) -> Result<&Arc<DeferredCall>> {
         if self.deferred.get().is_none() && !self.has_token.get() {
-            let call = self.endpoint.with(|engine| engine.defer(self.depth, &self.body))?;
+            let call =
+                rarely(|| self.endpoint.with(|engine| engine.defer(self.depth, &self.body)))?;
             _ = self.deferred.set(call);
         }
         self.own_deferred().ok_or_else(errors::answered_already)
@@ -384,6 +387,16 @@ impl<'e> Request<'e> {
 
     fn receive_within(&self, timeout: Timeout) -> Result<Option<Piece>> {
         let call = self.deferred()?;
+        let hot = self.endpoint.watch_briefly(
+            timeout,
+            #[inline(always)]
+            |engine, duties| engine.watch_for_message(call, self.is_resumed, duties),
+        );
+        hot.map_or_else(|| self.await_piece(call, timeout), |piece| Ok(Some(piece)))
+    }
+
+    #[inline(never)]
+    fn await_piece(&self, call: &DeferredCall, timeout: Timeout) -> Result<Option<Piece>> {
         // Once more at the end, since the call's deadline may be what ended the wait.
         let receive = || call.lock()?.receive(self.is_resumed);
         let piece = optional(self.endpoint.block(timeout.within(call.deadline()), |_| receive()))?;
@@ -394,10 +407,14 @@ impl<'e> Request<'e> {
 impl Sink for &Request<'_> {
     fn send_piece(&self, piece: &Message<'_>, timeout: Timeout) -> Result<()> {
         let call = self.deferred()?;
-        let sent = self.endpoint.block(timeout.within(call.deadline()), |engine| {
-            engine.prepare_to_answer(piece);
-            call.lock()?.send_piece(piece)
-        });
+        let sent = self.endpoint.block(
+            timeout.within(call.deadline()),
+            #[inline(always)]
+            |engine| {
+                engine.prepare_to_answer(piece);
+                call.lock()?.send_piece(piece)
+            },
+        );
         sent.map_err(|stall| stall.into_error("send to the caller", timeout.waits()))
     }
 

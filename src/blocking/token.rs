@@ -174,7 +174,10 @@ impl Token {
         let mut call = self.call.lock()?;
         loop {
             let result = attempt(&mut call);
-            if matches!(result, Ok(_) | Err(Stall::Failed(_))) || has_passed(timeout.deadline()) {
+            if matches!(result, Ok(_) | Err(Stall::Failed(_)))
+                || !timeout.waits()
+                || has_passed(timeout.deadline())
+            {
                 return result;
             }
             if self.is_home() {

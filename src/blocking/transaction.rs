@@ -42,6 +42,11 @@ impl Current {
         result
     }
 
+    #[inline(always)]
+    pub fn is_set(&self) -> bool {
+        self.is_set.get()
+    }
+
     /// If not, the request is in no transaction.
     #[inline(always)]
     pub fn may_enlist(&self, request: &Message<'_>) -> bool {

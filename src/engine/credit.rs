@@ -121,12 +121,23 @@ impl Channel {
         Self { window, outstanding: 0, pieces: VecDeque::new(), account: Account::default() }
     }
 
+    /// Makes it as new.
+    #[inline(always)]
+    pub fn reset(&mut self) {
+        (self.outstanding, self.account) = Default::default();
+        if self.pieces.capacity() > 0 {
+            self.pieces = VecDeque::new();
+        }
+    }
+
+    #[inline(always)]
     pub fn room(&self) -> Result<(), Backpressure> {
         let full = Backpressure::Setting("window_bytes", self.window.size);
         if self.window.admits(self.outstanding) { Ok(()) } else { Err(full) }
     }
 
     /// Sends a piece of `call` that has passed its check, and wakes its reader.
+    #[inline(always)]
     pub fn send(&mut self, sender: &mut Sender, call: u32, piece: &Message<'_>) -> Attempt<()> {
         self.room()?;
         sender.post(wire::head(kind::DATA, call, 0), piece)?;
@@ -147,6 +158,14 @@ impl Channel {
         self.account.arrived(self.window, 0, self.window.cost(piece.len()))?;
         self.pieces.push_back(piece);
         Ok(())
+    }
+
+    /// Accounts for a piece that goes straight to the user, and returns the credit to send for it.
+    #[inline(always)]
+    pub fn passed(&mut self, piece: &Body) -> Result<Option<u32>, Corrupt> {
+        let cost = self.window.cost(piece.len());
+        self.account.arrived(self.window, 0, cost)?;
+        Ok(self.account.taken(self.window, cost))
     }
 
     pub fn discard_pieces(&mut self) {

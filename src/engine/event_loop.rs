@@ -213,6 +213,23 @@ impl Engine {
         }
     }
 
+    /// If nothing else is due, watches the active links for a few microseconds. Takes the frame that
+    /// comes first, if that is a piece of `call` on the link `id`. Any other is left for a poll.
+    #[inline(always)]
+    pub(super) fn watch_for_piece(
+        &mut self,
+        id: LinkId,
+        call: u32,
+        duties: Duties,
+    ) -> Option<Body> {
+        let is_due = self.is_called_away() || self.has_local_work(duties);
+        if is_due || self.router.links.has_unwoken() || self.router.links.spin(1).is_some() {
+            return None;
+        }
+        self.watch_links().filter(|&first| first == id)?;
+        self.router.links[id].next_message_if(|head| (head.kind, head.id) == (kind::DATA, call))
+    }
+
     /// Hands any frame but a plain reply or a notice to the part that it concerns.
     #[inline(never)]
     fn deliver_other(
@@ -399,10 +416,14 @@ impl Engine {
         }
     }
 
-    /// After a tick, for an operation that must not act on what was true before an idle spell.
+    /// A tick for an operation that must not act on what was true before an idle spell.
     #[inline(always)]
-    pub(super) fn check_clock(&mut self) {
-        if clock::coarse() != self.schedule.coarse {
+    pub(super) fn tick_by_the_clock(&mut self) {
+        let schedule = &mut self.schedule;
+        schedule.ticks = schedule.ticks.wrapping_add(1);
+        if schedule.ticks.is_multiple_of(TICKS_PER_HOUSEKEEPING)
+            || clock::coarse() != schedule.coarse
+        {
             self.read_clock();
         }
     }

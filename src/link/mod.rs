@@ -310,6 +310,16 @@ impl Link {
         self.take(MESSAGE_LANE, READ, &frame, &mut body).map(|()| (frame.head, body))
     }
 
+    /// Takes that frame if it is `wanted`, and has its body with it.
+    #[inline(always)]
+    pub fn next_message_if(&mut self, wanted: impl FnOnce(Head) -> bool) -> Option<Body> {
+        let (frame, mut body) = (self.front(MESSAGE_LANE)?, Body::default());
+        if payload::is_in_pool(frame.head.flags) || !wanted(frame.head) {
+            return None;
+        }
+        self.take(MESSAGE_LANE, READ, &frame, &mut body).map(|()| body)
+    }
+
     #[inline(always)]
     fn front(&mut self, lane: u32) -> Option<Frame> {
         // `follow` does not return the frame, so that the usual case can keep it in registers.

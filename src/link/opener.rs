@@ -13,6 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::hint::out_of_line;
 use crate::memory::counters::CounterPages;
 use crate::message::Message;
+use crate::message::outgoing::Plain;
 use crate::protocol::counters::link::{COUNT, FOR_WINDOW, SUBJECT, WAITING};
 use crate::stall::{Backpressure, Stall};
 use crate::wire::{self, kind, payload};
@@ -144,8 +145,8 @@ impl Opener<'_> {
         now + self.0.asked.map_or(0, |_| now - self.0.asked_at).max(FIRST_RECHECK)
     }
 
-    /// Commits a request that has passed its check, and returns its position. Every request is
-    /// written by this. Follow with [`wake`](Self::wake), or after an error [`shortage`](Self::shortage).
+    /// Commits a request that has passed its check, and returns its position. Follow with
+    /// [`wake`](Self::wake), or after an error [`shortage`](Self::shortage).
     #[inline(always)]
     pub fn request(&mut self, ticket: Ticket, service: u32, message: &Message<'_>) -> Result<u64> {
         self.0.return_buffers();
@@ -160,14 +161,28 @@ impl Opener<'_> {
                 out_of_line(move || opener.make_room_and_request(ticket, head, message))?
             }
         };
+        self.count_request(service, message.len);
+        Ok(position)
+    }
+
+    /// As [`request`](Self::request). Gives `None` if the ring has no room as it is.
+    #[inline(always)]
+    pub fn request_plain(&mut self, ticket: Ticket, service: u32, plain: Plain<'_>) -> Option<u64> {
+        self.0.return_buffers();
+        let (head, requests) = (wire::head(ticket.kind, ticket.call, service), self.requests());
+        let position = payload::write_plain(&mut requests.lane.writer, head, plain)?;
+        requests.record(ticket, position, None);
+        self.count_request(service, plain.bytes.len());
+        Some(position)
+    }
+
+    #[inline(always)]
+    fn count_request(&mut self, service: u32, len: usize) {
         let Link { requests, sender, .. } = &mut *self.0;
         let requests = opened(requests);
-        requests
-            .lane
-            .prepare_next(requests.len() > 1, message.len, || sender.with(|it| it.is_spared()));
+        requests.lane.prepare_next(requests.len() > 1, len, || sender.with(|it| it.is_spared()));
         self.0.record.add(COUNT, 1);
         self.0.record.set(SUBJECT, service.into());
-        Ok(position)
     }
 
     /// Makes room in the ring, puts a pooled body in its buffer, and keeps headers from an older peer.

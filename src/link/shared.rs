@@ -22,7 +22,7 @@ pub(crate) struct SharedSender {
 
 impl SharedSender {
     /// Returns what `act` does, and whether the sender is broken, so that its link must be closed.
-    #[inline]
+    #[inline(always)]
     pub fn with<T>(&self, act: impl FnOnce(Option<&mut Sender>) -> T) -> (T, bool) {
         let mut sender = lock(&self.sender);
         let result = act(sender.as_deref_mut());

@@ -349,6 +349,11 @@ impl Links {
         std::mem::replace(&mut self.batching, batching)
     }
 
+    #[inline(always)]
+    pub fn has_unwoken(&self) -> bool {
+        !self.unwoken.is_empty()
+    }
+
     /// A link that a batch has written to and not woken, with the position of its first request.
     #[inline(always)]
     pub fn next_unwoken(&mut self) -> Option<(LinkId, u64)> {

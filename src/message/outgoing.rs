@@ -10,6 +10,7 @@ pub(crate) use super::data::Content;
 use super::data::{Data, WithHeaders};
 use super::headers::{self, Headers};
 use crate::error::{Error, Result};
+use crate::hint::out_of_line;
 use crate::memory::pool::{Audience, Lease, Loan};
 use crate::received::body::COMMON_LABELS;
 use crate::received::{Body, HeadersRef};
@@ -43,6 +44,12 @@ impl Deref for Via<'_> {
 pub(crate) struct Plain<'a> {
     pub bytes: &'a [u8],
     pub common_label: u8,
+}
+
+impl<'a> Plain<'a> {
+    pub fn message(self) -> Message<'a> {
+        Message { common_label: self.common_label, ..Message::new(self.bytes) }
+    }
 }
 
 /// A body to send, and what travels with it.
@@ -284,6 +291,26 @@ impl<'a> Message<'a> {
             _ => return None,
         };
         self.is_plain.then_some(Plain { bytes, common_label: self.common_label })
+    }
+
+    /// Runs `at_once` if the message is plain and borrows its bytes, and `otherwise` if that gives
+    /// nothing. A message that goes at once is then never built in memory, nor dropped.
+    #[inline(always)]
+    pub(crate) fn send_by<T>(
+        self,
+        at_once: impl FnOnce(Plain<'a>) -> Option<T>,
+        otherwise: impl FnOnce(&Self) -> T,
+    ) -> T {
+        let (&Data::Body(Content::Slice(bytes)), true) = (&self.data, self.is_plain) else {
+            // Without `black_box`, the compiler would use the original's place for this copy.
+            return otherwise(&Self { len: std::hint::black_box(self.len), ..self });
+        };
+        let plain = Plain { bytes, common_label: self.common_label };
+        std::mem::forget(self);
+        at_once(plain).unwrap_or_else(
+            #[inline(always)]
+            || out_of_line(move || otherwise(&plain.message())),
+        )
     }
 
     /// Leaves out what only requests and replies carry.

@@ -10,6 +10,7 @@ use super::{Router, affinity};
 use crate::error::{Error, ErrorKind, Result};
 use crate::hint::{out_of_line, rarely};
 use crate::link::{Link, LinkId, Ticket};
+use crate::message::outgoing::Plain;
 use crate::message::{Buffer, Message};
 use crate::protocol::Standing;
 use crate::stall::{Attempt, Backpressure};
@@ -52,6 +53,32 @@ impl Router {
         }
     }
 
+    /// Sends a plain request to the instance that its route is bound to. That is how nearly all busy
+    /// requests go. Gives `None` if anything more is needed, and has then sent nothing.
+    #[inline(always)]
+    pub fn submit_plain(
+        &mut self,
+        service: &str,
+        (kind, call): (u8, u32),
+        plain: Plain<'_>,
+    ) -> Option<(RouteId, Placed)> {
+        let (route, binding) = self.routes.recent_binding(service)?;
+        let Binding { link, service, has_alternatives, max_message, .. } = binding;
+        let (target, mut waking) = self.links.with_waking(link);
+        if plain.bytes.len() > max_message || !is_usable(&binding, target, &self.control) {
+            return None;
+        }
+        let ticket = Ticket { kind, moves: 0, call, route };
+        let position = target.opener().request_plain(ticket, service, plain)?;
+        let placed = Placed { link, position, has_alternatives };
+        if waking.wake(target, position) {
+            return Some((route, placed));
+        }
+        let ticket = ticket.by_fields();
+        let again = rarely(move || self.submit_again(placed, ticket, &plain.message(), |_| true));
+        Some((route, by_fields(again).ok()?))
+    }
+
     fn bind_and_submit(
         &mut self,
         ticket: Ticket,
@@ -73,7 +100,9 @@ impl Router {
     ) -> Attempt<Placed> {
         let Binding { link, service, has_alternatives, .. } = binding;
         let (target, mut waking) = self.links.with_waking(link);
-        if !is_new && !is_usable(&binding, target, &self.control, message) {
+        // Even an only instance may not be the one that has the transaction's branch.
+        let may_be_bound = message.is_plain || !message.is_in_transaction();
+        if !(is_new || may_be_bound && is_usable(&binding, target, &self.control)) {
             let ticket = ticket.by_fields();
             return by_fields(out_of_line(move || self.bind_and_submit(ticket, message, own)));
         }
@@ -284,10 +313,8 @@ fn by_fields(placed: Attempt<Placed>) -> Attempt<Placed> {
 
 /// Whether choosing again would give the same instance.
 #[inline(always)]
-fn is_usable(binding: &Binding, link: &mut Link, control: &Control, message: &Message<'_>) -> bool {
-    // Even an only instance may not be the one that has the transaction's branch.
-    (message.is_plain || !message.is_in_transaction())
-        && !control.has_unread()
+fn is_usable(binding: &Binding, link: &mut Link, control: &Control) -> bool {
+    !control.has_unread()
         && match binding.has_alternatives {
             true => link.opener().is_idle(),
             false => room(link, binding.window, control.policy.limits().max_calls).is_ok(),

@@ -205,6 +205,19 @@ impl Routes {
         Some(self.recent[index])
     }
 
+    /// The route to a service that was used lately, with its [binding](Self::binding).
+    #[inline(always)]
+    pub fn recent_binding(&mut self, service: &str) -> Option<(RouteId, Binding)> {
+        let id = self.recent[recent_index(service)];
+        let route = self.routes.get_mut(id as usize)?;
+        let Address::Service(known) = &route.address else { return None };
+        if !same(service.as_bytes(), known.as_bytes()) {
+            return None;
+        }
+        route.used = true;
+        Some((id, route.binding?))
+    }
+
     fn look_up(&mut self, to: To<'_>) -> Option<RouteId> {
         let id = *match to {
             To::Service(name) => self.services.get(name),

@@ -22,9 +22,10 @@ use ringbus_ipc::ring::{Fill, Head, Writer};
 
 use super::deadline;
 use crate::crash::{self, Point};
+use crate::hint::out_of_line;
 use crate::message::Message;
 use crate::message::data::Data;
-use crate::message::outgoing::{Content, MAX_INLINE};
+use crate::message::outgoing::{Content, MAX_INLINE, Plain};
 use crate::received::body::{Contents, Notes};
 
 const POOLED: u8 = 1;
@@ -108,24 +109,38 @@ pub(crate) fn write(writer: &mut Writer, head: Head, message: &Message<'_>) -> O
     // The commonest frame is small enough to be written in line, without a call.
     match message.data {
         Data::Body(Content::Slice(body)) if message.is_plain && body.len() <= LINE - HEADER => {
-            let head = Head { flags: plain_flags(message.common_label), ..head };
-            writer.fits(body.len()).then(
-                #[inline(always)]
-                || {
-                    writer.push(
-                        head,
-                        body.len(),
-                        #[inline(always)]
-                        |fill| {
-                            fill.put(body);
-                            crash::reached(Point::Filled);
-                        },
-                    )
-                },
-            )
+            push_plain(writer, head, Plain { bytes: body, common_label: message.common_label })
         }
         _ => write_parts(writer, (head.kind, head.id), head.arg, message),
     }
+}
+
+/// As [`write`], for a plain message.
+#[inline(always)]
+pub(crate) fn write_plain(writer: &mut Writer, head: Head, plain: Plain<'_>) -> Option<u64> {
+    match plain.bytes.len() <= LINE - HEADER {
+        true => push_plain(writer, head, plain),
+        false => out_of_line(move || push_plain(writer, head, plain)),
+    }
+}
+
+#[inline(always)]
+fn push_plain(writer: &mut Writer, head: Head, plain: Plain<'_>) -> Option<u64> {
+    let head = Head { flags: plain_flags(plain.common_label), ..head };
+    writer.fits(plain.bytes.len()).then(
+        #[inline(always)]
+        || {
+            writer.push(
+                head,
+                plain.bytes.len(),
+                #[inline(always)]
+                |fill| {
+                    fill.put(plain.bytes);
+                    crash::reached(Point::Filled);
+                },
+            )
+        },
+    )
 }
 
 /// The head comes in parts, which fit in registers.

@@ -21,7 +21,7 @@ use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::hint::rarely;
 use crate::link::{Ticket, Unstarted};
-use crate::message::outgoing::OwnedMessage;
+use crate::message::outgoing::{OwnedMessage, Plain};
 use crate::message::{Buffer, Message};
 use crate::protocol::{Role, Standing};
 use crate::received::{Call, Reply};
@@ -112,6 +112,44 @@ impl Engine {
         };
         (slot.route, slot.blocks, slot.place) = (route, blocks, place);
         Ok(call)
+    }
+
+    /// As [`begin`](Self::begin) for a pipelined call, if [`Router::submit_plain`] can send it.
+    ///
+    /// [`Router::submit_plain`]: crate::routing::Router::submit_plain
+    #[inline(always)]
+    pub fn begin_plain(&mut self, service: &str, plain: Plain<'_>) -> Option<Call> {
+        self.tick();
+        let call = self.calls.next(self.router.control.policy.limits().max_calls)?;
+        let (route, placed) = self.submit_plain(service, (kind::CALL, call.0 as u32), plain)?;
+        self.count_placed(placed);
+        crash::reached(Point::Submitted);
+        let (slot, place) =
+            (self.calls.open(Collect::Any, NEVER), Place::Link(placed.link, placed.position));
+        (slot.route, slot.blocks, slot.place) = (route, Blocks::NONE, place);
+        Some(call)
+    }
+
+    /// The same for a one-way request.
+    #[inline(always)]
+    pub fn send_plain(&mut self, service: &str, plain: Plain<'_>) -> Option<()> {
+        self.tick();
+        self.submit_plain(service, (kind::SEND, 0), plain).map(drop)
+    }
+
+    #[inline(always)]
+    fn submit_plain(
+        &mut self,
+        service: &str,
+        frame: (u8, u32),
+        plain: Plain<'_>,
+    ) -> Option<(RouteId, Placed)> {
+        // Forwards that tokens have queued go first.
+        if self.remote.is_signalled() {
+            None
+        } else {
+            self.router.submit_plain(service, frame, plain)
+        }
     }
 
     /// Queues a call behind the forwards that wait on its route, if any do. More of those can keep

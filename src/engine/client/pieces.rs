@@ -68,6 +68,25 @@ impl Engine {
         Ok(Piece::Data(piece))
     }
 
+    /// The next piece of a conversation, if none has come yet and it comes within microseconds.
+    #[inline(always)]
+    pub fn watch_for_answer(&mut self, call: Call, duties: Duties) -> Option<Body> {
+        let (id, slot) = (call.0 as u32, self.calls.get(call).ok()?);
+        let (Place::Link(link, _), extra) = (slot.place, slot.extra.as_deref()?) else {
+            return None;
+        };
+        if !slot.is_waiting() || extra.partial.is_some() || extra.channel.as_ref()?.has_pieces() {
+            return None;
+        }
+        let piece = self.watch_for_piece(link, id, duties)?;
+        let channel = self.calls.by_id(id)?.extra().channel.as_mut()?;
+        let credit = channel.passed(&piece).map_err(|it| self.router.links[link].fail(it.into()));
+        if let Some(credit) = credit.ok()? {
+            self.router.links[link].signal(wire::head(kind::DATA_CREDIT, id, credit));
+        }
+        Some(piece)
+    }
+
     /// As `io::Read::read`, on a stream.
     pub fn read_stream(&mut self, call: Call, buffer: &mut [u8]) -> Attempt<usize> {
         while !buffer.is_empty()
@@ -120,6 +139,7 @@ impl Engine {
     }
 
     /// Sends a message in a conversation, or with `None` its clean end.
+    #[inline(always)]
     pub fn send_piece(&mut self, call: Call, message: Option<&Message<'_>>) -> Attempt<()> {
         if message.is_some_and(payload::is_copied_to_pool) {
             self.poll(Duties::default());

@@ -41,7 +41,6 @@ impl Engine {
     /// See [`Publisher::append`]. Unless that is done, follow with [`post`](Self::post).
     #[inline(always)]
     pub fn append(&mut self, event: &str, plain: Plain<'_>) -> Appended {
-        self.tick();
         self.prepare_to_post();
         self.publisher.append(&mut self.router, event, plain)
     }
@@ -49,7 +48,7 @@ impl Engine {
     #[inline(always)]
     fn prepare_to_post(&mut self) {
         // After an idle spell there may be a new supervisor, with new subscribers.
-        self.check_clock();
+        self.tick_by_the_clock();
         if self.publisher.take_expects_credit() || self.remote.is_signalled() {
             self.poll(Duties::default());
         }

@@ -1,7 +1,7 @@
 //! A call that its handler has deferred, or that it answers in pieces. Any thread can use this.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 
 use ringbus_ipc::Corrupt;
@@ -16,7 +16,7 @@ use crate::engine::remote::{Command, Remote};
 use crate::error::{Error, Outcome, Result};
 use crate::hint::rarely;
 use crate::identity::{ClientId, Peer};
-use crate::link::{Link, Sender, SharedSender};
+use crate::link::{Link, LinkId, Sender, SharedSender};
 use crate::message::outgoing::OwnedMessage;
 use crate::message::{Buffer, Message};
 use crate::name;
@@ -31,6 +31,7 @@ use crate::wire::{self, kind};
 /// What a deferred call is made from.
 pub(super) struct Origin<'a> {
     pub responder: Responder,
+    pub link_id: LinkId,
     pub link: &'a mut Link,
     pub request: &'a Body,
     pub service: &'a Arc<ServiceInfo>,
@@ -70,6 +71,7 @@ struct State {
 
 #[derive(Debug)]
 pub(crate) struct DeferredCall {
+    pub(super) link: LinkId,
     pub(super) call: u32,
     kind: u8,
     deadline: u64,
@@ -107,18 +109,29 @@ impl State {
             sleepers: 0,
         }
     }
+
+    /// For an ended call that nothing else holds, and that therefore has no reader and no waiter.
+    #[inline(always)]
+    fn renew(&mut self, responder: Responder) {
+        (self.responder, self.aborted) = (responder, None);
+        (self.heard_all, self.has_sent) = (responder.kind != kind::CONVERSE, false);
+        (self.is_polled, self.is_counted) = (false, false);
+        self.channel.reset();
+        self.wakers.clear();
+    }
 }
 
 impl DeferredCall {
     pub(super) fn new(origin: Origin<'_>) -> Arc<Self> {
         let inherited = origin.inherited();
-        let Origin { responder, link, request, service, limits, me, remote } = origin;
+        let Origin { responder, link_id, link, request, service, limits, me, remote } = origin;
         if responder.is_open() {
             remote.call_deferred();
         }
         let sender = (responder.is_open() && !responder.is_one_way()).then(|| link.share());
         sender.iter().for_each(|sender| sender.call_opened());
         Arc::new(Self {
+            link: link_id,
             call: responder.call,
             kind: responder.kind,
             deadline: request.deadline(),
@@ -142,7 +155,7 @@ impl DeferredCall {
     #[inline]
     pub(super) fn renew(&mut self, origin: Origin<'_>) {
         self.inherited = origin.inherited();
-        let Origin { responder, link, request, service, limits, remote, .. } = origin;
+        let Origin { responder, request, service, limits, remote, .. } = origin;
         remote.call_deferred();
         self.sender.iter().for_each(|sender| sender.call_opened());
         (self.call, self.kind, self.deadline) =
@@ -151,7 +164,8 @@ impl DeferredCall {
         if !Arc::ptr_eq(&self.service, service) {
             self.service = service.clone();
         }
-        (self.state, self.is_finished) = (Mutex::new(State::new(responder, link)), false.into());
+        self.state.get_mut().unwrap_or_else(PoisonError::into_inner).renew(responder);
+        self.is_finished = false.into();
         #[cfg(feature = "tokio")]
         {
             self.one_owner_gone = false.into();
@@ -207,6 +221,7 @@ impl DeferredCall {
         Arc::ptr_eq(&self.remote, remote)
     }
 
+    #[inline(always)]
     pub fn lock(&self) -> Result<Locked<'_>> {
         if self.remote.has_forked() {
             return Err(Error::forked());
@@ -310,9 +325,13 @@ impl Locked<'_> {
     }
 
     /// Gives `act` the link's sender, unless the link has closed.
+    #[inline(always)]
     fn with_sender<T>(&mut self, act: impl FnOnce(&mut State, Option<&mut Sender>) -> T) -> T {
         let Some(shared) = &self.call.sender else { return act(&mut self.state, None) };
-        let (result, is_broken) = shared.with(|sender| act(&mut self.state, sender));
+        let (result, is_broken) = shared.with(
+            #[inline(always)]
+            |sender| act(&mut self.state, sender),
+        );
         if is_broken {
             self.call.remote.send(Command::CheckLinks);
         }
@@ -328,8 +347,9 @@ impl Locked<'_> {
         let shared = self.call.sender.as_deref();
         let result = self.with_sender(|state, mut sender| {
             let others_are_open = shared.is_some_and(SharedSender::call_ended);
-            sender.iter_mut().for_each(|sender| sender.prepare_next(others_are_open, 0));
-            act(&mut state.responder, sender)
+            let result = act(&mut state.responder, sender.as_deref_mut());
+            sender.into_iter().for_each(|sender| sender.prepare_next(others_are_open, 0));
+            result
         });
         // An error is news for a reader on the endpoint's thread. The reader's own answer is not.
         self.state.is_polled &= error.is_some();
@@ -366,6 +386,7 @@ impl Locked<'_> {
     }
 
     /// Whether the call can still be answered, as far as is known here.
+    #[inline(always)]
     pub fn check(&mut self) -> Result<()> {
         if self.state.responder.is_open() && has_passed(self.call.deadline) {
             self.abort(errors::expired());
@@ -391,15 +412,19 @@ impl Locked<'_> {
 
     /// Uses the sender for something that leaves the call open, and ends the call if the caller
     /// turns out to have gone. Gives `None` for a one-way request, which has no sender.
+    #[inline(always)]
     fn send<T, E: From<Error>>(
         &mut self,
         act: impl FnOnce(&mut Channel, &mut Sender) -> Result<T, E>,
     ) -> Option<Result<T, E>> {
         self.call.sender.as_ref()?;
-        let sent = self.with_sender(|state, sender| {
-            let sender = sender?;
-            Some(act(&mut state.channel, sender)).filter(|_| !sender.is_gone())
-        });
+        let sent = self.with_sender(
+            #[inline(always)]
+            |state, sender| {
+                let sender = sender?;
+                Some(act(&mut state.channel, sender)).filter(|_| !sender.is_gone())
+            },
+        );
         sent.or_else(|| {
             self.abandon_if_open();
             Some(Err(errors::caller_gone().into()))
@@ -452,11 +477,19 @@ impl Locked<'_> {
         Ok(())
     }
 
+    #[inline(always)]
     pub fn send_piece(&mut self, message: &Message<'_>) -> Attempt<()> {
         self.check()?;
         message.check(self.call.max_message)?;
         let id = self.call.call;
-        if self.send(|channel, sender| channel.send(sender, id, message)).transpose()?.is_some() {
+        if self
+            .send(
+                #[inline(always)]
+                |channel, sender| channel.send(sender, id, message),
+            )
+            .transpose()?
+            .is_some()
+        {
             self.state.has_sent = true;
             self.state.responder.reply_len += message.len;
         }
@@ -478,6 +511,23 @@ impl Locked<'_> {
         self.state.is_polled = on_endpoint_thread && !has_ended;
         self.recount(true);
         received
+    }
+
+    /// Whether [`receive`](Self::receive) would have to wait.
+    #[inline(always)]
+    pub(super) fn awaits_piece(&mut self, on_endpoint_thread: bool) -> bool {
+        let State { channel, heard_all, is_polled, .. } = &*self.state;
+        *is_polled == on_endpoint_thread
+            && !heard_all
+            && !channel.has_pieces()
+            && self.check().is_ok()
+    }
+
+    /// Accounts for a piece that goes straight to a reader who [awaits it](Self::awaits_piece).
+    #[inline(always)]
+    pub(super) fn pass(&mut self, piece: &Body) -> Result<(), Corrupt> {
+        self.state.channel.passed(piece)?.into_iter().for_each(|credit| self.grant(credit));
+        Ok(())
     }
 
     /// Gives the caller credit for pieces.

@@ -32,8 +32,8 @@ pub(in crate::engine) struct DeferredCalls(HashMap<LinkId, Table>);
 impl DeferredCalls {
     /// Makes a call that is open and wants an answer.
     #[inline]
-    pub(super) fn add(&mut self, link: LinkId, origin: Origin<'_>) -> Arc<DeferredCall> {
-        let table = self.0.entry(link).or_default();
+    pub(super) fn add(&mut self, origin: Origin<'_>) -> Arc<DeferredCall> {
+        let table = self.0.entry(origin.link_id).or_default();
         if table.calls.len() >= table.sweep_at {
             table.calls.retain(|_, call| Arc::strong_count(call) > 1);
             table.sweep_at = 2 * table.calls.len() + MIN_SWEEP;

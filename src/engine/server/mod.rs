@@ -177,6 +177,7 @@ impl Engine {
         let control = &self.router.control;
         let origin = Origin {
             responder,
+            link_id: running.link,
             link: &mut self.router.links[running.link],
             request,
             service: self.services.info(running.service),
@@ -186,9 +187,26 @@ impl Engine {
         };
         // An ended call's number may be in use again, so only an open one is entered.
         Ok(match responder.is_open() && !responder.is_one_way() {
-            true => self.deferred.add(running.link, origin),
+            true => self.deferred.add(origin),
             false => DeferredCall::new(origin),
         })
+    }
+
+    /// The caller's next message in a conversation, if none has come yet and it comes within
+    /// microseconds. See [`Locked::receive`].
+    #[inline(always)]
+    pub fn watch_for_message(
+        &mut self,
+        call: &DeferredCall,
+        on_endpoint_thread: bool,
+        duties: Duties,
+    ) -> Option<Body> {
+        // An open call's link is still there.
+        let mut locked = call.lock().ok()?;
+        locked.awaits_piece(on_endpoint_thread).then_some(())?;
+        let piece = self.watch_for_piece(call.link, call.call, duties)?;
+        locked.pass(&piece).map_err(|it| self.router.links[call.link].fail(it.into())).ok()?;
+        Some(piece)
     }
 
     /// Lets go of the deferred calls if all have ended, so that their links can do without a lock.
