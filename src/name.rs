@@ -11,12 +11,17 @@ pub(crate) fn check(what: &str, name: &str) -> Result<()> {
         "is empty".to_owned()
     } else if name.len() > MAX_NAME {
         format!("is {} bytes long, and the most is {MAX_NAME}", name.len())
-    } else if name.contains(char::is_control) {
+    } else if !is_printable_ascii(name) && name.contains(char::is_control) {
         format!("{name:?} has a control character")
     } else {
         return Ok(());
     };
     Err(Error::invalid(format!("the {what} name {fault}")))
+}
+
+/// It never stops early, so that the compiler can test many bytes at once.
+fn is_printable_ascii(name: &str) -> bool {
+    name.bytes().fold(true, |all, byte| all & (b' '..=b'~').contains(&byte))
 }
 
 /// Checks that a service could have this name, without a bus.

@@ -175,7 +175,8 @@ impl<'a> NoticeRef<'a> {
 
     fn flow(&self) -> u32 {
         match self.group {
-            Group::One(Notice { flow, .. }) | Group::Run { flow, .. } => *flow,
+            Group::One(notice) => notice.body.envelope().flow,
+            Group::Run { flow, .. } => *flow,
         }
     }
 

@@ -69,6 +69,9 @@ unsafe fn copy(source: *const u8, target: *mut u8, len: usize) {
         if len > 32 {
             piece(len - 16, 16);
         }
+    } else if (8..16).contains(&len) {
+        piece(0, 8);
+        piece(len - 8, 8);
     } else {
         piece(0, len);
     }

@@ -30,7 +30,11 @@ impl Endpoint {
     /// [`Error::outcome`] says whether it is safe to try again.
     #[inline]
     pub fn call<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<Reply> {
-        self.call_within(service, &request.into().reason(""), &mut { Timeout::NONE })
+        request.into().reason("").send_by(
+            #[inline(always)]
+            |plain| Some(self.call_plain(service, plain.bytes, plain.common_label)),
+            |request| self.call_within(service, request, &mut { Timeout::NONE }),
+        )
     }
 
     /// As [`call`](Self::call), with a [deadline](Message::deadline) of `timeout` from now.
@@ -129,11 +133,20 @@ impl Endpoint {
         );
         let call =
             begun.map_err(|stall| stall.into_error(format_args!("call {service:?}"), true))?;
-        let polled = scope.engine().poll_hot(scope.duties(Serve::IfAllowed), Some(call));
-        match polled {
-            Polled::Reply(reply) => Ok(reply),
-            polled => await_reply(&scope, service, call, polled, timeout),
+        watch_for_reply(&scope, service, call, timeout)
+    }
+
+    #[inline(never)]
+    fn call_plain(&self, service: &str, bytes: &[u8], common_label: u8) -> Result<Reply> {
+        let pattern = Pattern::Blocking { serving: self.driver.serves_while_waiting };
+        if !self.current.is_set() {
+            let scope = self.enter()?;
+            let begun = scope.engine().begin_plain(service, Plain { bytes, common_label }, pattern);
+            if let Some(call) = begun {
+                return watch_for_reply(&scope, service, call, &mut { Timeout::NONE });
+            }
         }
+        self.call_within(service, &Plain { bytes, common_label }.message(), &mut { Timeout::NONE })
     }
 
     /// Sends a one-way request, waiting for room if need be. Once this returns, the request is in
@@ -294,6 +307,20 @@ impl Endpoint {
         let offered =
             self.block(Timeout::after(timeout), |it| it.await_service(service, &mut absent));
         offered.map_err(|stall| not_offered(service, stall, absent))
+    }
+}
+
+#[inline(always)]
+fn watch_for_reply(
+    scope: &Scope<'_>,
+    service: &str,
+    call: Call,
+    timeout: &mut Timeout,
+) -> Result<Reply> {
+    let polled = scope.engine().poll_hot(scope.duties(Serve::IfAllowed), Some(call));
+    match polled {
+        Polled::Reply(reply) => Ok(reply),
+        polled => await_reply(scope, service, call, polled, timeout),
     }
 }
 

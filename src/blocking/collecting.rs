@@ -63,7 +63,11 @@ impl Endpoint {
         if self.current.is_set() {
             return None;
         }
-        self.enter().ok()?.engine().begin_plain(service, Plain { bytes, common_label })
+        self.enter().ok()?.engine().begin_plain(
+            service,
+            Plain { bytes, common_label },
+            Pattern::Pipelined,
+        )
     }
 
     #[inline(never)]

@@ -21,6 +21,13 @@ use crate::retained::Query;
 use crate::routing::routes::To;
 use crate::stall::{Attempt, Stall, certain, optional};
 
+/// The result of a post, in a form that fits in registers. Reading a [`Delivery`] back from memory
+/// would have to wait for the event's cache line.
+enum Posted {
+    Reached(usize),
+    Otherwise(Box<Result<Delivery>>),
+}
+
 impl Endpoint {
     /// Sends a notice to one client.
     ///
@@ -123,7 +130,7 @@ impl Endpoint {
         self.post_within(event, body.into(), Timeout::after(timeout))
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn fan_out(
         &self,
         to: To<'_>,
@@ -137,23 +144,44 @@ impl Endpoint {
 
     #[inline(always)]
     fn post_within(&self, event: &str, body: Message<'_>, timeout: Timeout) -> Result<Delivery> {
-        body.send_by(
+        let posted = body.send_by(
             #[inline(always)]
             move |plain| Some(self.post_plain(event, plain, timeout)),
             move |body| match body.as_plain() {
                 Some(plain) => self.post_plain(event, plain, timeout),
-                None => self.deliver(To::Event(event), body, (false, Appended::No), timeout),
+                None => self.finish_post(event, body, Appended::No, timeout),
             },
-        )
+        );
+        match posted {
+            Posted::Reached(reached) => Ok(Delivery { reached, ..Delivery::default() }),
+            Posted::Otherwise(result) => *result,
+        }
     }
 
     #[inline(always)]
-    fn post_plain(&self, event: &str, plain: Plain<'_>, timeout: Timeout) -> Result<Delivery> {
-        match self.append(event, plain.bytes, plain.common_label) {
-            Appended::Done(reached) => Ok(Delivery { reached, ..Delivery::default() }),
+    fn post_plain(&self, event: &str, plain: Plain<'_>, timeout: Timeout) -> Posted {
+        let Plain { bytes, common_label } = plain;
+        match self.append(event, bytes, common_label) {
+            Appended::Done(reached) => Posted::Reached(reached),
             appended => out_of_line(move || {
-                self.deliver(To::Event(event), &plain.message(), (false, appended), timeout)
+                self.finish_post(event, &Plain { bytes, common_label }.message(), appended, timeout)
             }),
+        }
+    }
+
+    #[inline(never)]
+    fn finish_post(
+        &self,
+        event: &str,
+        body: &Message<'_>,
+        appended: Appended,
+        timeout: Timeout,
+    ) -> Posted {
+        match self.deliver(To::Event(event), body, (false, appended), timeout) {
+            Ok(Delivery { reached, dropped: 0, missed }) if missed.is_empty() => {
+                Posted::Reached(reached)
+            }
+            result => Posted::Otherwise(Box::new(result)),
         }
     }
 
@@ -164,7 +192,7 @@ impl Endpoint {
         scope.engine().append(event, Plain { bytes, common_label })
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn deliver(
         &self,
         to: To<'_>,

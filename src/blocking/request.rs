@@ -15,6 +15,7 @@ use crate::engine::{DeferredCall, Engine, ServiceInfo, errors, forward, has_pass
 use crate::error::{Error, Result};
 use crate::hint::rarely;
 use crate::identity::Peer;
+use crate::message::outgoing::Plain;
 use crate::message::{Buffer, Message};
 use crate::received::{Body, Piece};
 use crate::stall::{certain, optional};
@@ -207,7 +208,20 @@ impl<'e> Request<'e> {
     /// ```
     #[inline(always)]
     pub fn reply<'m>(&self, reply: impl Into<Message<'m>>) -> Result<()> {
-        Sink::answer(&self, kind::REPLY, reply.into())
+        Message { deadline: NEVER, ..reply.into() }.send_by(
+            #[inline(always)]
+            |plain| self.reply_plain(plain.bytes, plain.common_label),
+            |reply| self.send_answer::<{ kind::REPLY }>(reply),
+        )
+    }
+
+    #[inline(never)]
+    fn reply_plain(&self, bytes: &[u8], common_label: u8) -> Option<Result<()>> {
+        if self.deferred.get().is_some() {
+            return None;
+        }
+        let mut engine = self.endpoint.driver.engine_in_handler().ok()?;
+        engine.reply_plain(self.depth, Plain { bytes, common_label })
     }
 
     /// Answers with a failure, which the caller gets as [`Failed`](crate::ErrorKind::Failed) with
@@ -258,9 +272,11 @@ impl<'e> Request<'e> {
     pub fn forward<'m>(&self, service: &str, request: impl Into<Message<'m>>) -> Result<()> {
         let headers =
             self.deferred.get().map_or_else(|| self.body.all_headers(), |it| it.headers());
-        let request = request.into().inheriting(headers);
+        let mut request: Message<'_> = request.into();
+        request.inherit(headers);
         if !self.is_one_way() {
-            return self.answer(kind::FORWARD, forward::redirect(service, request)?);
+            forward::redirect(service, &mut request)?;
+            return self.send_answer::<{ kind::FORWARD }>(&request);
         }
         let caller = self.caller();
         let via =

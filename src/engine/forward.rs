@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use ringbus_ipc::clock::NEVER;
+
 use crate::error::{Error, ErrorKind, Result};
 use crate::message::{Headers, Message};
 use crate::name;
@@ -57,10 +59,11 @@ pub(super) fn extend(via: &[u8], uid: u32) -> Result<Vec<u8>> {
     Ok([via, &uid.to_ne_bytes()].concat())
 }
 
-/// The answer that has a caller send `request` to `service`.
-pub(crate) fn redirect<'a>(service: &'a str, request: Message<'a>) -> Result<Message<'a>> {
-    name::check("service", service)?;
-    Ok(request.bare().reason(service))
+/// Makes `request` the answer that has its caller send it to `service`.
+#[inline(always)]
+pub(crate) fn redirect<'a>(service: &'a str, request: &mut Message<'a>) -> Result<()> {
+    (request.text, request.deadline, request.is_plain) = (service, NEVER, false);
+    name::check("service", service)
 }
 
 /// The request that its forwarder sends itself, since nobody is waiting for an answer.

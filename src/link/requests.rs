@@ -222,7 +222,8 @@ impl Requests {
             None => &*body,
         };
         let withheld = self.withheld.remove(&position).unwrap_or_default();
-        let message = Message::new(bytes).with_extras_of(&body).carrying(withheld.view());
+        let message = Message::new(bytes).with_extras_of(&body).carrying(body.all_headers());
+        let message = message.carrying(withheld.view());
         sent.void = true;
         Some(Unstarted { ticket: sent.ticket, message: OwnedMessage::of(&message) })
     }

@@ -16,7 +16,7 @@ use super::store::Store;
 use crate::crash::{self, Point};
 use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::hint::out_of_line;
-use crate::message::outgoing::{MAX_REASON, OwnedMessage};
+use crate::message::outgoing::{MAX_REASON, OwnedMessage, Plain};
 use crate::message::{Buffer, Message};
 use crate::protocol::LinkTerms;
 use crate::stall::{Attempt, Backpressure, Stall};
@@ -191,6 +191,15 @@ impl Sender {
             return Ok(());
         }
         out_of_line(move || self.make_room_and_answer(head, message))
+    }
+
+    /// The same, if a plain answer can go at once.
+    #[inline(always)]
+    pub fn answer_plain(&mut self, head: Head, plain: Plain<'_>) -> Option<()> {
+        self.held_back.is_empty().then_some(())?;
+        payload::write_plain(&mut self.lane.writer, head, plain)?;
+        self.wake();
+        Some(())
     }
 
     fn make_room_and_answer(&mut self, head: Head, message: &Message<'_>) -> Result<()> {

@@ -7,6 +7,7 @@ use crate::identity::Peer;
 use crate::name;
 use crate::protocol::{BROADCAST_FLOW, DIRECT_FLOW, FIRST_SUBSCRIPTION, SubscriptionTerms};
 use crate::received::Body;
+use crate::received::body::Envelope;
 
 /// What a sender of a notice does when a receiver has no room.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -180,35 +181,34 @@ impl From<String> for Subscribe {
 /// println!("{:?} from user {}: {:?}", notice.event(), notice.sender().uid(), notice.body());
 /// # Ok(()) }
 /// ```
-#[derive(Debug, Clone)]
+#[derive(Clone)]
+// One pointer, as a body is, and for the same reason.
 pub struct Notice {
     pub(crate) body: Body,
-    pub(crate) flow: u32,
-    sequence: u64,
-    is_retained: bool,
 }
 
 impl Notice {
     #[inline(always)]
     pub(crate) fn live(mut body: Body, flow: u32, sender: &Arc<Peer>, sequence: u64) -> Self {
-        body.set_sender(sender);
-        Self { body, flow, sequence, is_retained: false }
+        body.set_envelope(sender, Envelope { flow, sequence, is_retained: false });
+        Self { body }
     }
 
-    pub(crate) fn retained(body: Body, flow: u32, sender: &Arc<Peer>) -> Self {
-        Self { is_retained: true, ..Self::live(body, flow, sender, 0) }
+    pub(crate) fn retained(mut body: Body, flow: u32, sender: &Arc<Peer>) -> Self {
+        body.set_envelope(sender, Envelope { flow, sequence: 0, is_retained: true });
+        Self { body }
     }
 
     /// Whether it is a value that the bus had kept, and not a live event.
     pub fn is_retained(&self) -> bool {
-        self.is_retained
+        self.body.envelope().is_retained
     }
 
     /// A number that rises with each notice or event that its sender sends to anyone. It is 0 for a
     /// retained value, and from a sender of the first release.
     #[doc(hidden)]
     pub fn sequence(&self) -> u64 {
-        self.sequence
+        self.body.envelope().sequence
     }
 
     /// Its body.
@@ -223,7 +223,7 @@ impl Notice {
 
     /// How it was addressed.
     pub fn kind(&self) -> NoticeKind {
-        NoticeKind::of(self.flow)
+        NoticeKind::of(self.body.envelope().flow)
     }
 
     /// The name under which it was posted, if it is an event.
@@ -233,11 +233,17 @@ impl Notice {
 
     /// The subscription that brought it, if it is an event.
     pub fn subscription(&self) -> Option<Subscription> {
-        (self.kind() == NoticeKind::Event).then_some(Subscription(self.flow))
+        (self.kind() == NoticeKind::Event).then_some(Subscription(self.body.envelope().flow))
     }
 
     /// Who sent it.
     pub fn sender(&self) -> &Peer {
         self.body.sender().expect("every notice is made with its sender")
+    }
+}
+
+impl std::fmt::Debug for Notice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Notice").field(&self.body).field(&self.body.envelope()).finish()
     }
 }

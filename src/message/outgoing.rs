@@ -1,5 +1,6 @@
 //! A message on its way out.
 
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant};
 
@@ -101,10 +102,10 @@ impl<'a> Message<'a> {
         Self::new(body).label(body.label()).code(body.code()).id(body.id()).carrying(body.headers())
     }
 
-    /// Gives it everything but the bytes that came in the frame of a request.
+    /// Gives it everything but the bytes and the headers that came in the frame of a request.
+    #[inline(always)]
     pub(crate) fn with_extras_of(self, body: &'a Body) -> Self {
         let message = self.label(body.label()).code(body.code()).id(body.id());
-        let message = message.carrying(body.all_headers());
         message.reason(body.text()).via(body.via()).expiring_at(body.deadline())
     }
 
@@ -168,6 +169,7 @@ impl<'a> Message<'a> {
     }
 
     /// Sets the users who have forwarded it, four bytes each.
+    #[inline(always)]
     pub(crate) fn via(mut self, users: &'a [u8]) -> Self {
         (self.via, self.is_plain) = (Via::Users(users), self.is_plain && users.is_empty());
         self
@@ -209,10 +211,16 @@ impl<'a> Message<'a> {
     /// Gives a message that has no headers these, which may include the bus's own.
     #[inline]
     pub(crate) fn carrying(mut self, headers: HeadersRef<'a>) -> Self {
+        self.carry(headers);
+        self
+    }
+
+    /// The same in place, which spares a copy of the message.
+    #[inline(always)]
+    pub(crate) fn carry(&mut self, headers: HeadersRef<'a>) {
         if !headers.is_empty() {
             self.change_headers(|it| it.text = headers.as_str().into());
         }
-        self
     }
 
     #[cold]
@@ -223,7 +231,7 @@ impl<'a> Message<'a> {
 
     /// Adds the headers of the request that this message forwards.
     #[inline]
-    pub(crate) fn inheriting(mut self, request: HeadersRef<'_>) -> Self {
+    pub(crate) fn inherit(&mut self, request: HeadersRef<'_>) {
         if !request.is_empty() {
             let (own, users) = request.split_own();
             self.change_headers(|it| {
@@ -234,7 +242,6 @@ impl<'a> Message<'a> {
                 }
             });
         }
-        self
     }
 
     /// The message as a peer that knows no headers gets it.
@@ -305,12 +312,11 @@ impl<'a> Message<'a> {
             // Without `black_box`, the compiler would use the original's place for this copy.
             return otherwise(&Self { len: std::hint::black_box(self.len), ..self });
         };
-        let plain = Plain { bytes, common_label: self.common_label };
-        std::mem::forget(self);
-        at_once(plain).unwrap_or_else(
-            #[inline(always)]
-            || out_of_line(move || otherwise(&plain.message())),
-        )
+        let common_label = ManuallyDrop::new(self).common_label;
+        match at_once(Plain { bytes, common_label }) {
+            Some(sent) => sent,
+            None => out_of_line(move || otherwise(&Plain { bytes, common_label }.message())),
+        }
     }
 
     /// Leaves out what only requests and replies carry.
@@ -405,6 +411,7 @@ impl<'a, T: AsRef<[u8]> + ?Sized> From<&'a T> for Message<'a> {
 }
 
 impl From<Vec<u8>> for Message<'_> {
+    #[inline(always)]
     fn from(body: Vec<u8>) -> Self {
         let len = body.len();
         Self::of(Content::Owned(body), len)

@@ -95,6 +95,14 @@ impl Notes {
     }
 }
 
+/// What a notice has besides its body and its sender.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Envelope {
+    pub flow: u32,
+    pub sequence: u64,
+    pub is_retained: bool,
+}
+
 /// Everything that came in one frame.
 #[derive(Clone)]
 pub(crate) struct Contents {
@@ -115,6 +123,8 @@ pub(crate) struct Contents {
     /// Who sent it, if it is a notice. Spare contents keep this, since the next notice usually has the
     /// same sender, and counting a reference takes longer than comparing one.
     sender: Option<Arc<Peer>>,
+    /// Meaningless unless it is a notice.
+    envelope: Envelope,
     /// While this is spare, the next one.
     next: Option<Box<Contents>>,
 }
@@ -131,6 +141,7 @@ impl Contents {
         deadline: NEVER,
         held: None,
         sender: None,
+        envelope: Envelope { flow: 0, sequence: 0, is_retained: false },
         next: None,
         has_extras: false,
     };
@@ -183,7 +194,8 @@ impl Contents {
 
     #[inline(never)]
     fn reset(&mut self) -> bool {
-        *self = Self { bytes: std::mem::take(&mut self.bytes), ..Self::EMPTY };
+        (self.common_label, self.headers_len, self.has_extras) = (0, 0, false);
+        (self.code, self.id, self.deadline, self.held) = (0, 0, NEVER, None);
         (MIN_VECTOR..=MAX_SPARE_VECTOR).contains(&self.bytes.capacity())
     }
 
@@ -237,11 +249,18 @@ impl Body {
     }
 
     #[inline(always)]
-    pub(crate) fn set_sender(&mut self, sender: &Arc<Peer>) {
-        let own = &mut self.contents_mut().sender;
+    pub(crate) fn set_envelope(&mut self, sender: &Arc<Peer>, envelope: Envelope) {
+        let contents = self.contents_mut();
+        contents.envelope = envelope;
+        let own = &mut contents.sender;
         if !own.as_ref().is_some_and(|own| Arc::ptr_eq(own, sender)) {
             *own = Some(sender.clone());
         }
+    }
+
+    #[inline]
+    pub(crate) fn envelope(&self) -> Envelope {
+        self.contents().envelope
     }
 
     pub(crate) fn sender(&self) -> Option<&Peer> {

@@ -61,6 +61,7 @@ impl Router {
         service: &str,
         (kind, call): (u8, u32),
         plain: Plain<'_>,
+        own: impl OwnService,
     ) -> Option<(RouteId, Placed)> {
         let (route, binding) = self.routes.recent_binding(service)?;
         let Binding { link, service, has_alternatives, max_message, .. } = binding;
@@ -75,7 +76,7 @@ impl Router {
             return Some((route, placed));
         }
         let ticket = ticket.by_fields();
-        let again = rarely(move || self.submit_again(placed, ticket, &plain.message(), |_| true));
+        let again = rarely(move || self.submit_again(placed, ticket, &plain.message(), own));
         Some((route, by_fields(again).ok()?))
     }
 

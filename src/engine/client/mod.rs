@@ -59,17 +59,7 @@ impl Engine {
         message: &Message<'_>,
         pattern: Pattern,
     ) -> Attempt<Call> {
-        let (kind, collect, blocks) = match pattern {
-            Pattern::Blocking { serving: true } => {
-                (kind::CALL, Collect::Alone, Blocks(self.running.len() as u32))
-            }
-            Pattern::Blocking { serving: false } => (kind::CALL, Collect::Alone, Blocks::ALL),
-            #[cfg(feature = "tokio")]
-            Pattern::Awaited => (kind::CALL, Collect::Alone, Blocks::NONE),
-            Pattern::Pipelined => (kind::CALL, Collect::Any, Blocks::NONE),
-            Pattern::Stream => (kind::CALL, Collect::Pieces, Blocks::NONE),
-            Pattern::Conversation => (kind::CONVERSE, Collect::Pieces, Blocks::NONE),
-        };
+        let (kind, collect, blocks) = self.terms_of(pattern);
         let route = self.route_for(service, message, kind)?;
         let most = self.router.control.policy.limits().max_calls;
         let Some(call) = self.calls.next(most) else {
@@ -114,19 +104,40 @@ impl Engine {
         Ok(call)
     }
 
-    /// As [`begin`](Self::begin) for a pipelined call, if [`Router::submit_plain`] can send it.
+    #[inline(always)]
+    fn terms_of(&self, pattern: Pattern) -> (u8, Collect, Blocks) {
+        match pattern {
+            Pattern::Blocking { serving: true } => {
+                (kind::CALL, Collect::Alone, Blocks(self.running.len() as u32))
+            }
+            Pattern::Blocking { serving: false } => (kind::CALL, Collect::Alone, Blocks::ALL),
+            #[cfg(feature = "tokio")]
+            Pattern::Awaited => (kind::CALL, Collect::Alone, Blocks::NONE),
+            Pattern::Pipelined => (kind::CALL, Collect::Any, Blocks::NONE),
+            Pattern::Stream => (kind::CALL, Collect::Pieces, Blocks::NONE),
+            Pattern::Conversation => (kind::CONVERSE, Collect::Pieces, Blocks::NONE),
+        }
+    }
+
+    /// As [`begin`](Self::begin), if [`Router::submit_plain`] can send it.
     ///
     /// [`Router::submit_plain`]: crate::routing::Router::submit_plain
     #[inline(always)]
-    pub fn begin_plain(&mut self, service: &str, plain: Plain<'_>) -> Option<Call> {
+    pub fn begin_plain(
+        &mut self,
+        service: &str,
+        plain: Plain<'_>,
+        pattern: Pattern,
+    ) -> Option<Call> {
         self.tick();
+        let (kind, collect, blocks) = self.terms_of(pattern);
         let call = self.calls.next(self.router.control.policy.limits().max_calls)?;
-        let (route, placed) = self.submit_plain(service, (kind::CALL, call.0 as u32), plain)?;
+        let (route, placed) = self.submit_plain(service, (kind, call.0 as u32), plain, blocks)?;
         self.count_placed(placed);
         crash::reached(Point::Submitted);
         let (slot, place) =
-            (self.calls.open(Collect::Any, NEVER), Place::Link(placed.link, placed.position));
-        (slot.route, slot.blocks, slot.place) = (route, Blocks::NONE, place);
+            (self.calls.open(collect, NEVER), Place::Link(placed.link, placed.position));
+        (slot.route, slot.blocks, slot.place) = (route, blocks, place);
         Some(call)
     }
 
@@ -134,7 +145,7 @@ impl Engine {
     #[inline(always)]
     pub fn send_plain(&mut self, service: &str, plain: Plain<'_>) -> Option<()> {
         self.tick();
-        self.submit_plain(service, (kind::SEND, 0), plain).map(drop)
+        self.submit_plain(service, (kind::SEND, 0), plain, Blocks::NONE).map(drop)
     }
 
     #[inline(always)]
@@ -143,13 +154,14 @@ impl Engine {
         service: &str,
         frame: (u8, u32),
         plain: Plain<'_>,
+        blocks: Blocks,
     ) -> Option<(RouteId, Placed)> {
         // Forwards that tokens have queued go first.
         if self.remote.is_signalled() {
-            None
-        } else {
-            self.router.submit_plain(service, frame, plain)
+            return None;
         }
+        let running = &self.running;
+        self.router.submit_plain(service, frame, plain, move |own| can_serve(running, blocks, own))
     }
 
     /// Queues a call behind the forwards that wait on its route, if any do. More of those can keep

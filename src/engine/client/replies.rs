@@ -69,9 +69,9 @@ impl Engine {
     /// Sends a call on to the service that its last holder named. Coming from here, it needs the
     /// caller's own right to call that service, and the new holder's death is seen at once.
     fn redirect(&mut self, from: LinkId, id: u32, body: &Body) -> Result<()> {
-        let (service, forwarder) = (body.text(), self.router.links[from].peer.clone());
-        let route = self.router.find_route(To::Service(service))?;
-        self.check_access(&forwarder, Action::Call, service)?;
+        let (service, route) = (body.text(), self.router.find_route(To::Service(body.text()))?);
+        let forwarder = &self.router.links[from].peer;
+        self.check_access(forwarder, Action::Call, service)?;
         let Some(slot) = self.calls.by_id(id) else { return Ok(()) };
         let (deadline, blocks, extra) = (slot.deadline, slot.blocks, slot.extra());
         if extra.channel.is_some() {
@@ -80,7 +80,8 @@ impl Engine {
         extra.via = forward::extend(&extra.via, forwarder.uid())?;
         extra.was_forwarded = true;
         let message = Message::new(body).with_extras_of(body).reason("");
-        let message = message.via(&extra.via).expiring_at(deadline);
+        let mut message = message.via(&extra.via).expiring_at(deadline);
+        message.carry(body.all_headers());
         let ticket = Ticket { kind: kind::CALL, moves: 0, call: id, route };
         let running = &self.running;
         // Whatever keeps it from going at once is left to the backlog, which reports errors too.

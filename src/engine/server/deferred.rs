@@ -455,9 +455,11 @@ impl Locked<'_> {
 
     /// Passes the call on. A one-way request is left for the endpoint to send.
     pub fn forward(&mut self, service: &str, request: Message<'_>) -> Result<()> {
-        let (call, request) = (self.call, request.inheriting(self.call.headers()));
+        let (call, mut request): (_, Message<'_>) = (self.call, request);
+        request.inherit(call.headers());
         if call.kind != kind::SEND {
-            return self.answer(kind::FORWARD, &forward::redirect(service, request)?);
+            forward::redirect(service, &mut request)?;
+            return self.answer(kind::FORWARD, &request);
         }
         self.check()?;
         name::check("service", service)?;

@@ -27,6 +27,7 @@ use super::{Duties, Engine};
 use crate::error::{Error, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::LinkId;
+use crate::message::outgoing::Plain;
 use crate::message::{Buffer, Message};
 use crate::policy::Action;
 use crate::protocol::Change;
@@ -125,6 +126,22 @@ impl Engine {
         link.send(
             #[inline(always)]
             |sender| responder.answer(Some(sender), kind, message, most),
+        )
+    }
+
+    /// The same for a plain reply to an open call, if its ring has room. Otherwise does nothing.
+    #[inline(always)]
+    pub fn reply_plain(&mut self, depth: usize, plain: Plain<'_>) -> Option<Result<()>> {
+        let (most, Running { link, responder, .. }) =
+            (self.max_message(), &mut self.running[depth]);
+        if !responder.is_open() || responder.is_one_way() || plain.bytes.len() > most {
+            return None;
+        }
+        let (link, load) = self.router.links.with_load(*link);
+        load.set(depth as u64);
+        link.send(
+            #[inline(always)]
+            |sender| responder.reply_plain(sender, plain),
         )
     }
 

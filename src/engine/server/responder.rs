@@ -7,6 +7,7 @@ use crate::error::{Error, ErrorKind, Outcome, Result};
 use crate::identity::Peer;
 use crate::link::Sender;
 use crate::message::Message;
+use crate::message::outgoing::Plain;
 use crate::trace::Ending;
 use crate::wire::{self, kind};
 
@@ -102,6 +103,18 @@ impl Responder {
             _ => Ending::Replied,
         });
         Ok(())
+    }
+
+    /// As [`answer`](Self::answer), unless the reply would have to wait or its ring to grow.
+    #[inline(always)]
+    pub fn reply_plain(&mut self, sender: &mut Sender, plain: Plain<'_>) -> Option<Result<()>> {
+        sender.answer_plain(wire::head(kind::REPLY, self.call, 0), plain)?;
+        if sender.is_gone() {
+            return Some(self.end_with(errors::caller_gone()));
+        }
+        self.reply_len += plain.bytes.len();
+        self.end(Ending::Replied);
+        Some(Ok(()))
     }
 
     /// Ends an open call with an error.

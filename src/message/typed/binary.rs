@@ -6,12 +6,13 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use postcard::ser_flavors::{AllocVec, Flavor};
+use postcard::ser_flavors::Flavor;
 
 use super::encoder::{Encoder, Fault};
 use super::{Typed, cannot_decode, cannot_encode};
 use crate::error::{Error, Result};
 
+const FIRST_CAPACITY: usize = 120;
 const USE_JSON: &str = "use JSON for this type, by `#[typed(json)]` or `Typed::BODY_FORMAT`, with \
                         the feature `json`";
 const NEEDS_NAMES: &str = "postcard cannot read a type that has `#[serde(tag)]`, \
@@ -29,11 +30,36 @@ const fn flag_of(name: &str) -> usize {
     hash % IS_CHECKED.len()
 }
 
+/// Postcard's own vector starts empty, and so grows several times for even a small value.
+struct Output(Vec<u8>);
+
+impl Flavor for Output {
+    type Output = Vec<u8>;
+
+    #[inline(always)]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        match *bytes {
+            [byte] => self.0.push(byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.try_extend(&[byte])
+    }
+
+    fn finalize(self) -> postcard::Result<Vec<u8>> {
+        Ok(self.0)
+    }
+}
+
+#[inline(always)]
 pub(super) fn encode<T: Typed>(value: &T) -> Result<Vec<u8>> {
-    let mut encoder = Encoder::new(AllocVec::new());
+    let mut encoder = Encoder::new(Output(Vec::with_capacity(FIRST_CAPACITY)));
     value.serialize(&mut encoder).map_err(|fault| unwritable(T::NAME, &fault))?;
-    let (output, is_suspect) = encoder.finish();
-    let bytes = output.finalize().map_err(|cause| cannot_encode(T::NAME, cause))?;
+    let (Output(bytes), is_suspect) = encoder.finish();
     if is_suspect || !IS_CHECKED[const { flag_of(T::NAME) }].load(Relaxed) {
         read_back::<T>(&bytes, is_suspect)?;
     }
@@ -72,6 +98,7 @@ fn unwritable(name: &str, fault: &Fault) -> Error {
     cannot_encode(name, why)
 }
 
+#[inline(always)]
 pub(super) fn decode<T: Typed>(bytes: &[u8]) -> Result<T> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Ok(value),
