@@ -77,7 +77,10 @@ pub struct Session<'t>(Use<'t, postgres::Client>);
 impl Session<'_> {
     /// Runs a statement, and gives the number of rows that it changed.
     pub fn execute(&mut self, sql: &str, values: Parameters<'_>) -> Result<u64, SqlError> {
-        self.run(sql, |client, statement| client.execute(statement, values))
+        let (rows, statement) =
+            self.run(sql, |client, it| Ok((client.execute(it, values)?, it.clone())))?;
+        self.0.connection().note_count(&statement, rows);
+        Ok(rows)
     }
 
     /// Runs a statement, and gives its rows.

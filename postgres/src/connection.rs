@@ -52,12 +52,19 @@ pub struct Connection<C> {
     pub client: C,
     pub canceller: Arc<Canceller>,
     pub statements: Statements,
+    /// Whether a statement of the open branch has said that it changed rows.
+    pub has_changed_rows: bool,
 }
 
 impl<C: Client> Connection<C> {
     pub fn new(client: C, cancel: Cancel) -> Self {
         let canceller = Arc::new(Canceller { cancel, is_used: false.into() });
-        Self { client, canceller, statements: Statements::default() }
+        Self { client, canceller, statements: Statements::default(), has_changed_rows: false }
+    }
+
+    /// `statement` has been run, and has counted `rows`. One that returns rows counts those instead.
+    pub fn note_count(&mut self, statement: &Statement, rows: u64) {
+        self.has_changed_rows |= rows > 0 && statement.columns().is_empty();
     }
 
     /// Runs statements in one round trip. Gives the values of all their rows, with `""` for NULL.

@@ -19,6 +19,9 @@ const BEGIN: &str = "BEGIN; SET LOCAL ringbus.branch = 'open'";
 const INSPECT: &str = "SELECT current_setting('ringbus.branch'), \
     pg_catalog.pg_current_xact_id_if_assigned(), current_user";
 
+/// The part of that which needs no planning.
+const SHOW_BRANCH: &str = "SHOW ringbus.branch; ";
+
 /// A prepared transaction belongs to the role that prepared it, so a service's SET ROLE is undone.
 /// The deferred triggers run first, as that role.
 const RESET_ROLE: &str =
@@ -56,18 +59,33 @@ impl<C: Client> Store<C> {
     }
 
     fn inspect(&self, lease: &mut Lease<C>) -> Result<Inspection> {
-        let fault = match lease.run(INSPECT).as_deref() {
+        match lease.run(INSPECT).as_deref() {
             Ok([branch, id, role]) if branch == "open" => {
                 let has_changed_role = *role != self.pool.origin.role;
-                return Ok(Inspection { has_written: !id.is_empty(), has_changed_role });
+                Ok(Inspection { has_written: !id.is_empty(), has_changed_role })
             }
-            Ok(_) => "a service ran its own COMMIT or ROLLBACK, which took effect by itself".into(),
-            Err(error) if error.code() == Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => {
-                "one of its PostgreSQL statements failed".into()
+            other => Err(cannot_commit(other.err())),
+        }
+    }
+
+    /// Checks and prepares a branch that is known to have written, in one round trip.
+    fn prepare_writer(&self, xid: Xid, mut lease: Lease<C>) -> Result<Vote> {
+        lock(&self.open).remove(&xid);
+        let prepared = lease.run(&format!("{SHOW_BRANCH}{RESET_ROLE}PREPARE TRANSACTION '{xid}'"));
+        let is_sound = match prepared {
+            Ok(values) => values == ["open"],
+            Err(error) => {
+                lease.roll_back();
+                return Err(cannot_commit(Some(&error)));
             }
-            Err(error) => error.to_string(),
         };
-        Err(Error::new(ErrorKind::Aborted, fault))
+        lock(&self.prepared).insert(xid, lease);
+        if !is_sound {
+            // If this fails, recovery rolls it back.
+            _ = self.rollback(xid);
+            return Err(cannot_commit(None));
+        }
+        Ok(Vote::Prepared)
     }
 
     /// Takes a branch that is to be committed, or rolls it back if it cannot be.
@@ -112,6 +130,18 @@ impl<C: Client> Store<C> {
     }
 }
 
+/// The error for a branch whose check has failed, or without an `error` has found another transaction.
+fn cannot_commit(error: Option<&SqlError>) -> Error {
+    let fault = match error {
+        None => "a service ran its own COMMIT or ROLLBACK, which took effect by itself".into(),
+        Some(error) if error.code() == Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => {
+            "one of its PostgreSQL statements failed".into()
+        }
+        Some(error) => error.to_string(),
+    };
+    Error::new(ErrorKind::Aborted, fault)
+}
+
 /// Runs a statement that ends the open transaction, even if it is refused.
 fn end<C: Client>(mut lease: Lease<C>, sql: &str) -> Result<Lease<C>, SqlError> {
     match lease.run(sql) {
@@ -133,7 +163,8 @@ impl<C: Client> Resource for Store<C> {
     }
 
     fn begin(&self, xid: Xid) -> Result<Lease<C>> {
-        let lease = self.pool.lease(BEGIN)?;
+        let mut lease = self.pool.lease(BEGIN)?;
+        lease.has_changed_rows = false;
         lock(&self.open).insert(xid, lease.canceller.clone());
         Ok(lease)
     }
@@ -144,6 +175,9 @@ impl<C: Client> Resource for Store<C> {
     }
 
     fn prepare(&self, xid: Xid, lease: Lease<C>) -> Result<Vote> {
+        if lease.has_changed_rows {
+            return self.prepare_writer(xid, lease);
+        }
         let (lease, Inspection { has_written, has_changed_role }) = self.close(xid, lease)?;
         if !has_written {
             end(lease, "COMMIT")?.give_back();

@@ -140,7 +140,9 @@ impl Session<'_> {
     /// Runs a statement, and gives the number of rows that it changed.
     pub async fn execute(&mut self, sql: &str, values: Parameters<'_>) -> Result<u64, SqlError> {
         let statement = self.statement(sql).await?;
-        self.client().execute(&statement, values).await.map_err(|error| self.note(error))
+        let rows = self.client().execute(&statement, values).await.map_err(|it| self.note(it))?;
+        self.0.connection().note_count(&statement, rows);
+        Ok(rows)
     }
 
     /// Runs a statement, and gives its rows.

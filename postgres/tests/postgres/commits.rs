@@ -86,8 +86,14 @@ fn what_postgresql_cannot_commit_rolls_everything_back() {
     assert_eq!(rig.notes(), ["z", "z"]);
 }
 
+/// Only `execute` shows that a branch has written, which lets it be prepared without a query first.
 #[test]
 fn a_service_can_set_its_isolation_and_role_and_go_back_to_a_savepoint() {
+    write_as_another_role(|session, sql| session.batch_execute(sql).unwrap());
+    write_as_another_role(|session, sql| assert_eq!(session.execute(sql, &[]).unwrap(), 1));
+}
+
+fn write_as_another_role(write: impl Fn(&mut ringbus_postgres::Session<'_>, &str)) {
     let Some(rig) = Rig::new() else { return };
     let roles =
         "CREATE ROLE clerk; CREATE ROLE app LOGIN IN ROLE clerk; GRANT ALL ON notes TO clerk";
@@ -102,7 +108,8 @@ fn a_service_can_set_its_isolation_and_role_and_go_back_to_a_savepoint() {
     let error = session.query("SELECT 1 / 0", &[]).unwrap_err();
     assert_eq!(error.code(), Some(&SqlState::DIVISION_BY_ZERO));
     assert_eq!(ringbus::Error::from(error).kind(), ErrorKind::Aborted);
-    session.batch_execute("ROLLBACK TO s; INSERT INTO notes VALUES (current_user)").unwrap();
+    session.batch_execute("ROLLBACK TO s").unwrap();
+    write(&mut session, "INSERT INTO notes VALUES (current_user)");
     drop(session);
     transaction.commit().unwrap();
     assert_eq!(rig.notes(), ["clerk", "a"]);
