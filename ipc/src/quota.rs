@@ -91,10 +91,17 @@ fn locate(root: &Path) -> Option<(PathBuf, PathBuf)> {
             other => version_1.is_none() && other == "cgroup2",
         };
         // A container may have only its own part of the hierarchy mounted.
-        let below = Path::new(group).strip_prefix(place.nth(3)?).ok().filter(|_| is_it)?;
-        let mount = root.join(place.next()?.trim_start_matches('/'));
+        let below =
+            Path::new(group).strip_prefix(unescape(place.nth(3)?)).ok().filter(|_| is_it)?;
+        let mount = root.join(unescape(place.next()?).trim_start_matches('/'));
         Some((mount.clone(), mount.join(below)))
     })
+}
+
+/// The list of mounts has these characters in octal, and the list of cgroups has them as they are.
+fn unescape(path: &str) -> String {
+    let escapes = [(r"\040", " "), (r"\011", "\t"), (r"\012", "\n"), (r"\134", "\\")];
+    escapes.iter().fold(path.into(), |path, (escape, plain)| path.replace(escape, plain))
 }
 
 #[cfg(test)]
@@ -139,6 +146,16 @@ mod tests {
             assert_eq!(reading.quota, quota);
         }
         assert_eq!(reading_of(&[]), Reading::default());
+    }
+
+    #[test]
+    fn a_container_is_found_although_systemd_has_escaped_its_name() {
+        let reading = reading_of(&[
+            ("proc/self/cgroup", r"0::/my\x2dbox.scope"),
+            ("proc/self/mountinfo", r"1 0 0:1 /my\134x2dbox.scope /c\040g rw - cgroup2 cgroup2 rw"),
+            ("c g/cpu.max", "25000 100000\n"),
+        ]);
+        assert_eq!(reading.quota, Some(0.25));
     }
 
     #[test]
