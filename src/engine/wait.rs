@@ -20,6 +20,8 @@ use crate::wait_mode::WaitMode;
 
 /// With nothing parked, only the supervisor's death could be missed by not polling for this long.
 const MAX_UNPOLLED: u64 = 100_000_000;
+/// How often an endpoint that never sleeps does what others do before they sleep.
+const TIDY_EVERY: u64 = 10_000_000;
 /// How long a wait pauses if the program has closed the poller's descriptor, so as not to spin.
 const BROKEN_POLLER_PAUSE: Duration = Duration::from_millis(10);
 
@@ -31,6 +33,8 @@ pub(super) struct Waiting {
     ready: Vec<Ready>,
     /// The coarse time at which the kernel was last asked what is ready.
     polled_at: u64,
+    /// When [`Engine::tidy`] is due, which is never if the endpoint sleeps.
+    tidy_at: u64,
 }
 
 impl Waiting {
@@ -41,7 +45,8 @@ impl Waiting {
             WaitMode::Spin => Mode::Spin,
         };
         let waiter = Waiter::new(mode, relay);
-        Self { waiter, pace: Pace::default(), ready: Vec::new(), polled_at: 0 }
+        let tidy_at = if mode == Mode::Spin { 0 } else { NEVER };
+        Self { waiter, pace: Pace::default(), ready: Vec::new(), polled_at: 0, tidy_at }
     }
 }
 
@@ -133,10 +138,22 @@ impl Engine {
 
     /// Between two yields, attends to the descriptors, the timers and the deadline.
     fn check(&mut self, now: u64, deadline: u64) -> Option<Polled> {
+        if now >= self.waiting.tidy_at {
+            self.tidy(now);
+        }
         let is_due = self.needs_kernel() || now >= self.waiting.polled_at + MAX_UNPOLLED;
         let progress = is_due && self.poll_kernel();
         let progress = self.run_timers(now) || progress;
         (progress || now >= deadline).then(|| Polled::progress_if(progress))
+    }
+
+    /// The chores of [`sleep`](Self::sleep). It parks no link, since the next frame would then have to ring.
+    #[cold]
+    fn tidy(&mut self, now: u64) {
+        self.waiting.tidy_at = now + TIDY_EVERY;
+        self.forget_deferred_calls();
+        self.router.control.flush();
+        self.router.links.tidy(now);
     }
 
     fn sleep(&mut self, deadline: u64, duties: Duties) -> Option<Polled> {

@@ -451,6 +451,17 @@ impl Links {
         all_announced
     }
 
+    /// Gives back the buffers of the active links, and plans to trim them, as parking them would.
+    pub fn tidy(&mut self, now: u64) {
+        for &id in &self.active {
+            let link = &mut self.links[id];
+            link.send(|_| {});
+            if sent_if_trimmable(link).is_some() {
+                self.trim_at = self.trim_at.min(now + TRIM_AFTER);
+            }
+        }
+    }
+
     /// Activates the links that have sent nothing since the last call and are worth trimming.
     pub fn select_for_trimming(&mut self, now: u64) -> Vec<LinkId> {
         self.trim_at = NEVER;

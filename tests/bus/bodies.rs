@@ -1,6 +1,6 @@
 //! Bodies that are not copied, and bodies that are values.
 
-use ringbus::{ErrorKind, Message, Outcome, Typed};
+use ringbus::{Builder, ErrorKind, Message, Outcome, Typed, WaitMode};
 use serde::{Deserialize, Serialize};
 
 use crate::rig::*;
@@ -105,6 +105,21 @@ fn the_memory_of_a_burst_is_given_back_once_its_link_is_idle() {
         (0..200).map(|n| client.begin("echo", pattern(n, 10_000)).unwrap()).collect();
     server.resume();
     calls.into_iter().for_each(|call| drop(client.wait(call).unwrap()));
+    client.call("echo", pattern(0, 8 * MEBIBYTE)).unwrap();
+    until(|| client.turn_timeout(BRIEF).is_ok() && memory(&bus) < 128 << 10);
+    assert_eq!(client.call("echo", pattern(1, 20_000)).unwrap().body(), &pattern(1, 20_000));
+}
+
+#[test]
+fn a_spinning_server_gives_back_the_memory_of_a_burst_too() {
+    let spinner = unconnected(|| {
+        let endpoint = Builder::new().wait_mode(WaitMode::Spin).connect()?;
+        echo(&endpoint)?;
+        say("ready");
+        endpoint.run()
+    });
+    let bus = Bus::new();
+    let (_server, client) = (bus.start(&spinner), bus.connect());
     client.call("echo", pattern(0, 8 * MEBIBYTE)).unwrap();
     until(|| client.turn_timeout(BRIEF).is_ok() && memory(&bus) < 128 << 10);
     assert_eq!(client.call("echo", pattern(1, 20_000)).unwrap().body(), &pattern(1, 20_000));

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use ringbus::{ErrorKind, Message, Outcome};
+use ringbus::{ErrorKind, Message, Outcome, WaitMode};
 
 use crate::rig::*;
 
@@ -427,4 +427,14 @@ fn a_client_can_wait_for_a_service_and_says_what_is_missing() {
     bus.start_supervisor(|_| {});
     client.wait_for_service("echo", LONG).unwrap();
     client.call("echo", "").unwrap();
+}
+
+#[test]
+fn a_spinning_client_gets_answers_while_it_forgets_old_routes() {
+    let bus = Bus::new();
+    let client = bus.builder().wait_mode(WaitMode::Spin).connect().unwrap();
+    // Enough for several sweeps. The first to forget any sends more than the socket holds.
+    for n in 0..24_000 {
+        fails(client.call(&format!("absent.{n:0200}"), ""), ErrorKind::NoService);
+    }
 }
