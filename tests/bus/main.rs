@@ -8,6 +8,7 @@ mod bodies;
 mod bounds;
 mod calls;
 mod deprecated;
+mod fast_paths;
 mod forwards;
 mod fronts;
 mod headers;
