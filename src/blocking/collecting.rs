@@ -48,7 +48,6 @@ impl Endpoint {
         self.begin_message(service, request.into(), Timeout::after(timeout))
     }
 
-    /// This has its own copy of `begin_within`, in which the pattern is a constant.
     #[inline(always)]
     fn begin_message(&self, service: &str, request: Message<'_>, timeout: Timeout) -> Result<Call> {
         request.reason("").send_by(
@@ -70,6 +69,7 @@ impl Endpoint {
         )
     }
 
+    /// This has its own copy of `begin_within`, in which the pattern is a constant.
     #[inline(never)]
     fn begin_call(&self, service: &str, request: &Message<'_>, timeout: Timeout) -> Result<Call> {
         self.begin_within(service, request, Pattern::Pipelined, timeout)
