@@ -125,7 +125,7 @@ impl Endpoint {
         timeout: Timeout,
         watch: impl FnOnce(&mut Engine, Duties) -> Option<Body>,
     ) -> Option<Piece> {
-        let scope = self.enter().ok().filter(|_| timeout.waits())?;
+        let scope = self.enter().ok().filter(|_| timeout.allows_time())?;
         let mut engine = scope.engine();
         engine.tick();
         watch(&mut engine, scope.duties(Serve::IfAllowed)).map(Piece::Data)

@@ -41,6 +41,12 @@ impl Timeout {
         self.deadline != 0
     }
 
+    /// Whether it is neither a `try` form nor a timeout of zero.
+    #[inline(always)]
+    pub fn allows_time(self) -> bool {
+        self.waits() && self.allowed != 0
+    }
+
     #[inline(always)]
     pub fn is_endless(self) -> bool {
         self.allowed & self.deadline == NEVER

@@ -138,10 +138,11 @@ impl Engine {
 
     /// Between two yields, attends to the descriptors, the timers and the deadline.
     fn check(&mut self, now: u64, deadline: u64) -> Option<Polled> {
-        if now >= self.waiting.tidy_at {
+        let tidies = now >= self.waiting.tidy_at;
+        if tidies {
             self.tidy(now);
         }
-        let is_due = self.needs_kernel() || now >= self.waiting.polled_at + MAX_UNPOLLED;
+        let is_due = tidies || self.needs_kernel() || now >= self.waiting.polled_at + MAX_UNPOLLED;
         let progress = is_due && self.poll_kernel();
         let progress = self.run_timers(now) || progress;
         (progress || now >= deadline).then(|| Polled::progress_if(progress))
