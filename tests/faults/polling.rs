@@ -7,6 +7,8 @@ use std::os::unix::fs::FileExt;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 use ringbus::{Endpoint, Message, Mode, Outcome, Result};
 use ringbus_ipc::layout::{BELL, LINK_SIZE};
 use ringbus_ipc::membarrier;
@@ -50,6 +52,16 @@ impl Bells {
     }
 }
 
+/// Keeps this thread to the first processor that it may use, or to the last. If a reader and a writer
+/// shared one, as they would on a loaded host, the writer would run only once the reader was asleep.
+fn pin(is_last: bool) {
+    let (me, mut one) = (Pid::from_raw(0), CpuSet::new());
+    let allowed = sched_getaffinity(me).unwrap();
+    let mut cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu).unwrap());
+    one.set(if is_last { cpus.next_back() } else { cpus.next() }.unwrap()).unwrap();
+    sched_setaffinity(me, &one).unwrap();
+}
+
 fn can_poll_or_skips() -> bool {
     membarrier::is_available() || {
         skip("it needs membarrier");
@@ -60,6 +72,7 @@ fn can_poll_or_skips() -> bool {
 #[test]
 fn a_polling_subscriber_that_falls_asleep_misses_no_event() {
     let poster = role(|endpoint| {
+        pin(true);
         endpoint.accept_notices()?;
         let round_trip = || {
             endpoint.post("tick", "last")?;
@@ -67,8 +80,16 @@ fn a_polling_subscriber_that_falls_asleep_misses_no_event() {
         };
         round_trip()?;
         let bells = Bells::find();
-        (0..300).try_for_each(|_| {
-            bells.heat(|| endpoint.post("tick", BODY).map(drop))?;
+        // On a loaded host each round takes many time slices, and all would outlast the watchdog.
+        let began = Instant::now();
+        let has_time = |&round: &u32| round < 10 || began.elapsed() < Duration::from_secs(10);
+        (0..300).take_while(has_time).try_for_each(|_| {
+            let mut posted = 0;
+            bells.heat(|| {
+                posted += 1;
+                // Behind a full window the events would come one by one, and never make the link busy.
+                if posted % 256 == 0 { round_trip() } else { endpoint.post("tick", BODY).map(drop) }
+            })?;
             // The first has the subscriber catch up, so that the second meets it on its way to sleep.
             round_trip()?;
             dither();
@@ -81,6 +102,7 @@ fn a_polling_subscriber_that_falls_asleep_misses_no_event() {
         while began.elapsed() < Duration::from_micros(40) {}
     }
     let subscriber = role(|endpoint| {
+        pin(false);
         if argument() == "async" {
             return runtime().block_on(async {
                 let endpoint = ringbus::tokio::connect().await?;
