@@ -261,9 +261,9 @@ fn instructions() -> Vec<Case> {
         case.between(&[RINGBUS], job).goal(goal(0)).goal(goal(1))
     };
     vec![
-        case("instructions-call", "Instructions for a pipelined call", Work::Call, [1009.0, 771.0]),
-        case("instructions-send", "Instructions for a one-way request", Work::Send, [461.0, 495.0]),
-        case("instructions-post", "Instructions for an event", Work::Post, [393.0, 608.0]),
+        case("instructions-call", "Instructions for a pipelined call", Work::Call, [914.0, 750.0]),
+        case("instructions-send", "Instructions for a one-way request", Work::Send, [388.0, 495.0]),
+        case("instructions-post", "Instructions for an event", Work::Post, [362.0, 571.0]),
     ]
 }
 
