@@ -21,7 +21,9 @@ fn plain_requests_and_replies_on_a_busy_route_keep_to_max_message() {
     // Small enough for a new ring to hold, since a ring that must grow takes the general way.
     const MOST: usize = 40;
     let longer = server(|endpoint| {
-        endpoint.advertise("longer", |request| request.reply(&pattern(0, request.body().len() + 1)))
+        endpoint.advertise("longer", |request| {
+            request.reply(pattern(0, request.body().len() + 1).as_slice())
+        })
     });
     let bus = Bus::with(|policy| policy.limits.max_message = MOST);
     let (_server, client) = (bus.start(&longer), bus.connect());
