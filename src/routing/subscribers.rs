@@ -66,8 +66,8 @@ pub(crate) struct Subscribers {
     /// The changes that have come since the supervisor was last asked to go on sending them.
     changes: u32,
     linking: HashMap<ClientId, Linking>,
-    /// When a link was first needed while there was no supervisor.
-    needed_since: Option<u64>,
+    /// The number of the last supervisor, and when a link was first needed after it had gone.
+    needed_since: (u32, u64),
     /// Drops that no supervisor could be told of yet.
     uncounted: BTreeMap<Key, u64>,
     /// Whether a count of drops may be among the messages that wait to go to the supervisor.
@@ -200,12 +200,17 @@ impl Router {
         if let Some(link) = self.links.to(to.peer) {
             return Ok(Some(link));
         }
+        // Dropping an event that cannot be counted would fail its post.
+        let lossy = lossy && self.can_count_drop(to);
         if !lossy && self.control.is_worth_dialling() {
             self.dial();
         }
         if let Some(absence) = self.control.absence() {
-            let until =
-                *self.subscribers.needed_since.get_or_insert_with(clock::now) + AWAIT_SUCCESSOR;
+            let needed = &mut self.subscribers.needed_since;
+            if needed.0 != self.control.supervisor {
+                *needed = (self.control.supervisor, clock::now());
+            }
+            let until = needed.1 + AWAIT_SUCCESSOR;
             if lossy || clock::now() >= until {
                 return Err(absence.clone().into());
             }
@@ -239,11 +244,14 @@ impl Router {
         Err(Stall::Supervisor)
     }
 
+    fn can_count_drop(&self, to: &Recipient) -> bool {
+        to.capabilities.contains(Capabilities::SUBSCRIPTION_TABLE) && self.matches_events()
+    }
+
     /// Has the supervisor count a notice that was dropped for want of a link. Returns false if its
     /// receiver would never hear of that.
     pub fn count_drop_without_link(&mut self, to: &Recipient) -> bool {
-        let is_understood = to.capabilities.contains(Capabilities::SUBSCRIPTION_TABLE);
-        if !is_understood || !self.matches_events() {
+        if !self.can_count_drop(to) {
             return false;
         }
         if self.control.is_welcomed() && to.supervisor == self.control.supervisor {
@@ -327,7 +335,7 @@ impl Router {
         let useless: Vec<_> = useless.map(|(&key, _)| key).collect();
         useless.into_iter().for_each(|key| table.remove(key));
         table.linking.retain(|_, linking| matches!(linking, Linking::Asked));
-        (table.freshness, table.settling, table.needed_since) = (Freshness::Fresh, settling, None);
+        (table.freshness, table.settling) = (Freshness::Fresh, settling);
         (table.known, table.version) = (table.known || !settling, table.version + 1);
     }
 

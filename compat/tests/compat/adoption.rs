@@ -46,9 +46,18 @@ fn traffic_loses_nothing_while_the_supervisor_changes_version() {
 
 #[test]
 fn a_post_that_waits_for_a_new_supervisor_reaches_its_subscriber_under_either_version() {
+    post_without_a_link(Current, &["listen", "news", "--count=1"]);
+}
+
+#[test]
+fn a_post_waits_too_for_a_lossy_subscriber_that_could_not_be_told_of_a_drop() {
+    post_without_a_link(Released, &["listen", "news", "--count=1", "--lossy"]);
+}
+
+fn post_without_a_link(subscriber: Version, arguments: &[&str]) {
     for successor in VERSIONS {
         let mut host = Host::up(Current, "");
-        let mut listener = host.ringbus(Current, &["listen", "news", "--count=1"]);
+        let mut listener = host.ringbus(subscriber, arguments);
         wait_until(|| listener.diagnostics().contains("listening"));
         let poster = ringbus::Builder::new().directory(host.path("bus")).connect().unwrap();
         // Now the poster knows of the subscriber, and has no link to it.
